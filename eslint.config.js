@@ -1,0 +1,56 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import tseslint from 'typescript-eslint';
+
+/** Folders of src/, lowest first. A folder may import from the rows above its own. */
+const layers = [['base'], ['channel'], ['pubsub', 'follow'], ['leases'], ['queues'], ['scheduler'], ['graphql', 'adapters']];
+
+const importDirection = layers.flatMap((row, level) =>
+  row.map((folder) => {
+    const forbidden = [...layers.slice(level).flat().filter((other) => other !== folder), 'index'];
+    const patterns = [
+      { regex: `^(\\.\\./)+(${forbidden.join('|')})(/|$)`, message: `src/${folder} may import only from lower layers.` },
+    ];
+    if (folder !== 'graphql') {
+      patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });
+    }
+    return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };
+  }),
+);
+
+export default defineConfig(
+  { ignores: ['**/dist/', '.data/'] },
+  js.configs.recommended,
+  tseslint.configs.recommendedTypeChecked,
+  {
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      eqeqeq: ['error', 'always', { null: 'ignore' }],
+      '@typescript-eslint/consistent-type-imports': ['error', { fixStyle: 'inline-type-imports' }],
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      // A method that returns a promise rejects and never throws, which `async` ensures even with nothing to await.
+      '@typescript-eslint/require-await': 'off',
+    },
+  },
+  importDirection,
+  {
+    // Tests pass wrong types on purpose, and need no annotations.
+    files: ['test/**'],
+    rules: Object.fromEntries(
+      [
+        'explicit-function-return-type',
+        'no-explicit-any',
+        'no-unsafe-argument',
+        'no-unsafe-assignment',
+        'no-unsafe-call',
+        'no-unsafe-member-access',
+        'no-unsafe-return',
+      ].map((rule) => [`@typescript-eslint/${rule}`, 'off']),
+    ),
+  },
+  {
+    files: ['**/*.{js,cjs,mjs}'],
+    extends: [tseslint.configs.disableTypeChecked],
+    rules: { 'no-undef': 'off', '@typescript-eslint/explicit-function-return-type': 'off' },
+  },
+);
