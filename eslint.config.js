@@ -3,13 +3,30 @@ import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
 /** Folders of src/, lowest first. A folder may import from the rows above its own. */
-const layers = [['base'], ['channel'], ['pubsub', 'follow'], ['leases'], ['queues'], ['scheduler'], ['graphql', 'adapters']];
+const layers = [
+  ['base'],
+  ['channel'],
+  ['pubsub', 'follow'],
+  ['leases'],
+  ['queues'],
+  ['scheduler'],
+  ['graphql', 'adapters'],
+];
 
 const importDirection = layers.flatMap((row, level) =>
   row.map((folder) => {
-    const forbidden = [...layers.slice(level).flat().filter((other) => other !== folder), 'index'];
+    const forbidden = [
+      ...layers
+        .slice(level)
+        .flat()
+        .filter((other) => other !== folder),
+      'index',
+    ];
     const patterns = [
-      { regex: `^(\\.\\./)+(${forbidden.join('|')})(/|$)`, message: `src/${folder} may import only from lower layers.` },
+      {
+        regex: `^(\\.\\./)+(${forbidden.join('|')})(/|$)`,
+        message: `src/${folder} may import only from lower layers.`,
+      },
     ];
     if (folder !== 'graphql') {
       patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });

@@ -1,0 +1,105 @@
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+
+interface Link {
+  client: Socket;
+  server: Socket;
+  /** A half-open link: both ends think that it is alive, and nothing passes. */
+  dead: boolean;
+}
+
+/**
+ * A TCP proxy on loopback that breaks connections on demand. It speaks just enough SOCKS5 for the driver, so that a
+ * client reaches every member of a replica set through it. It connects to loopback only.
+ */
+export class FaultProxy {
+  readonly #links = new Set<Link>();
+  readonly #server = createServer(
+    { noDelay: true },
+    (client) => void this.#accept(client).catch(() => client.destroy()),
+  );
+  #refusing = false;
+  #holding = false;
+  #trap: { text: string; sprung: () => void } | undefined;
+
+  static async start(): Promise<FaultProxy> {
+    const proxy = new FaultProxy();
+    await once(proxy.#server.listen(0, '127.0.0.1'), 'listening');
+    return proxy;
+  }
+
+  /** The connection string that leads to the same servers through the proxy. */
+  route(uri: string): string {
+    return `${uri}&proxyHost=127.0.0.1&proxyPort=${(this.#server.address() as AddressInfo).port}`;
+  }
+
+  /** Closes every connection. With `refuse`, new ones fail too until `restore`. */
+  cut({ refuse = false } = {}): void {
+    this.#refusing = refuse;
+    for (const { client } of this.#links) client.destroy();
+  }
+
+  /** The present connections go silent for good, without closing. */
+  halfOpen(): void {
+    for (const link of this.#links) link.dead = true;
+  }
+
+  /** Keeps the servers' replies back until `restore`. */
+  hold(): void {
+    this.#holding = true;
+    for (const { server } of this.#links) server.pause();
+  }
+
+  restore(): void {
+    this.#refusing = this.#holding = false;
+    for (const { server } of this.#links) server.resume();
+  }
+
+  /** Lets the next request that contains `text` through, and loses its reply. Resolves when that has happened. */
+  loseReplyTo(text: string): Promise<void> {
+    return new Promise((sprung) => (this.#trap = { text, sprung }));
+  }
+
+  async stop(): Promise<void> {
+    this.cut({ refuse: true });
+    await once(this.#server.close(), 'close');
+  }
+
+  async #accept(client: Socket): Promise<void> {
+    client.on('error', () => client.destroy());
+    await once(client, 'data');
+    client.write(Buffer.from([5, 0]));
+    const [request] = (await once(client, 'data')) as [Buffer];
+    if (this.#refusing) throw new Error('refused');
+    const server = connect({ host: '127.0.0.1', port: request.readUInt16BE(request.length - 2), noDelay: true });
+    await once(server, 'connect');
+    client.write(Buffer.from([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]));
+
+    const link: Link = { client, server, dead: false };
+    let sprung: (() => void) | undefined;
+    const close = (): void => {
+      client.destroy();
+      server.destroy();
+      this.#links.delete(link);
+    };
+    this.#links.add(link);
+    client.on('close', close).on('data', (data: Buffer) => {
+      if (this.#trap && data.includes(this.#trap.text)) {
+        sprung = this.#trap.sprung;
+        this.#trap = undefined;
+      }
+      if (!link.dead) server.write(data);
+    });
+    server.on('error', close).on('close', close);
+    server.on('data', (data: Buffer) => {
+      if (sprung) {
+        close();
+        sprung();
+      } else if (!link.dead) {
+        client.write(data);
+      }
+    });
+    if (this.#holding) server.pause();
+    if (client.destroyed || this.#refusing) close();
+  }
+}

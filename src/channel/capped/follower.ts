@@ -1,0 +1,137 @@
+import type { Document } from 'mongodb';
+import { ignore } from '../../base/async';
+import { Code, codeOf, transient } from '../driver-errors';
+import { type Attempt, AWAIT_MS, type Entry, type Follower, idText, type Sink, type Start } from '../log';
+import { recordIdOf, type Row, scanRows } from './scan';
+import { Seen } from './seen';
+import { type Survey, surveyNewServer, surveySameServer } from './survey';
+
+/** Documents before the starting point that count as passed. It exceeds the largest write that can be rolled back. */
+const START_MEMORY = 1024;
+const FETCH_BYTES = 4 * 1024 * 1024;
+const FIRST_MARGIN = 2;
+
+/**
+ * Follows a capped collection. Neither `_id` nor any timestamp rises in natural order, so the position is the
+ * identity of the documents passed.
+ */
+export class CappedFollower implements Follower {
+  readonly #seen = new Seen();
+  /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
+  #position: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
+  #epoch = -1;
+  /** How far before the anchor the tailable cursor starts, to allow for evictions while it opens. */
+  #margin = FIRST_MARGIN;
+
+  constructor(private readonly from: Start) {}
+
+  async start(attempt: Attempt): Promise<void> {
+    const { from } = this;
+    this.#epoch = attempt.epoch;
+    if (from === 'earliest') return;
+    const rows: Row[] = [];
+    const exhausted = await scanRows(attempt, (row) => {
+      if (from === 'now' || rows.length > 0 || row.id === from.id) rows.push(row);
+      return rows.length < START_MEMORY;
+    });
+    this.#position = rows[0] ?? (from === 'now' ? 'oldest' : 'lost');
+    this.#seen.partial = !exhausted;
+    for (const { id } of rows.reverse()) this.#seen.add(id);
+  }
+
+  hasPassed({ id }: Entry): boolean {
+    return this.#seen.has(id);
+  }
+
+  async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
+    for (;;) {
+      const survey = await this.#survey(attempt);
+      if (survey.rolledBack.length > 0) sink.rolledBack?.(survey.rolledBack);
+      if (survey.gap) {
+        if (!survey.anchor) this.#position = 'oldest';
+        sink.gap();
+      }
+      // Fetching by id makes progress even while a busy collection keeps the tailable cursor from opening.
+      if (!(await this.#fetch(attempt, survey.unread, sink))) continue;
+      this.#position = survey.anchor ?? 'oldest';
+      this.#epoch = attempt.epoch;
+      try {
+        await this.#tail(attempt, survey, sink, listening);
+      } catch (error) {
+        // The cursor's document was evicted. Whether anything was lost is for the next survey to say.
+        if (codeOf(error) !== Code.CappedPositionLost) throw error;
+      }
+    }
+  }
+
+  async #survey(attempt: Attempt): Promise<Survey> {
+    const position = this.#position;
+    if (typeof position === 'string') return { gap: position === 'lost', unread: [], distance: 0, rolledBack: [] };
+    return this.#epoch === attempt.epoch
+      ? surveySameServer(attempt, this.#seen, position._id, position.id)
+      : surveyNewServer(attempt, this.#seen);
+  }
+
+  /** Returns false if a document was evicted before it could be fetched. */
+  async #fetch(attempt: Attempt, rows: Row[], sink: Sink): Promise<boolean> {
+    for (let start = 0, end = 0; start < rows.length; start = end) {
+      for (let bytes = 0; end < rows.length && bytes < FETCH_BYTES; end++) bytes += rows[end]!.bytes;
+      const chunk = rows.slice(start, end);
+      const found = attempt.collection.find({ _id: { $in: chunk.map(({ _id }) => _id) } }, { batchSize: chunk.length });
+      const documents = new Map((await attempt.reply(found.toArray())).map((each) => [idText(each._id), each]));
+      for (const { id } of chunk) {
+        const document = documents.get(id);
+        if (!document) return false;
+        await this.#pass(attempt, document, sink);
+      }
+    }
+    return true;
+  }
+
+  /** Returns only if the cursor opened beyond the anchor. */
+  async #tail(attempt: Attempt, survey: Survey, sink: Sink, listening: () => void): Promise<void> {
+    const { collection } = attempt;
+    let { anchor } = survey;
+    // A tailable cursor cannot seek, but the server skips far faster than it sends.
+    const count = anchor ? await attempt.reply(collection.estimatedDocumentCount()) : 0;
+    const skip = Math.max(0, count - survey.distance - 1 - this.#margin);
+    const cursor = collection.find(
+      {},
+      { tailable: true, awaitData: true, maxAwaitTimeMS: AWAIT_MS, skip, showRecordId: true },
+    );
+    try {
+      if (!anchor) listening();
+      for (;;) {
+        const first = await attempt.reply(cursor.tryNext());
+        const documents = first ? [first, ...cursor.readBufferedDocuments()] : [];
+        for (const document of documents) {
+          if (!anchor) {
+            const delivery = this.#pass(attempt, document, sink);
+            if (delivery) await delivery;
+          } else if (idText(document._id) === anchor.id) {
+            anchor = undefined;
+            this.#margin = FIRST_MARGIN;
+            listening();
+          } else if (recordIdOf(document) > anchor.recordId) {
+            return this.#widenMargin();
+          }
+        }
+        if (!first && cursor.closed) throw transient('the server closed the cursor');
+        if (!first && anchor) return this.#widenMargin();
+      }
+    } finally {
+      cursor.close().catch(ignore);
+    }
+  }
+
+  #widenMargin(): void {
+    this.#margin = Math.min(this.#margin * 8, Number.MAX_SAFE_INTEGER);
+  }
+
+  #pass(attempt: Attempt, document: Document, sink: Sink): Promise<void> | void {
+    attempt.signal.throwIfAborted();
+    const id = idText(document._id);
+    this.#position = { id, _id: document._id as Row['_id'] };
+    if (this.#seen.add(id)) return sink.entry({ id, document });
+  }
+}

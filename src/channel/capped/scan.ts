@@ -1,0 +1,63 @@
+import type { Document, FindOptions, Long, ObjectId } from 'mongodb';
+import { ignore } from '../../base/async';
+import { bsonBytes } from '../bson-size';
+import { Code, codeOf } from '../driver-errors';
+import { type Attempt, type Entry, idText, type Recent, type RecentRequest } from '../log';
+
+/** A stored document without its content. */
+export interface Row {
+  id: string;
+  _id: ObjectId;
+  bytes: number;
+  /** Rises in natural order, but only on the server that it came from. */
+  recordId: number;
+}
+
+export function recordIdOf(document: Document): number {
+  const id = document.$recordId as number | Long;
+  return typeof id === 'number' ? id : id.toNumber();
+}
+
+/** Visits rows from the newest backwards until `visit` returns false. Returns whether it ran out of rows instead. */
+export function scanRows(attempt: Attempt, visit: (row: Row) => boolean): Promise<boolean> {
+  const options = { projection: { bytes: { $bsonSize: '$$ROOT' } }, showRecordId: true, batchSize: 1100 };
+  return scanBackwards(attempt, options, (row) =>
+    visit({ id: idText(row._id), _id: row._id as ObjectId, bytes: row.bytes as number, recordId: recordIdOf(row) }),
+  );
+}
+
+/** The newest documents, back to the wanted ones. It costs the distance, not the size of the collection. */
+export async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Recent> {
+  const wanted = new Set(request.wanted.map((position) => (position === 'earliest' ? position : position.id)));
+  const entries: Entry[] = [];
+  let bytes = 0;
+  const complete = await scanBackwards(attempt, { batchSize: request.minDocuments }, (document) => {
+    bytes += bsonBytes(document);
+    if (entries.length > 0 && (bytes > request.maxBytes || entries.length >= request.maxDocuments)) return false;
+    const id = idText(document._id);
+    entries.push({ id, document });
+    wanted.delete(id);
+    return wanted.size > 0 || entries.length < request.minDocuments;
+  });
+  return { entries: entries.reverse(), complete };
+}
+
+async function scanBackwards(
+  attempt: Attempt,
+  options: FindOptions,
+  visit: (document: Document) => boolean,
+): Promise<boolean> {
+  const cursor = attempt.collection.find({}, { ...options, sort: { $natural: -1 } });
+  try {
+    while (await attempt.reply(cursor.hasNext())) {
+      if (!cursor.readBufferedDocuments().every(visit)) return false;
+    }
+    return true;
+  } catch (error) {
+    // Eviction came from the other end and met the scan.
+    if (codeOf(error) === Code.CappedPositionLost) return true;
+    throw error;
+  } finally {
+    cursor.close().catch(ignore);
+  }
+}

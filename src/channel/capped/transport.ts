@@ -1,0 +1,5 @@
+import type { Transport } from '../log';
+import { CappedFollower } from './follower';
+import { readRecent } from './scan';
+
+export const cappedTransport: Transport = { follow: (start) => new CappedFollower(start), recent: readRecent };

@@ -1,0 +1,47 @@
+import { describe } from '../base/checks';
+import { invalid, MongodbEventsError } from '../base/errors';
+import type { Position } from './log';
+
+/** A message's place: its document, and its index among that document's messages. */
+export interface Cursor extends Position {
+  index: number;
+}
+
+const SHAPE = /^([0-9a-z]{1,7})\.([0-9a-f]{24}|~[\w-]{1,2048})\.([0-9a-f]{0,16})\.(0|[1-9]\d{0,8})$/;
+
+/** Add a message's index to get its cursor. The checksum ties it to one channel; it guards against mistakes only. */
+export function cursorPrefix(namespace: string, { id, time }: Position): string {
+  const place = `${id}.${time?.toString(16) ?? ''}.`;
+  return `${checksum(namespace + place)}.${place}`;
+}
+
+/** Checks what can be checked without knowing the channel. */
+export function checkCursorShape(name: string, text: unknown): string {
+  if (text === 'earliest' || (typeof text === 'string' && SHAPE.test(text))) return text;
+  throw invalid(`${name} is ${describe(text)}, which is not a cursor. Pass a message's cursor, or 'earliest'.`);
+}
+
+export function parseCursor(namespace: string, text: string): Cursor {
+  const [, , id = '', time, index] = SHAPE.exec(text) ?? [];
+  const cursor: Cursor = { id, index: Number(index), ...(time && { time: BigInt(`0x${time}`) }) };
+  if (cursorPrefix(namespace, cursor) + index !== text) throw foreignCursor();
+  return cursor;
+}
+
+export function foreignCursor(): MongodbEventsError {
+  return invalid("after is a cursor of another channel, or was altered. Pass a cursor of this channel, or 'earliest'.");
+}
+
+export function expiredCursor(): MongodbEventsError {
+  return new MongodbEventsError(
+    'CURSOR_EXPIRED',
+    'The message that after names is no longer stored. Refetch the current state, and subscribe without after.',
+  );
+}
+
+/** FNV-1a. */
+function checksum(text: string): string {
+  let hash = 0x811c9dc5;
+  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+  return (hash >>> 0).toString(36);
+}

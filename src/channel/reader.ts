@@ -1,0 +1,128 @@
+import type { Collection } from 'mongodb';
+import { lifetime, Shared, sleep, within } from '../base/async';
+import { reconnectDelayMs } from '../base/backoff';
+import { type Database, REPLY_DEADLINE_MS, type Server } from './database';
+import { isClientClosed, noReply, transient } from './driver-errors';
+import type { Attempt, Follower, Sink } from './log';
+
+const MAX_DEADLINE_MS = 120_000;
+
+/** A collection that may have to be found, or made, again after a failure. */
+export interface Source {
+  database: Database;
+  open(): Promise<{ server: Server; collection: Collection }>;
+  forget(): void;
+}
+
+export interface ReaderSink extends Sink {
+  /** A cursor is open, for the first time or again. */
+  listening?(): void;
+  /** An attempt failed, the `failures`th in a row. Another follows unless the reader is stopped. */
+  failed?(error: unknown, failures: number): void;
+}
+
+/** Keeps a follower reading through every failure, until `signal` aborts. */
+export class Reader {
+  readonly #started = new Shared(() => this.#start());
+  #deadlineMs = REPLY_DEADLINE_MS;
+
+  constructor(
+    private readonly source: Source,
+    readonly follower: Follower,
+    private readonly sink: ReaderSink,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  /** Whether the position is fixed, so that whatever is written from now on will be read. */
+  get positioned(): boolean {
+    return this.#started.value === true;
+  }
+
+  /** Makes one try at fixing the position, or joins the one under way. */
+  async position(): Promise<void> {
+    await this.#started.get();
+  }
+
+  /** Resolves when the reader is stopped. It never rejects. */
+  async run(): Promise<void> {
+    let failures = 0;
+    while (!this.signal.aborted) {
+      let listeningSince = Infinity;
+      try {
+        await this.position();
+        await this.#attempt((attempt) =>
+          this.follower.read(attempt, this.sink, () => {
+            listeningSince = Math.min(listeningSince, performance.now());
+            this.sink.listening?.();
+          }),
+        );
+      } catch (error) {
+        if (this.signal.aborted) return;
+        // A cursor that dies as soon as it opens is still a failure in a row, or we would spin.
+        const lasted = performance.now() - listeningSince > 100;
+        failures = lasted ? 1 : failures + 1;
+        this.source.forget();
+        this.sink.failed?.(error, failures);
+        await this.#pause(reconnectDelayMs(failures), !isClientClosed(error));
+      }
+    }
+  }
+
+  async #start(): Promise<true> {
+    await this.#attempt((attempt) => this.follower.start(attempt));
+    return true;
+  }
+
+  async #attempt(work: (attempt: Attempt) => Promise<void>): Promise<void> {
+    const { database } = this.source;
+    const { server, collection } = await this.#reply(this.source.open(), this.signal);
+    const { signal, release } = this.#untilNewEpoch();
+    const reply = <T>(operation: Promise<T>): Promise<T> => this.#reply(operation, signal);
+    try {
+      await work(attemptOn(server, collection, { epoch: database.epoch, signal, reply }));
+    } finally {
+      release();
+    }
+  }
+
+  /** A reply that is late may only be large or slow, so each miss doubles the deadline and each quick one eases it. */
+  async #reply<T>(operation: Promise<T>, signal: AbortSignal): Promise<T> {
+    const deadlineMs = this.#deadlineMs;
+    const late = (): Error => {
+      this.#deadlineMs = Math.min(MAX_DEADLINE_MS, deadlineMs * 2);
+      return noReply(deadlineMs);
+    };
+    const result = await within(operation, deadlineMs, late, signal);
+    if (deadlineMs > REPLY_DEADLINE_MS) this.#deadlineMs = Math.max(REPLY_DEADLINE_MS, Math.floor(deadlineMs * 0.95));
+    return result;
+  }
+
+  async #pause(ms: number, keepAlive: boolean): Promise<void> {
+    const { signal, release } = this.#untilNewEpoch();
+    await sleep(ms, signal, { keepAlive });
+    release();
+  }
+
+  /** A cursor survives an election and stays on the former primary, which may be cut off from the others. */
+  #untilNewEpoch(): { signal: AbortSignal; release: () => void } {
+    const controller = lifetime();
+    const stop = (): void => controller.abort(this.signal.reason);
+    const unwatch = this.source.database.onNewEpoch(() => controller.abort(transient('another server took over')));
+    this.signal.addEventListener('abort', stop);
+    if (this.signal.aborted) stop();
+    const release = (): void => {
+      unwatch();
+      this.signal.removeEventListener('abort', stop);
+      controller.abort();
+    };
+    return { signal: controller.signal, release };
+  }
+}
+
+export function attemptOn(
+  { db, ObjectId, kind }: Server,
+  collection: Collection,
+  rest: Pick<Attempt, 'epoch' | 'signal' | 'reply'>,
+): Attempt {
+  return { db, collection, ObjectId, replicated: kind !== 'standalone', ...rest };
+}

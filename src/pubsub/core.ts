@@ -1,0 +1,103 @@
+import { settleWithin, sleep } from '../base/async';
+import { reconnectDelayMs } from '../base/backoff';
+import { closed, invalid } from '../base/errors';
+import type { Reporter } from '../base/reporter';
+import { Channel, type ChannelSettings } from '../channel/channel';
+import { Codec } from '../channel/codec';
+import type { Database } from '../channel/database';
+import { isTransient } from '../channel/driver-errors';
+import { Writer } from '../channel/writer';
+import { Health } from './health';
+import { Subscriptions } from './subscriptions';
+import type { PubSubMongoDbOptions } from './types';
+
+const FLUSH_DEADLINE_MS = 5000;
+
+/** Under this key a MongodbPubSub shows its core to the library's other classes, in either build of it. */
+export const CORE = Symbol.for('graphql-mongodb-events.core');
+
+export interface CoreOptions extends Pick<PubSubMongoDbOptions, 'serializer' | 'connectionListener'> {
+  settings: ChannelSettings;
+  maxBacklogBytes: number;
+}
+
+/** A channel with its writer and its subscriptions. Arguments are checked before they get here. */
+export class Core {
+  readonly channel: Channel;
+  readonly codec: Codec;
+  readonly health: Health;
+  readonly subscriptions: Subscriptions;
+  readonly writer: Writer;
+  /** What is built on this instance and has to close before it, such as a scheduler. */
+  readonly dependents = new Set<{ close(): Promise<void> }>();
+  #connecting = false;
+
+  constructor(
+    readonly database: Database,
+    reporter: Reporter,
+    { settings, maxBacklogBytes, serializer, connectionListener }: CoreOptions,
+  ) {
+    this.channel = new Channel(database, settings, (message) => reporter.warn(message));
+    this.codec = new Codec(serializer);
+    this.health = new Health(reporter, connectionListener);
+    this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
+    this.writer = new Writer(this.channel, {
+      maxBacklogBytes,
+      beforeWrite: () => this.subscriptions.beforeWrite(),
+      onFailure: this.health.error,
+      onTrouble: (error) => {
+        this.health.failed('channel', error, 1);
+        void this.#connect();
+      },
+    });
+    void this.#connect();
+  }
+
+  get closed(): boolean {
+    return this.health.status === 'closed';
+  }
+
+  checkOpen(): void {
+    if (this.closed) throw closed('MongodbPubSub');
+  }
+
+  async ready(): Promise<void> {
+    this.checkOpen();
+    await this.database.retry(() => this.channel.open());
+    if (this.health.status === 'connecting') this.health.recovered('channel');
+    await this.subscriptions.listening();
+    this.checkOpen();
+  }
+
+  async close(flushDeadlineMs = FLUSH_DEADLINE_MS): Promise<void> {
+    // Running handlers may still publish, so the dependents go first.
+    if (this.dependents.size > 0) await Promise.allSettled([...this.dependents].map((each) => each.close()));
+    this.subscriptions.close();
+    this.health.closed();
+    await settleWithin(this.writer.flush(), flushDeadlineMs);
+  }
+
+  /** Tries until the channel is open, so that the status is right even when nobody publishes or subscribes. */
+  async #connect(): Promise<void> {
+    if (this.#connecting) return;
+    this.#connecting = true;
+    for (let failures = 1; !this.closed; failures++) {
+      try {
+        await this.channel.open();
+        this.health.recovered('channel');
+        break;
+      } catch (error) {
+        this.health.failed('channel', error, failures);
+        if (!isTransient(error)) break;
+        await sleep(reconnectDelayMs(failures), this.database.signal);
+      }
+    }
+    this.#connecting = false;
+  }
+}
+
+export function coreOf(pubsub: unknown): Core {
+  const core = (pubsub as { [CORE]?: Core } | undefined)?.[CORE];
+  if (!core) throw invalid('pubsub is not a MongodbPubSub. Pass { pubsub: new MongodbPubSub(…) }.');
+  return core;
+}

@@ -1,0 +1,94 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { Router } from './router';
+import type { Subscriber } from './subscriber';
+import type { Message } from './types';
+
+/** Deliveries between two turns of the event loop, after which consumers and sockets get theirs. */
+const DELIVERIES_PER_TURN = 16_384;
+
+/** Hands live messages to their subscribers. */
+export class Dispatcher {
+  delivered = 0;
+  dropped = 0;
+  readonly #router = new Router();
+  /** The number of the last message of the latest document. */
+  #serial = 0;
+  #deliveredAtTurn = 0;
+
+  constructor(private readonly onError: (error: unknown) => void) {}
+
+  /** The subscriber starts with the next document, even if this one is still being delivered. */
+  add(subscriber: Subscriber): void {
+    subscriber.serial = this.#serial;
+    this.#router.add(subscriber);
+  }
+
+  remove(subscriber: Subscriber): void {
+    this.#router.remove(subscriber);
+  }
+
+  wants(topic: string): boolean {
+    return this.#router.groupsFor(topic).length > 0;
+  }
+
+  /** Delivers one document's messages. It returns a promise if it has to pause. */
+  dispatch(messages: Message[]): Promise<void> | undefined {
+    const firstSerial = this.#serial + 1;
+    this.#serial += messages.length;
+    return this.#deliverFrom(0, messages, firstSerial);
+  }
+
+  /** Delivers replayed messages, and resolves when the subscriber has taken them. */
+  backfill(subscriber: Subscriber, messages: Message[], signal: AbortSignal): Promise<void> | undefined {
+    for (const message of messages) {
+      if (signal.aborted) break;
+      this.delivered++;
+      try {
+        subscriber.backfill(message);
+      } catch (error) {
+        this.onError(error);
+      }
+    }
+    return this.#isTurnOver() ? this.#yieldTurn().then(() => subscriber.drained()) : subscriber.drained();
+  }
+
+  #deliverFrom(start: number, messages: Message[], firstSerial: number): Promise<void> | undefined {
+    for (let index = start; index < messages.length; index++) {
+      if (this.#deliver(messages[index]!, firstSerial + index) || this.#isTurnOver()) {
+        return this.#yieldTurn().then(() => this.#deliverFrom(index + 1, messages, firstSerial));
+      }
+    }
+    return undefined;
+  }
+
+  /** Returns whether a buffer has just filled. If its consumer does no I/O, one turn empties it. */
+  #deliver(message: Message, serial: number): boolean {
+    let filled = false;
+    for (const group of this.#router.groupsFor(message.topic)) {
+      for (const subscriber of group) {
+        if (subscriber.serial >= serial) continue;
+        subscriber.serial = serial;
+        this.delivered++;
+        try {
+          const result = subscriber.deliver(message);
+          if (result === 'full') filled = true;
+          if (result !== 'dropped') continue;
+          this.delivered--;
+          this.dropped++;
+        } catch (error) {
+          this.onError(error);
+        }
+      }
+    }
+    return filled;
+  }
+
+  #isTurnOver(): boolean {
+    return this.delivered - this.#deliveredAtTurn >= DELIVERIES_PER_TURN;
+  }
+
+  #yieldTurn(): Promise<void> {
+    this.#deliveredAtTurn = this.delivered;
+    return nextTurn();
+  }
+}

@@ -1,0 +1,52 @@
+import { toError } from '../base/errors';
+import { CORE } from './core';
+import { Mailbox, MailboxIterator } from './mailbox';
+import { checkBufferOptions } from './options';
+import type { MongodbPubSub } from './pubsub';
+import type { AnyPayload, IteratorOptions, PubSubIterator } from './types';
+
+interface Engine {
+  subscribe(topic: string, onMessage: (payload: AnyPayload) => void, options: AnyPayload): Promise<number>;
+  unsubscribe(id: number): unknown;
+}
+
+/** An async iterator over the topics of any `PubSubEngine`. It subscribes at once, and its queue is bounded. */
+export class PubSubAsyncIterator<T = AnyPayload> implements PubSubIterator<T> {
+  readonly #inner: PubSubIterator<T>;
+
+  constructor(engine: Engine, topics: string | readonly string[], options?: IteratorOptions) {
+    // Our own iterator also learns of gaps and of closing, which the interface has no way to tell.
+    this.#inner =
+      CORE in engine
+        ? (engine as unknown as MongodbPubSub).asyncIterator<T>(topics, options)
+        : iterate<T>(engine, [topics].flat(), options);
+  }
+
+  next(): Promise<IteratorResult<T>> {
+    return this.#inner.next();
+  }
+
+  return(value?: unknown): Promise<IteratorResult<T>> {
+    return this.#inner.return(value);
+  }
+
+  throw(error?: unknown): Promise<IteratorResult<T>> {
+    return this.#inner.throw(error);
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+}
+
+function iterate<T>(engine: Engine, topics: string[], options: IteratorOptions | undefined): PubSubIterator<T> {
+  const mailbox = new Mailbox<T>(checkBufferOptions(options));
+  const fail = (error: unknown): void => mailbox.end(toError(error));
+  const push = (payload: T): void => void mailbox.push(payload);
+  const ids = mailbox.open ? topics.map(async (topic) => engine.subscribe(topic, push, options ?? {})) : [];
+  for (const id of ids) id.catch(fail);
+  mailbox.onEnd = () => {
+    for (const id of ids) id.then((value) => engine.unsubscribe(value)).catch(fail);
+  };
+  return new MailboxIterator(mailbox);
+}

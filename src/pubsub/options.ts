@@ -1,0 +1,96 @@
+import {
+  checkBoolean,
+  checkChoice,
+  checkCollectionName,
+  checkFunction,
+  checkInteger,
+  checkNumber,
+  checkOptions,
+  checkSession,
+  checkSignal,
+  checkText,
+  optional,
+} from '../base/checks';
+import { invalid } from '../base/errors';
+import type { ChannelSettings } from '../channel/channel';
+import { checkCursorShape } from '../channel/cursor';
+import type { BufferOptions } from './mailbox';
+import type { IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
+
+const PUBSUB_OPTIONS = [
+  ...['connectionDb', 'uri', 'channelName', 'channelOptions', 'transport', 'retentionMs', 'pack', 'name'],
+  ...['serializer', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler'],
+];
+
+export function checkPubSubOptions(options: PubSubMongoDbOptions): ChannelSettings & { maxBacklogBytes: number } {
+  const { command, db } = (options ?? {}) as { command?: unknown; db?: unknown };
+  if (command ?? db) throw invalid("The options are a connection. Pass { connectionDb: client.db('name') } instead.");
+  checkOptions('the options of MongodbPubSub', options, PUBSUB_OPTIONS);
+  const channelOptions = options.channelOptions ?? {};
+  checkOptions('channelOptions', channelOptions, ['size', 'max']);
+  optional(checkFunction, 'connectionListener', options.connectionListener);
+  optional(checkFunction, 'commonMessageHandler', options.commonMessageHandler);
+  if (options.serializer) {
+    const serializer = options.serializer as unknown as Record<string, unknown>;
+    for (const method of ['serialize', 'deserialize']) checkFunction(`serializer.${method}`, serializer[method]);
+  }
+
+  const transport = optional(checkChoice, 'transport', options.transport, ['capped', 'change-stream']) ?? 'capped';
+  if (transport === 'capped' && options.retentionMs != null) {
+    throw invalid("retentionMs needs transport: 'change-stream'. A capped channel is limited by channelOptions.size.");
+  }
+  return {
+    name: optional(checkCollectionName, 'channelName', options.channelName) ?? 'mubsub',
+    transport: transport as ChannelSettings['transport'],
+    size: optional(checkInteger, 'channelOptions.size', channelOptions.size, 1),
+    max: optional(checkInteger, 'channelOptions.max', channelOptions.max, 0, 2 ** 31 - 1),
+    retentionMs: optional(checkNumber, 'retentionMs', options.retentionMs, 1, (2 ** 31 - 1) * 1000),
+    pack: optional(checkBoolean, 'pack', options.pack),
+    sentBy: optional(checkText, 'name', options.name),
+    maxBacklogBytes: optional(checkNumber, 'maxBacklogBytes', options.maxBacklogBytes, 1) ?? 64 * 1024 * 1024,
+  };
+}
+
+export function checkPublishOptions(options: PublishOptions): PublishOptions {
+  checkOptions('the options of publish', options, ['key', 'to', 'session']);
+  return {
+    key: optional(checkText, 'key', options.key),
+    to: optional(checkText, 'to', options.to),
+    session: optional(checkSession, 'session', options.session),
+  };
+}
+
+/** What a subscriber wants to hear. */
+export interface Interest {
+  topics: readonly string[];
+  pattern: boolean;
+  after: string | undefined;
+}
+
+/** Unknown options pass here, because the PubSubEngine interface lets hosts hand over options for other engines. */
+export function checkInterest(topics: unknown, options: SubscribeOptions | undefined): Interest {
+  if (Array.isArray(topics) && topics.length === 0) throw invalid('The list of topics is empty. Pass at least one.');
+  return {
+    topics: Array.isArray(topics)
+      ? [...new Set(topics.map((topic) => checkText('topic', topic)))]
+      : [checkText('topic', topics)],
+    pattern: optional(checkBoolean, 'pattern', options?.pattern) ?? false,
+    after: optional(checkCursorShape, 'after', options?.after),
+  };
+}
+
+const DEFAULT_BUFFER: BufferOptions = { bufferSize: 10_000, overflow: 'error', onGap: 'error' };
+
+export function checkBufferOptions(options: IteratorOptions | undefined): BufferOptions {
+  if (options == null) return DEFAULT_BUFFER;
+  const { bufferSize, overflow, onGap } = options;
+  return {
+    bufferSize:
+      bufferSize === Infinity
+        ? Infinity
+        : (optional(checkInteger, 'bufferSize', bufferSize, 1) ?? DEFAULT_BUFFER.bufferSize),
+    overflow: checkChoice('overflow', overflow ?? DEFAULT_BUFFER.overflow, ['error', 'drop-oldest', 'drop-newest']),
+    onGap: checkChoice('onGap', onGap ?? DEFAULT_BUFFER.onGap, ['error', 'continue']),
+    signal: optional(checkSignal, 'signal', options.signal),
+  };
+}

@@ -1,0 +1,228 @@
+import { EventEmitter } from 'node:events';
+import { ignore } from '../base/async';
+import { checkForce, checkFunction, checkText } from '../base/checks';
+import { invalid, MongodbEventsError, toError } from '../base/errors';
+import { Reporter } from '../base/reporter';
+import { Database } from '../channel/database';
+import { CORE, Core } from './core';
+import { Mailbox, MailboxIterator } from './mailbox';
+import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
+import { CallbackSubscriber, IteratorSubscriber, type Subscriber } from './subscriber';
+import type {
+  AnyPayload,
+  AnyTopics,
+  IteratorOptions,
+  Message,
+  MessageOf,
+  PublishOptions,
+  PubSubEvents,
+  PubSubIterator,
+  PubSubMongoDbOptions,
+  PubSubStats,
+  SubscribeOptions,
+  TopicOf,
+} from './types';
+
+type OneOrMany<T> = T | readonly T[];
+
+/** A `PubSubEngine` whose messages reach every subscriber in every process on the same MongoDB database. */
+export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitter<PubSubEvents> {
+  readonly #core: Core;
+  readonly #callbacks = new Map<number, Subscriber>();
+  readonly #payloadOf: (message: Message) => unknown;
+  readonly #messageOf: (message: Message) => Message;
+  #nextId = 0;
+  #closing: Promise<void> | undefined;
+
+  constructor(options: PubSubMongoDbOptions = {}) {
+    super();
+    const { maxBacklogBytes, ...settings } = checkPubSubOptions(options);
+    const { serializer, connectionListener, commonMessageHandler: handler } = options;
+    this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
+    this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
+    const coreOptions = { settings, maxBacklogBytes, serializer, connectionListener };
+    this.#core = new Core(new Database(options), new Reporter(this), coreOptions);
+    Object.defineProperty(this, CORE, { value: this.#core });
+  }
+
+  /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
+  publish<Topic extends TopicOf<Topics>>(
+    topic: Topic,
+    payload: Topics[Topic],
+    options?: PublishOptions,
+  ): Promise<void> {
+    // Not `async`: a second promise for each message would cost a tenth of the throughput.
+    try {
+      const core = this.#core;
+      core.checkOpen();
+      const message = { topic: checkText('topic', topic), payload: core.codec.encode(payload) };
+      if (options == null) return core.writer.write(message);
+
+      const { key, to, session } = checkPublishOptions(options);
+      if (!session) return core.writer.write({ ...message, key, to });
+      if (core.channel.settings.transport === 'capped') throw noSessions();
+      return core.writer.writeIn(session, { ...message, key, to });
+    } catch (error) {
+      return Promise.reject(toError(error));
+    }
+  }
+
+  /** Resolves with an id for `unsubscribe`, once the subscription is listening. */
+  subscribe(
+    pattern: string,
+    onMessage: (payload: Topics[TopicOf<Topics>], message: MessageOf<Topics, TopicOf<Topics>>) => unknown,
+    options: SubscribeOptions & { pattern: true },
+  ): Promise<number>;
+  subscribe<Topic extends TopicOf<Topics>>(
+    topic: Topic,
+    onMessage: (payload: Topics[Topic], message: Message<Topics[Topic], Topic>) => unknown,
+    options?: SubscribeOptions | object,
+  ): Promise<number>;
+  subscribe(
+    topic: string,
+    onMessage: (payload: AnyPayload, message: AnyPayload) => unknown,
+    options?: SubscribeOptions,
+  ): Promise<number> {
+    try {
+      this.#core.checkOpen();
+      checkFunction('onMessage', onMessage);
+      const callback = (stored: Message): unknown => {
+        const message = this.#messageOf(stored);
+        return onMessage(message.payload, message);
+      };
+      const subscribed = this.#subscribe(
+        new CallbackSubscriber(checkInterest(topic, options), callback, this.#core.health.error),
+      );
+      // A failure of the database goes to 'error' as well, and must not end a process that does not await this.
+      if (options?.after == null) subscribed.catch(ignore);
+      return subscribed;
+    } catch (error) {
+      return Promise.reject(toError(error));
+    }
+  }
+
+  unsubscribe(id: number): void {
+    const subscriber = this.#callbacks.get(id);
+    if (!subscriber) throw invalid(`There is no subscription of id "${id}"`);
+    this.#callbacks.delete(id);
+    this.#core.subscriptions.remove(subscriber);
+  }
+
+  /** Yields payloads. It listens from this call on, not from the first `next()`. */
+  asyncIterator(
+    patterns: OneOrMany<string>,
+    options: IteratorOptions & { pattern: true },
+  ): PubSubIterator<Topics[TopicOf<Topics>]>;
+  asyncIterator<Topic extends TopicOf<Topics>>(
+    topics: OneOrMany<Topic>,
+    options?: IteratorOptions,
+  ): PubSubIterator<Topics[Topic]>;
+  asyncIterator<Payload>(topics: OneOrMany<TopicOf<Topics>>, options?: IteratorOptions): PubSubIterator<Payload>;
+  asyncIterator(topics: unknown, options?: IteratorOptions): PubSubIterator<unknown> {
+    return this.#iterate(topics, options, this.#payloadOf);
+  }
+
+  /** Not callable. graphql-subscriptions 3 demands a return type that only its own class has, and this satisfies it. */
+  asyncIterableIterator(this: never, topics: OneOrMany<string>): never;
+  /** `asyncIterator`, under its name in graphql-subscriptions 3. */
+  asyncIterableIterator(
+    patterns: OneOrMany<string>,
+    options: IteratorOptions & { pattern: true },
+  ): PubSubIterator<Topics[TopicOf<Topics>]>;
+  asyncIterableIterator<Topic extends TopicOf<Topics>>(
+    topics: OneOrMany<Topic>,
+    options?: IteratorOptions,
+  ): PubSubIterator<Topics[Topic]>;
+  asyncIterableIterator<Payload>(
+    topics: OneOrMany<TopicOf<Topics>>,
+    options?: IteratorOptions,
+  ): PubSubIterator<Payload>;
+  asyncIterableIterator(topics: unknown, options?: IteratorOptions): PubSubIterator<unknown> {
+    return this.#iterate(topics, options, this.#payloadOf);
+  }
+
+  /** Yields each payload with its topic, its cursor and its time. */
+  messages(
+    patterns: OneOrMany<string>,
+    options: IteratorOptions & { pattern: true },
+  ): PubSubIterator<MessageOf<Topics, TopicOf<Topics>>>;
+  messages<Topic extends TopicOf<Topics>>(
+    topics: OneOrMany<Topic>,
+    options?: IteratorOptions,
+  ): PubSubIterator<MessageOf<Topics, Topic>>;
+  messages(topics: unknown, options?: IteratorOptions): PubSubIterator<Message> {
+    return this.#iterate(topics, options, this.#messageOf);
+  }
+
+  /** Resolves when the channel exists and every subscription made so far is listening. */
+  ready(): Promise<void> {
+    return this.#core.ready();
+  }
+
+  stats(): PubSubStats {
+    const { writer, subscriptions, health } = this.#core;
+    const { delivered, dropped } = subscriptions.dispatcher;
+    const { gaps, reconnects } = health;
+    const { written: published, backlog } = writer;
+    return { published, delivered, dropped, gaps, reconnects, subscribers: subscriptions.size, backlog };
+  }
+
+  /** Empties the channel. Live readers, in every process, are told of a gap and go on. */
+  async reset(options: { force: true }): Promise<void> {
+    this.#core.checkOpen();
+    checkForce('reset', options);
+    await this.#core.writer.flush();
+    await this.#core.channel.reset();
+  }
+
+  /**
+   * Closes the schedulers and queues built on this instance, ends its iterators, and waits up to 5 s for unwritten
+   * messages. It never rejects.
+   */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#core.close().then(() => this.#core.database.close()));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #subscribe(subscriber: Subscriber): Promise<number> {
+    const core = this.#core;
+    const id = this.#nextId++;
+    this.#callbacks.set(id, subscriber);
+    try {
+      await (core.subscriptions.add(subscriber) ?? core.subscriptions.listening());
+    } catch (error) {
+      if (core.closed) return id;
+      if (this.#callbacks.has(id)) this.unsubscribe(id);
+      throw error;
+    }
+    return id;
+  }
+
+  #iterate<T>(
+    topics: unknown,
+    options: IteratorOptions | undefined,
+    project: (message: Message) => T,
+  ): PubSubIterator<T> {
+    const { subscriptions } = this.#core;
+    this.#core.checkOpen();
+    const interest = checkInterest(topics, options);
+    const mailbox = new Mailbox<T>(checkBufferOptions(options));
+    if (mailbox.open) {
+      const subscriber = new IteratorSubscriber(interest, mailbox, project);
+      mailbox.onEnd = () => subscriptions.remove(subscriber);
+      void subscriptions.add(subscriber);
+    }
+    return new MailboxIterator(mailbox);
+  }
+}
+
+function noSessions(): MongodbEventsError {
+  return new MongodbEventsError(
+    'UNSUPPORTED',
+    "A transaction cannot write to a capped channel. Use transport: 'change-stream', or " +
+      'scheduler.schedule({ topic, payload }, { session }), which publishes once the transaction commits.',
+  );
+}

@@ -1,0 +1,56 @@
+import { matchesGlob } from '../base/glob';
+import type { Subscriber } from './subscriber';
+
+const MAX_CACHED_TOPICS = 10_000;
+const NOBODY: readonly Group[] = [];
+
+type Group = Set<Subscriber>;
+
+/** Finds a topic's subscribers, at a cost that does not grow with the number of other topics. */
+export class Router {
+  readonly #exact = new Map<string, Group>();
+  readonly #patterns = new Map<string, Group>();
+  /** The groups that each recent topic reaches, so that patterns are tried once for a topic. */
+  readonly #cache = new Map<string, readonly Group[]>();
+
+  add(subscriber: Subscriber): void {
+    const { topics, pattern } = subscriber.interest;
+    const groups = pattern ? this.#patterns : this.#exact;
+    for (const topic of topics) {
+      if (groups.get(topic)?.add(subscriber)) continue;
+      groups.set(topic, new Set([subscriber]));
+      this.#changed(topic, pattern);
+    }
+  }
+
+  remove(subscriber: Subscriber): void {
+    const { topics, pattern } = subscriber.interest;
+    const groups = pattern ? this.#patterns : this.#exact;
+    for (const topic of topics) {
+      const group = groups.get(topic);
+      if (!group?.delete(subscriber) || group.size > 0) continue;
+      groups.delete(topic);
+      this.#changed(topic, pattern);
+    }
+  }
+
+  /** A subscriber whose patterns overlap is in several of the groups. */
+  groupsFor(topic: string): readonly Group[] {
+    if (this.#patterns.size === 0 && !this.#exact.has(topic)) return NOBODY;
+    return this.#cache.get(topic) ?? this.#match(topic);
+  }
+
+  #match(topic: string): readonly Group[] {
+    const exact = this.#exact.get(topic);
+    const groups = exact ? [exact] : [];
+    for (const [glob, group] of this.#patterns) if (matchesGlob(glob, topic)) groups.push(group);
+    if (this.#cache.size >= MAX_CACHED_TOPICS) this.#cache.clear();
+    this.#cache.set(topic, groups);
+    return groups;
+  }
+
+  #changed(topic: string, pattern: boolean): void {
+    if (pattern) this.#cache.clear();
+    else this.#cache.delete(topic);
+  }
+}

@@ -1,0 +1,157 @@
+import type { ClientSession } from 'mongodb';
+import type { Serializer } from '../channel/codec';
+import type { DbHandle } from '../channel/connection';
+
+/* eslint-disable @typescript-eslint/no-explicit-any -- Untyped topics take any payload, as in every other engine. */
+export type AnyPayload = any;
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+export type AnyTopics = Record<string, AnyPayload>;
+export type TopicOf<Topics> = keyof Topics & string;
+
+export interface MongoPubSubChannelOptions {
+  /**
+   * The channel's capacity in bytes. Past it, the oldest messages are overwritten.
+   * @default 64 MiB
+   */
+  size?: number;
+  /** Its capacity in documents. Setting it turns packing off by default. */
+  max?: number;
+}
+
+export type CommonMessageHandler = (payload: AnyPayload) => AnyPayload;
+
+export interface PubSubMongoDbOptions {
+  /** A driver `Db` or a Mongoose connection. It is never closed by this library. */
+  connectionDb?: DbHandle;
+  /**
+   * A connection string, for a client that this instance opens and closes.
+   * @default `MONGODB_URI`, else mongodb://127.0.0.1:27017
+   */
+  uri?: string;
+  /**
+   * The collection that holds the messages. The other collections are named after it.
+   * @default 'mubsub'
+   */
+  channelName?: string;
+  /** Applies when a capped channel is created or reset. */
+  channelOptions?: MongoPubSubChannelOptions;
+  /**
+   * `'change-stream'` needs a replica set or a sharded cluster, and allows publishing in a transaction.
+   * @default 'capped'
+   */
+  transport?: 'capped' | 'change-stream';
+  /**
+   * How long the change-stream transport keeps a message for replay, and its key.
+   * @default 3_600_000
+   */
+  retentionMs?: number;
+  /**
+   * Whether one document holds all messages of a write. It is several times faster, but graphql-mongodb-subscriptions
+   * cannot read it.
+   * @default true on a channel that this library created without `max`
+   */
+  pack?: boolean;
+  /** This instance's name. It is its messages' `sentBy`, and what `to` is matched against. */
+  name?: string;
+  serializer?: Serializer;
+  /**
+   * Bytes of messages that may wait for the database. Past this, `publish` rejects with `BACKLOG_FULL`.
+   * @default 64 MiB
+   */
+  maxBacklogBytes?: number;
+  /** Hears `'channel ready'` (once), `'reconnecting'`, `'reconnected'`, `'closed'`, `'gap'` and `'error'`. */
+  connectionListener?: (event: string, data: AnyPayload) => unknown;
+  /** Runs on each payload, once for each subscriber, which gets the result. */
+  commonMessageHandler?: CommonMessageHandler;
+}
+
+export interface PublishOptions {
+  /** Makes the publish idempotent: while a message with this key is stored, another is not added. */
+  key?: string;
+  /** An instance's `name`, or a glob of names. Only those instances deliver the message. */
+  to?: string;
+  /** Publishes in the caller's transaction. Needs the change-stream transport. */
+  session?: ClientSession;
+}
+
+export interface SubscribeOptions {
+  /**
+   * Reads the topic as a glob: `*` is any run of characters, `?` is one.
+   * @default false
+   */
+  pattern?: boolean;
+  /** A message's `cursor`, or `'earliest'`. Stored messages after it are replayed before live ones. */
+  after?: string;
+}
+
+export interface IteratorOptions extends SubscribeOptions {
+  /** Ends the iterator, as `return()` does. */
+  signal?: AbortSignal;
+  /**
+   * Live messages held for a consumer that is not pulling. Past this, `overflow` decides.
+   * @default 10_000
+   */
+  bufferSize?: number;
+  /**
+   * With `'error'` the iterator yields what it holds, then throws `SUBSCRIBER_OVERFLOW`.
+   * @default 'error'
+   */
+  overflow?: 'error' | 'drop-oldest' | 'drop-newest';
+  /**
+   * What to do when messages may have been missed. With `'error'` the iterator yields what it holds, then throws
+   * `MESSAGES_LOST`.
+   * @default 'error'
+   */
+  onGap?: 'error' | 'continue';
+}
+
+/** All subscribers in a process share one message and its payload. Do not change them. */
+export interface Message<Payload = AnyPayload, Topic extends string = string> {
+  topic: Topic;
+  payload: Payload;
+  /** Pass it as `after`, in any process, to go on from this message. */
+  cursor: string;
+  /** By the database's clock. */
+  publishedAt: Date;
+  /** The publishing instance's `name`, if it has one. */
+  sentBy?: string;
+  /** Set when a schedule published the message. */
+  schedule?: { key: string; scheduledFor: Date };
+}
+
+/** A union that narrows by `topic`. */
+export type MessageOf<Topics, Topic extends TopicOf<Topics>> = Topic extends unknown
+  ? Message<Topics[Topic], Topic>
+  : never;
+
+export interface PubSubIterator<T> extends AsyncIterableIterator<T> {
+  next(): Promise<IteratorResult<T, AnyPayload>>;
+  return(value?: unknown): Promise<IteratorResult<T, AnyPayload>>;
+  throw(error?: unknown): Promise<IteratorResult<T, AnyPayload>>;
+  [Symbol.asyncIterator](): PubSubIterator<T>;
+}
+
+export type PubSubStatus = 'connecting' | 'ready' | 'reconnecting' | 'closed';
+
+export interface PubSubEvents {
+  status: [status: PubSubStatus];
+  /** Messages may have been missed. The error has the code `MESSAGES_LOST`. */
+  gap: [error: Error];
+  warning: [warning: Error];
+  error: [error: Error];
+}
+
+export interface PubSubStats {
+  /** Publishes that the database has acknowledged. */
+  published: number;
+  /** Messages handed to subscribers, counted once for each. */
+  delivered: number;
+  /** Messages that a full iterator had no room for. */
+  dropped: number;
+  gaps: number;
+  reconnects: number;
+  subscribers: number;
+  /** Publishes that are waiting for the database. */
+  backlog: number;
+}
