@@ -15,3 +15,30 @@ export type {
   SubscribeOptions,
 } from './pubsub/types';
 export { type FilterFn, withFilter } from './pubsub/with-filter';
+export type {
+  Binding,
+  Job,
+  JobFilter,
+  JobHandle,
+  JobHandler,
+  JobOptions,
+  JobRecord,
+  JobState,
+  QueueStats,
+  Worker,
+  WorkOptions,
+  WorkQueuesOptions,
+} from './queues/types';
+export { WorkQueues } from './queues/work-queues';
+export { Scheduler } from './scheduler/scheduler';
+export { previewRuns } from './scheduler/timing';
+export type {
+  Misfire,
+  Schedule,
+  ScheduleDefinition,
+  ScheduleFilter,
+  SchedulerOptions,
+  ScheduleSource,
+  ScheduleStatus,
+  Timing,
+} from './scheduler/types';

@@ -30,7 +30,7 @@ export class Replays {
   #history: History | undefined;
   #users = 0;
   #linger: NodeJS.Timeout | undefined;
-  readonly #loads = new Batcher<From, Entry | undefined>((wanted) => this.#load(wanted), 10_000);
+  readonly #loads = new Batcher<From, Entry | undefined>((wanted) => this.#load(wanted), { maxItems: 10_000 });
 
   constructor(
     private readonly channel: Channel,

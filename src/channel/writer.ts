@@ -5,7 +5,7 @@ import { Fifo } from '../base/fifo';
 import type { Channel, OpenChannel } from './channel';
 import { overheadBytes } from './document';
 import { isBsonError } from './driver-errors';
-import { MAX_PAYLOAD_BYTES, tooLarge, withoutJson } from './payload';
+import { MAX_PAYLOAD_BYTES, type Payload, tooLarge, withoutJson } from './payload';
 import { type Outgoing, Write } from './write';
 
 const MAX_WRITE_BYTES = 1024 * 1024;
@@ -180,11 +180,16 @@ export class Writer {
   }
 }
 
-/** The message in the form that this channel stores. Throws if it is too large for it. */
 function fitted(open: OpenChannel, message: Outgoing): Outgoing {
-  const payload = open.pack ? message.payload : withoutJson(message.payload);
+  const payload = fittedPayload(open, message.payload);
+  return payload === message.payload ? message : { ...message, payload };
+}
+
+/** The payload in the form that this channel stores. Throws if it is too large for it. */
+export function fittedPayload(open: OpenChannel, original: Payload): Payload {
+  const payload = open.pack ? original : withoutJson(original);
   if (payload.bytes > MAX_PAYLOAD_BYTES) throw tooLarge('payload', '15 MiB');
   // MongoDB would accept it, and evict every other message.
   if (payload.bytes > open.size) throw tooLarge('payload', `the channel (${open.size} bytes; see channelOptions.size)`);
-  return payload === message.payload ? message : { ...message, payload };
+  return payload;
 }

@@ -1,0 +1,158 @@
+import type { Collection, Document } from 'mongodb';
+import { sleep } from '../base/async';
+import { reconnectDelayMs } from '../base/backoff';
+import { checkNumber, MAX_TIMER_MS, optional } from '../base/checks';
+import { toError } from '../base/errors';
+import { isClientClosed } from '../channel/driver-errors';
+import type { Claim, Leasable, Leases } from './leases';
+import type { Signals } from './signals';
+
+const MIN_LOOKAHEAD = 8;
+const MAX_BATCH = 1000;
+
+export interface LeaseOptions {
+  /**
+   * How long claimed work stays with a process that has died or stalled. A live process renews its leases.
+   * @default 30_000
+   */
+  leaseMs?: number;
+  /**
+   * The longest time between two looks for due work. Processes wake each other, so this is only a safety net.
+   * @default 1_000
+   */
+  pollIntervalMs?: number;
+}
+
+export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): Required<LeaseOptions> {
+  return {
+    leaseMs: optional(checkNumber, 'leaseMs', leaseMs, 50, MAX_TIMER_MS) ?? 30_000,
+    pollIntervalMs: optional(checkNumber, 'pollIntervalMs', pollIntervalMs, 1, MAX_TIMER_MS) ?? 1000,
+  };
+}
+
+export interface ClaimLoopOptions<Doc> {
+  /** With a range of `due`, this must be one range of `index`, which ends in `due` and `_id`. */
+  filter: Document;
+  index: string;
+  /** The signals' topic that announces due times. */
+  topic: string;
+  pollIntervalMs: number;
+  /** How many more documents may be claimed. Call `capacityFreed` when it rises. */
+  capacity(): number;
+  mayClaim?(): Promise<boolean>;
+  /** Fields to set with each claim. */
+  fields?(now: Date): Document;
+  /** Takes over the claims, oldest due first. It must not throw. */
+  run(claims: Claim<Doc>[]): void;
+  onError(error: unknown): void;
+}
+
+/** Claims work as it falls due, and sleeps in between. The scheduler and every worker each run one. */
+export class ClaimLoop<Doc extends Leasable> {
+  readonly #stopped = new AbortController();
+  readonly #unlisten: () => void;
+  readonly #running: Promise<void>;
+  /** By the database's clock. */
+  #nextDue = Infinity;
+  #lookahead = MIN_LOOKAHEAD;
+  #interrupt: (() => void) | undefined;
+  #starved = false;
+
+  constructor(
+    private readonly leases: Leases<Doc>,
+    signals: Signals,
+    private readonly options: ClaimLoopOptions<Doc>,
+  ) {
+    this.#unlisten = signals.listen(options.topic, (times = [0]) => this.wake(Math.min(...(times as number[]))));
+    this.#running = this.#run();
+  }
+
+  /** Says that work is due at `time`. */
+  wake(time: number): void {
+    if (time >= this.#nextDue) return;
+    this.#nextDue = time;
+    this.#interrupt?.();
+  }
+
+  capacityFreed(): void {
+    if (this.#starved) this.#interrupt?.();
+  }
+
+  /** Resolves when nothing more will be claimed. */
+  stop(): Promise<void> {
+    this.#stopped.abort();
+    this.#unlisten();
+    this.#interrupt?.();
+    return this.#running;
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#stopped;
+    let failures = 0;
+    let reported: string | undefined;
+    while (!signal.aborted) {
+      try {
+        await this.#round();
+        failures = 0;
+        reported = undefined;
+        await this.#rest();
+      } catch (error) {
+        if (signal.aborted) return;
+        if (toError(error).message !== reported) this.options.onError(error);
+        reported = toError(error).message;
+        this.leases.table.forget();
+        await sleep(reconnectDelayMs(++failures), signal, { keepAlive: !isClientClosed(error) });
+      }
+    }
+  }
+
+  async #round(): Promise<void> {
+    const { leases, options } = this;
+    await leases.table.ready();
+    this.#nextDue = Infinity;
+    if (options.mayClaim && !(await options.mayClaim())) return;
+
+    // One covered read finds both what is due and when the next thing will be.
+    const limit = Math.min(options.capacity(), this.#lookahead);
+    const upcoming = await leases.table.retry((collection) =>
+      (collection as unknown as Collection<Leasable>)
+        .find({ ...options.filter, due: { $gte: new Date(0) } })
+        .project<{ _id: string; due: Date }>({ _id: 1, due: 1 })
+        .sort({ due: 1, _id: 1 })
+        .hint(options.index)
+        .limit(limit + 1)
+        .batchSize(limit + 2)
+        .toArray(),
+    );
+    await leases.table.database.clock.sync();
+    const now = new Date(leases.table.database.clock.now());
+    const ids = upcoming.slice(0, limit).flatMap(({ _id, due }) => (due <= now ? _id : []));
+    this.wake(upcoming[ids.length]?.due.getTime() ?? Infinity);
+    this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
+    if (ids.length === 0 || this.#stopped.signal.aborted) return;
+
+    const claims = await leases.claim(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
+    // Whoever holds them now may die.
+    this.wake(now.getTime() + leases.leaseMs);
+    if (claims.length > 0) options.run(claims);
+  }
+
+  async #rest(): Promise<void> {
+    const { clock } = this.leases.table.database;
+    const pollAt = performance.now() + this.options.pollIntervalMs;
+    while (!this.#stopped.signal.aborted) {
+      this.#starved = this.options.capacity() <= 0;
+      const ms = this.#starved
+        ? this.options.pollIntervalMs
+        : Math.min(this.#nextDue - clock.now(), pollAt - performance.now());
+      if (ms <= 0) return;
+      let timer: NodeJS.Timeout | undefined;
+      await new Promise<void>((resolve) => {
+        this.#interrupt = resolve;
+        // An open client keeps the process alive. Once the application has closed that, we must not.
+        timer = setTimeout(resolve, Math.ceil(ms)).unref();
+      });
+      clearTimeout(timer);
+    }
+  }
+}

@@ -1,0 +1,177 @@
+import { randomBytes } from 'node:crypto';
+import type { AnyBulkWriteOperation, Collection, Document } from 'mongodb';
+import { sleep } from '../base/async';
+import { Batcher } from '../base/batcher';
+import { isBsonError } from '../channel/driver-errors';
+import type { Table } from './table';
+
+const BY_ID = '_id_';
+
+/** The fields of work that processes compete for. */
+export interface Leasable {
+  _id: string;
+  v: number;
+  /** When it may be claimed. Under a lease, that is when the lease runs out, so crashed work needs no sweeper. */
+  due?: Date;
+  /** The token of the latest claim, until that is settled. */
+  lease?: string;
+  /** Claims so far. */
+  attempts: number;
+}
+
+/** One document, held by this process. */
+export class Claim<Doc> {
+  /** Called once, when the lease is found to be lost. */
+  onLost: (() => void) | undefined;
+  lost = false;
+
+  constructor(
+    readonly doc: Doc,
+    readonly token: string,
+    /** By `performance.now()`. */
+    public validUntil: number,
+  ) {}
+
+  get valid(): boolean {
+    return !this.lost && performance.now() < this.validUntil;
+  }
+}
+
+/** What becomes of a claimed document. Claims that are given the same object share one statement. */
+export type Outcome = 'delete' | { $set?: Document; $inc?: Document; $unset?: Document };
+
+interface Settlement<Doc> {
+  claim: Claim<Doc>;
+  outcome: Outcome;
+}
+
+/** Takes, renews and ends leases on a table's documents, in batches. Every write is fenced by the lease's token. */
+export class Leases<Doc extends Leasable> {
+  readonly #held = new Set<Claim<Doc>>();
+  readonly #settlements = new Batcher<Settlement<Doc>, void>((batch) => this.#write(batch), {
+    maxItems: 5000,
+    isItemFault: isBsonError,
+  });
+  #renewing = false;
+
+  constructor(
+    readonly table: Pick<Table<Doc>, 'database' | 'retry' | 'ready' | 'forget'>,
+    readonly leaseMs: number,
+  ) {}
+
+  get size(): number {
+    return this.#held.size;
+  }
+
+  /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. */
+  async claim(ids: string[], filter: Document, fields: Document = {}): Promise<Claim<Doc>[]> {
+    const lease = randomBytes(9).toString('base64url');
+    const { validUntil, due } = this.#term();
+    const update = { $set: { ...fields, lease, due }, $inc: { attempts: 1 } };
+    let tries = 0;
+    const docs = await this.#retry(async (collection) => {
+      tries++;
+      const { matchedCount } = await collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
+      // After a lost reply, an earlier try may have taken them.
+      if (tries === 1 && matchedCount === 0) return [];
+      return collection.find({ _id: { $in: ids }, lease }, { hint: BY_ID, batchSize: ids.length + 1 }).toArray();
+    });
+
+    const byId = new Map(docs.map((doc) => [doc._id, doc as Doc]));
+    const claims = ids.filter((id) => byId.has(id)).map((id) => new Claim(byId.get(id)!, lease, validUntil));
+    for (const claim of claims) this.#held.add(claim);
+    if (claims.length > 0 && !this.#renewing) void this.#keepRenewing();
+    return claims;
+  }
+
+  /** Ends the lease with an outcome. If it has passed to another process, nothing is written. */
+  settle(claim: Claim<Doc>, outcome: Outcome): Promise<void> {
+    return this.#settlements.add({ claim, outcome });
+  }
+
+  /** Stops renewing, so that the work is claimed again when the lease runs out. */
+  abandon(claim: Claim<Doc>): void {
+    this.#held.delete(claim);
+  }
+
+  /** Resolves when every outcome so far is written or has failed. */
+  settled(): Promise<void> {
+    return this.#settlements.idle();
+  }
+
+  #term(): { validUntil: number; due: Date } {
+    return {
+      validUntil: performance.now() + this.leaseMs,
+      due: new Date(this.table.database.clock.after(this.leaseMs)),
+    };
+  }
+
+  #retry<T>(operation: (collection: Collection<Leasable>) => Promise<T>): Promise<T> {
+    return this.table.retry((collection) => operation(collection as unknown as Collection<Leasable>));
+  }
+
+  async #write(batch: Settlement<Doc>[]): Promise<void[]> {
+    try {
+      await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
+      return [];
+    } finally {
+      for (const { claim } of batch) this.#held.delete(claim);
+    }
+  }
+
+  async #keepRenewing(): Promise<void> {
+    const { database } = this.table;
+    const periodMs = this.leaseMs / 3;
+    this.#renewing = true;
+    for (let tookMs = 0; this.#held.size > 0 && !database.signal.aborted;) {
+      await sleep(Math.max(0, periodMs - tookMs), database.signal, { keepAlive: false });
+      const started = performance.now();
+      const claims = [...this.#held];
+      // A failure shows as leases that run out. One that ran out in a stall is still ours if nobody has taken it.
+      if (claims.length > 0) await database.reply(this.#renew(claims), periodMs).catch(() => undefined);
+      for (const claim of claims) if (!claim.valid) this.#lose(claim);
+      tookMs = performance.now() - started;
+    }
+    this.#renewing = false;
+  }
+
+  async #renew(claims: Claim<Doc>[]): Promise<void> {
+    const { validUntil, due } = this.#term();
+    const filter = {
+      _id: { $in: claims.map(({ doc }) => doc._id) },
+      lease: { $in: [...new Set(claims.map(({ token }) => token))] },
+    };
+    const tokens = await this.#retry(async (collection) => {
+      const { matchedCount } = await collection.updateMany(filter, { $max: { due } }, { hint: BY_ID });
+      if (matchedCount === claims.length) return undefined;
+      const kept = await collection.find(filter, { hint: BY_ID, projection: { lease: 1 } }).toArray();
+      return new Map(kept.map(({ _id, lease }) => [_id, lease]));
+    });
+    for (const claim of claims) {
+      if (tokens && tokens.get(claim.doc._id) !== claim.token) this.#lose(claim);
+      else claim.validUntil = Math.max(claim.validUntil, validUntil);
+    }
+  }
+
+  #lose(claim: Claim<Doc>): void {
+    if (!this.#held.delete(claim)) return;
+    claim.lost = true;
+    claim.onLost?.();
+  }
+}
+
+function statementsFor(batch: Settlement<Leasable>[]): AnyBulkWriteOperation<Leasable>[] {
+  const groups = new Map<Outcome, Map<string, string[]>>();
+  for (const { claim, outcome } of batch) {
+    const byToken = groups.get(outcome) ?? new Map<string, string[]>();
+    groups.set(outcome, byToken);
+    if (!byToken.get(claim.token)?.push(claim.doc._id)) byToken.set(claim.token, [claim.doc._id]);
+  }
+  return [...groups].flatMap(([outcome, byToken]) =>
+    [...byToken].map(([lease, ids]) => {
+      const target = { filter: { _id: ids.length === 1 ? ids[0]! : { $in: ids }, lease }, hint: BY_ID };
+      if (outcome === 'delete') return { deleteMany: target };
+      return { updateMany: { ...target, update: { ...outcome, $unset: { ...outcome.$unset, lease: true as const } } } };
+    }),
+  );
+}

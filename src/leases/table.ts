@@ -1,0 +1,97 @@
+import type { Collection, Document, IndexDescription } from 'mongodb';
+import { Shared } from '../base/async';
+import { newerFormat } from '../base/errors';
+import { indexQuorum } from '../channel/channel';
+import { type Database, READ_OPTIONS, type Server } from '../channel/database';
+import { explain } from '../channel/driver-errors';
+import type { Core } from '../pubsub/core';
+
+/** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
+export interface Meta {
+  _id: string;
+  v: number;
+}
+
+export interface TableSpec {
+  /** Follows the channel's name in the collection's. */
+  suffix: string;
+  version: number;
+  indexes: IndexDescription[];
+}
+
+interface Handles<Doc extends Document, M extends Meta> {
+  collection: Collection<Doc>;
+  meta: Collection<M>;
+}
+
+type Operation<Doc extends Document, M extends Meta, T> = (
+  collection: Collection<Doc>,
+  meta: Collection<M>,
+) => Promise<T>;
+
+/** A collection beside the channel, with its format version checked and its indexes in place. */
+export class Table<Doc extends Document, M extends Meta = Meta> {
+  readonly database: Database;
+  readonly #channelName: string;
+  readonly #handles = new Shared(() => this.#setUp());
+
+  constructor(
+    core: Core,
+    readonly spec: TableSpec,
+  ) {
+    this.database = core.database;
+    this.#channelName = core.channel.settings.name;
+  }
+
+  /** Resolves when the table can be used and the database's clock can be read. */
+  async ready(): Promise<void> {
+    await this.database.retry(() => Promise.all([this.#handles.get(), this.database.clock.sync()]));
+  }
+
+  /** For a short operation that may be run twice. It is repeated through transient failures. */
+  retry<T>(operation: Operation<Doc, M, T>): Promise<T> {
+    return this.database.retry(async () => {
+      const { collection, meta } = this.#handles.value ?? (await this.#handles.get());
+      return operation(collection, meta);
+    });
+  }
+
+  /** For one that may take long, runs in the caller's session, or whose result a second run would change. */
+  async once<T>(operation: Operation<Doc, M, T>): Promise<T> {
+    const { collection, meta } = this.#handles.value ?? (await this.database.retry(() => this.#handles.get()));
+    return operation(collection, meta).catch((error: unknown) => {
+      // The caller's withTransaction needs the driver's own error to know that it should try again.
+      const { errorLabels } = error as { errorLabels?: string[] };
+      throw errorLabels?.includes('TransientTransactionError') ? error : explain(error);
+    });
+  }
+
+  /** Has the indexes made again before the next use, in case the collection was dropped. */
+  forget(): void {
+    this.#handles.forget();
+  }
+
+  checkVersion({ v }: { v: number }): void {
+    if (v !== this.spec.version) throw newerFormat(`Data in "${this.#channelName}_${this.spec.suffix}"`, v);
+  }
+
+  async #setUp(): Promise<Handles<Doc, M>> {
+    const { suffix, version, indexes } = this.spec;
+    const server = await this.database.server();
+    const options = { ...READ_OPTIONS, ignoreUndefined: true, writeConcern: writeConcernFor(server) };
+    const collection = server.db.collection<Doc>(`${this.#channelName}_${suffix}`, options);
+    const meta = server.db.collection<Meta>(`${this.#channelName}_meta`, options);
+
+    const stored = await this.database.reply(meta.findOne({ _id: suffix }));
+    if (stored) this.checkVersion(stored);
+    else await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
+    if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
+    return { collection, meta: meta as unknown as Collection<M> };
+  }
+}
+
+/** A claim or a result that an election rolled back would break our promises, whatever the client's setting. */
+function writeConcernFor({ kind, db }: Server): { w: 'majority' | 1; journal?: boolean } {
+  if (kind !== 'standalone' || db.writeConcern?.w === 'majority') return { w: 'majority' };
+  return db.writeConcern?.j ? { w: 1, journal: true } : { w: 1 };
+}

@@ -1,0 +1,89 @@
+import type { ClientSession, Filter } from 'mongodb';
+import { backoffMs } from '../base/backoff';
+import {
+  checkChoice,
+  checkFilter,
+  checkFunction,
+  checkInteger,
+  checkNumber,
+  checkOptions,
+  checkSession,
+  checkText,
+  describe,
+  MAX_TIMER_MS,
+  optional,
+} from '../base/checks';
+import { invalid } from '../base/errors';
+import { checkInstant, MAX_DELAY_MS } from '../base/instant';
+import type { Codec } from '../channel/codec';
+import { JOB_STATES, type JobDocument } from './job-document';
+import type { JobRequest } from './producer';
+import type { JobFilter, JobHandler, JobOptions, WaitOptions, WorkOptions } from './types';
+
+const HOUR_MS = 3_600_000;
+
+export function defaultBackoff(attempt: number): number {
+  return backoffMs(attempt, 1000, 12 * HOUR_MS);
+}
+
+export function checkJob(
+  codec: Codec,
+  topic: unknown,
+  payload: unknown,
+  options: JobOptions,
+): JobRequest & { session: ClientSession | undefined } {
+  checkOptions('the options of the job', options, ['at', 'delayMs', 'key', 'tid', 'to', 'session']);
+  if (options.at != null && options.delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
+  return {
+    topic: checkText('topic', topic),
+    payload: codec.encode(payload),
+    at: optional(checkInstant, 'at', options.at),
+    delayMs: optional(checkNumber, 'delayMs', options.delayMs, 0, MAX_DELAY_MS),
+    key: optional(checkText, 'key', options.key),
+    tid: optional(checkText, 'tid', options.tid),
+    to: optional(checkText, 'to', options.to),
+    session: optional(checkSession, 'session', options.session),
+  };
+}
+
+export function checkTimeout(options: WaitOptions = {}): number | undefined {
+  checkOptions('the options', options, ['timeoutMs']);
+  return optional(checkNumber, 'timeoutMs', options.timeoutMs, 0, MAX_TIMER_MS);
+}
+
+export function checkHandlers(handlers: JobHandler | Record<string, JobHandler>): Map<string, JobHandler> {
+  if (typeof handlers === 'function') return new Map([['*', handlers]]);
+  if (typeof handlers !== 'object' || handlers === null || Object.keys(handlers).length === 0) {
+    throw invalid(
+      `The handler is ${describe(handlers)}. Pass a function, or an object with a function for each topic.`,
+    );
+  }
+  return new Map(
+    Object.entries(handlers).map(([topic, handler]) => [
+      topic,
+      checkFunction(`The handler of ${describe(topic)}`, handler),
+    ]),
+  );
+}
+
+export function checkWorkOptions(options: WorkOptions): Required<WorkOptions> {
+  checkOptions('the options of work', options, ['concurrency', 'maxAttempts', 'backoff']);
+  const { concurrency, maxAttempts, backoff } = options;
+  return {
+    concurrency: optional(checkInteger, 'concurrency', concurrency, 1, 100_000) ?? 1,
+    maxAttempts: maxAttempts === Infinity ? Infinity : (optional(checkInteger, 'maxAttempts', maxAttempts, 1) ?? 20),
+    backoff: checkFunction('backoff', backoff ?? defaultBackoff),
+  };
+}
+
+export function checkJobFilter(filter: JobFilter): { query: Filter<JobDocument>; limit: number | undefined } {
+  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'after', 'limit']);
+  const query: Filter<JobDocument> = {};
+  for (const field of ['queue', 'topic', 'tid', 'parentId'] as const) {
+    if (field in filter) query[field] = checkText(field, filter[field]);
+  }
+  if (filter.state !== undefined) query.state = checkChoice('state', filter.state, JOB_STATES);
+  if (filter.id !== undefined) query._id = { $eq: checkText('id', filter.id) };
+  if (filter.after != null) query._id = { ...(query._id as object), $gt: checkText('after', filter.after) };
+  return { query, limit: optional(checkInteger, 'limit', filter.limit, 1, 100_000) };
+}

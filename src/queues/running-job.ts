@@ -1,0 +1,110 @@
+import { ignore } from '../base/async';
+import { invalid } from '../base/errors';
+import { checkInstant, type Instant } from '../base/instant';
+import type { Codec } from '../channel/codec';
+import type { Occurrence } from '../channel/document';
+import type { JobDocument } from './job-document';
+import { checkJob } from './options';
+import type { JobRef, Producer } from './producer';
+import type { Job, JobHandle, JobOptions } from './types';
+
+export interface JobServices {
+  codec: Codec;
+  producer: Producer;
+  handleOf(ref: JobRef): JobHandle;
+}
+
+/** One attempt at a job: what its handler has asked for, and whether it is still wanted. */
+export class Run {
+  retryAt: number | undefined;
+  /** Follow-ups that the handler has begun. The job is not done before they are stored. */
+  pending: Promise<unknown>[] | undefined;
+  #counts: Map<string, number> | undefined;
+  /** Made on demand, since it costs more than the rest of an empty job. */
+  #controller: AbortController | undefined;
+
+  constructor(
+    readonly doc: JobDocument,
+    private readonly services: JobServices,
+  ) {}
+
+  get signal(): AbortSignal {
+    return (this.#controller ??= new AbortController()).signal;
+  }
+
+  abort(reason: Error): void {
+    (this.#controller ??= new AbortController()).abort(reason);
+  }
+
+  followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
+    const published = this.#followUp(topic, payload, options);
+    // If the handler does not await it, its failure fails the attempt.
+    published.catch(ignore);
+    (this.pending ??= []).push(published);
+    return published;
+  }
+
+  /** The follow-ups of this attempt and the earlier ones, once `pending` are all stored. */
+  followUpCounts(): JobDocument['followUps'] {
+    const counts = new Map(this.doc.followUps);
+    for (const [topic, count] of this.#counts ?? []) counts.set(topic, Math.max(count, counts.get(topic) ?? 0));
+    return [...counts];
+  }
+
+  async #followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
+    const { doc, services } = this;
+    const { session, ...request } = checkJob(services.codec, topic, payload, options);
+    if (session) throw invalid('followUp takes no session. Use queues.publish() in a transaction.');
+    let madeBefore = false;
+    if (request.key === undefined) {
+      const number = ((this.#counts ??= new Map<string, number>()).get(topic) ?? 0) + 1;
+      this.#counts.set(topic, number);
+      request.key = `${doc._id}/${number}/${topic}`;
+      madeBefore = doc.followUps?.some(([each, count]) => each === topic && count >= number) ?? false;
+    }
+    const refs = await (madeBefore
+      ? services.producer.withKey(request.key)
+      : services.producer.publish({ ...request, tid: request.tid ?? doc.tid, parentId: doc._id }));
+    return refs.map((ref) => services.handleOf(ref));
+  }
+}
+
+/** What a handler sees of a run. Its functions are bound, so that handlers can destructure it. */
+export class RunningJob implements Job {
+  readonly id: string;
+  readonly queue: string;
+  readonly topic: string;
+  readonly attempt: number;
+  readonly tid: string | undefined;
+  readonly parentId: string | undefined;
+  readonly schedule: Occurrence | undefined;
+  readonly #run: Run;
+
+  constructor(
+    run: Run,
+    readonly payload: unknown,
+  ) {
+    const { doc } = (this.#run = run);
+    this.id = doc._id;
+    this.queue = doc.queue;
+    this.topic = doc.topic;
+    this.attempt = doc.attempts;
+    this.tid = doc.tid;
+    this.parentId = doc.parentId;
+    this.schedule = doc.schedule;
+  }
+
+  get signal(): AbortSignal {
+    return this.#run.signal;
+  }
+
+  get followUp(): Job['followUp'] {
+    return (topic, payload, options = {}) => this.#run.followUp(topic, payload, options);
+  }
+
+  get retryAt(): Job['retryAt'] {
+    return (time: Instant) => {
+      this.#run.retryAt = checkInstant('The time of retryAt', time);
+    };
+  }
+}

@@ -1,0 +1,131 @@
+import type { ClientSession } from 'mongodb';
+import { afterMicrotasks } from '../base/async';
+import { closed, MongodbEventsError, toError } from '../base/errors';
+import type { Codec } from '../channel/codec';
+import type { Signals } from '../leases/signals';
+import type { Table } from '../leases/table';
+import { type JobDocument, PROGRESS_TOPIC, resultOf } from './job-document';
+
+const IDS_PER_READ = 5000;
+
+type Progress = Pick<JobDocument, '_id' | 'state' | 'startedAt' | 'result' | 'error'>;
+
+export interface Wait {
+  id: string;
+  until: 'received' | 'result';
+  timeoutMs?: number | undefined;
+  signal?: AbortSignal | undefined;
+  /** While this is in its transaction, the job is not to be seen yet. */
+  session?: ClientSession | undefined;
+}
+
+interface Waiter extends Wait {
+  resolve(value?: unknown): void;
+  reject(error: Error): void;
+}
+
+/** Waits for jobs. All waits share one read for each signal that concerns them, and one for each poll. */
+export class Watcher {
+  readonly #waiters = new Map<string, Set<Waiter>>();
+  readonly #toRead = new Set<string>();
+  #reading = false;
+  #listening = false;
+  #closed = false;
+  #poll: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly jobs: Table<JobDocument>,
+    private readonly signals: Signals,
+    private readonly options: { codec: Codec; pollIntervalMs: number; onError: (error: unknown) => void },
+  ) {}
+
+  wait(wait: Wait): Promise<unknown> {
+    if (this.#closed) return Promise.reject(closed('WorkQueues'));
+    return new Promise((resolve, reject) => {
+      const { id, timeoutMs, signal } = wait;
+      const waiters = this.#waiters.get(id) ?? new Set();
+      const ending =
+        <T>(settle: (value: T) => void) =>
+        (value: T) => {
+          clearTimeout(timer);
+          if (waiters.delete(waiter) && waiters.size === 0) this.#waiters.delete(id);
+          settle(value);
+        };
+      const waiter: Waiter = { ...wait, resolve: ending(resolve), reject: ending(reject) };
+      const timer = timeoutMs === undefined ? undefined : setTimeout(() => waiter.reject(timedOut(wait)), timeoutMs);
+      signal?.addEventListener('abort', () => waiter.resolve());
+      this.#waiters.set(id, waiters.add(waiter));
+      this.#listen();
+      this.#read([id]);
+    });
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearInterval(this.#poll);
+    for (const waiters of this.#waiters.values()) for (const waiter of waiters) waiter.reject(closed('WorkQueues'));
+  }
+
+  #listen(): void {
+    if (this.#listening) return;
+    this.#listening = true;
+    this.signals.listen(PROGRESS_TOPIC, (ids) => this.#read((ids as string[] | undefined) ?? this.#waiters.keys()));
+    this.#poll = setInterval(() => this.#read(this.#waiters.keys()), this.options.pollIntervalMs).unref();
+  }
+
+  #read(ids: Iterable<string>): void {
+    for (const id of ids) if (this.#waiters.has(id)) this.#toRead.add(id);
+    if (this.#toRead.size > 0 && !this.#reading) void this.#drain();
+  }
+
+  async #drain(): Promise<void> {
+    this.#reading = true;
+    while (this.#toRead.size > 0) {
+      await afterMicrotasks();
+      const ids = [...this.#toRead].slice(0, IDS_PER_READ);
+      for (const id of ids) this.#toRead.delete(id);
+      await this.#check(ids).catch((error: unknown) => {
+        if (!this.#closed) this.options.onError(error);
+      });
+    }
+    this.#reading = false;
+  }
+
+  async #check(ids: string[]): Promise<void> {
+    const waiters = ids.flatMap((id) => [...(this.#waiters.get(id) ?? [])]);
+    const uncommitted = new Set(waiters.filter(({ session }) => session?.inTransaction()));
+    const options = { projection: { state: 1, startedAt: 1, result: 1, error: 1 }, batchSize: ids.length + 1 };
+    const found: Progress[] = await this.jobs.retry((jobs) => jobs.find({ _id: { $in: ids } }, options).toArray());
+    const byId = new Map(found.map((job) => [job._id, job]));
+    for (const waiter of waiters) {
+      const job = byId.get(waiter.id);
+      // A commit that is under way shows neither the transaction nor the job, so the job gets one more look.
+      if (!job && waiter.session) waiter.session = uncommitted.has(waiter) ? waiter.session : undefined;
+      else if (!job)
+        waiter.reject(new Error(`Job ${waiter.id} does not exist: it was removed, expired or never committed.`));
+      else this.#tell(waiter, job);
+    }
+  }
+
+  #tell(waiter: Waiter, job: Progress): void {
+    try {
+      if (waiter.until === 'received') {
+        if (job.startedAt) waiter.resolve();
+      } else if (job.state === 'done') {
+        waiter.resolve(resultOf(job, this.options.codec));
+      } else if (job.state === 'dead') {
+        waiter.reject(new Error(job.error));
+      }
+    } catch (error) {
+      waiter.reject(toError(error));
+    }
+  }
+}
+
+function timedOut({ id, until, timeoutMs }: Wait): MongodbEventsError {
+  return new MongodbEventsError(
+    'TIMEOUT',
+    `Job ${id} was not ${until === 'received' ? 'taken' : 'finished'} within ${timeoutMs} ms, and is still in its queue. ` +
+      'Check that a worker is running, or raise timeoutMs.',
+  );
+}

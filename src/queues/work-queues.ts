@@ -1,0 +1,274 @@
+import { EventEmitter } from 'node:events';
+import type { ClientSession, Filter } from 'mongodb';
+import { ignore, lifetime, settleWithin } from '../base/async';
+import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
+import { closed, invalid } from '../base/errors';
+import { MAX_DELAY_MS } from '../base/instant';
+import { Reporter } from '../base/reporter';
+import { checkLeaseOptions } from '../leases/claim-loop';
+import { Signals } from '../leases/signals';
+import { Table } from '../leases/table';
+import { type Core, coreOf } from '../pubsub/core';
+import type { AnyPayload } from '../pubsub/types';
+import { Bindings } from './bindings';
+import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, toRecord } from './job-document';
+import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions } from './options';
+import { type JobRef, Producer } from './producer';
+import { queueStats } from './stats';
+import type {
+  Binding,
+  CloseOptions,
+  JobFilter,
+  JobHandle,
+  JobHandler,
+  JobOptions,
+  JobRecord,
+  QueueStats,
+  WaitOptions,
+  Worker,
+  WorkOptions,
+  WorkQueuesEvents,
+  WorkQueuesOptions,
+} from './types';
+import { Watcher } from './watcher';
+import { QueueWorker, type WorkerServices } from './worker';
+
+const PAGE_SIZE = 1000;
+const REQUEST_TIMEOUT_MS = 30_000;
+const CLOSE_TIMEOUT_MS = 10_000;
+const FLUSH_DEADLINE_MS = 5000;
+
+/** Under this key a WorkQueues shows its producer to the scheduler. */
+export const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
+
+/** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
+export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
+  readonly #core: Core;
+  readonly #bindings: Bindings;
+  readonly #watcher: Watcher;
+  readonly #services: WorkerServices;
+  readonly #workers = new Set<QueueWorker>();
+  #state: 'open' | 'closing' | 'closed' = 'open';
+  #closing: Promise<void> | undefined;
+
+  constructor(options: WorkQueuesOptions) {
+    super();
+    checkOptions('the options of WorkQueues', options, ['pubsub', 'leaseMs', 'pollIntervalMs', 'retentionMs']);
+    const core = (this.#core = coreOf(options.pubsub));
+    core.checkOpen();
+    const { leaseMs, pollIntervalMs } = checkLeaseOptions(options);
+    const retentionMs = optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000;
+
+    const { codec } = core;
+    const reporter = new Reporter(this);
+    const warn = (message: string): void => reporter.warn(message);
+    const jobs = new Table<JobDocument>(core, JOBS);
+    const signals = new Signals(core, warn);
+    this.#bindings = new Bindings(core);
+    const producer = new Producer(jobs, this.#bindings, signals, warn);
+    this.#watcher = new Watcher(jobs, signals, { codec, pollIntervalMs, onError: reporter.error });
+    this.#services = {
+      ...{ jobs, signals, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
+      instanceName: core.channel.settings.sentBy,
+      handleOf: (ref) => this.#handleOf(ref),
+    };
+    Object.defineProperty(this, PRODUCER, { value: producer });
+    core.dependents.add(this);
+    // A transaction cannot write to a collection that was made after it began.
+    jobs.ready().catch(ignore);
+  }
+
+  /** From now on the queue gets a job for each publish on the topic, in any process, whether or not a worker runs. */
+  async bind(queue: string, topic: string, options: { pattern?: boolean } = {}): Promise<void> {
+    this.#checkOpen();
+    checkOptions('the options of bind', options, ['pattern']);
+    const pattern = optional(checkBoolean, 'pattern', options.pattern) ?? false;
+    await this.#bindings.add({ queue: checkText('queue', queue), topic: checkText('topic', topic), pattern });
+    await this.#services.jobs.ready();
+  }
+
+  /** Resolves with whether there was such a binding. The queue keeps the jobs that it has. */
+  async unbind(queue: string, topic: string): Promise<boolean> {
+    this.#checkOpen();
+    return this.#bindings.remove(checkText('queue', queue), checkText('topic', topic));
+  }
+
+  async bindings(filter: { queue?: string; topic?: string } = {}): Promise<Binding[]> {
+    this.#checkOpen();
+    checkFilter(filter, ['queue', 'topic']);
+    for (const [field, value] of Object.entries(filter)) checkText(field, value);
+    return this.#bindings.list(filter);
+  }
+
+  /** Makes one job in each queue that is bound to the topic. */
+  async publish<Result = AnyPayload>(
+    topic: string,
+    payload?: unknown,
+    options: JobOptions = {},
+  ): Promise<JobHandle<Result>[]> {
+    this.#checkOpen();
+    const { session, ...request } = checkJob(this.#core.codec, topic, payload, options);
+    return (await this.#services.producer.publish(request, session)).map((ref) => this.#handleOf(ref, session));
+  }
+
+  /** Publishes, and resolves with the first result that any queue gives. `timeoutMs` is 30 s by default. */
+  async request<Result = AnyPayload>(
+    topic: string,
+    payload?: unknown,
+    options: WaitOptions & { to?: string } = {},
+  ): Promise<Result> {
+    checkOptions('the options of request', options, ['timeoutMs', 'to']);
+    const limitMs = checkTimeout({ timeoutMs: options.timeoutMs }) ?? REQUEST_TIMEOUT_MS;
+    const started = performance.now();
+    const handles = await this.publish(topic, payload, { to: options.to });
+    if (handles.length === 0)
+      throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
+
+    const timeoutMs = Math.max(0, Math.ceil(limitMs - (performance.now() - started)));
+    const answered = handles.length > 1 ? lifetime() : undefined;
+    const waits = handles.map(({ id }) =>
+      this.#watcher.wait({ id, until: 'result', timeoutMs, signal: answered?.signal }),
+    );
+    try {
+      return (await Promise.any(waits)) as Result;
+    } catch (error) {
+      throw (error as AggregateError).errors[0];
+    } finally {
+      answered?.abort();
+    }
+  }
+
+  /** Starts a worker. Give one handler, or one for each topic with `'*'` as the fallback. */
+  work<Payload = AnyPayload>(
+    queue: string,
+    handlers: JobHandler<Payload> | Record<string, JobHandler<Payload>>,
+    options: WorkOptions = {},
+  ): Worker {
+    if (this.#state !== 'open') throw closed('WorkQueues');
+    const worker = new QueueWorker(
+      checkText('queue', queue),
+      checkHandlers(handlers),
+      checkWorkOptions(options),
+      this.#services,
+    );
+    this.#workers.add(worker);
+    return {
+      close: async (closeOptions) => {
+        await worker.close(checkTimeout(closeOptions) ?? CLOSE_TIMEOUT_MS);
+        this.#workers.delete(worker);
+      },
+    };
+  }
+
+  /** Jobs in the order of their ids, which is about the order of their creation. */
+  async find(filter: JobFilter = {}): Promise<JobRecord[]> {
+    this.#checkOpen();
+    const { query, limit = PAGE_SIZE } = checkJobFilter(filter);
+    const docs = await this.#services.jobs.once((jobs) => jobs.find(query, { sort: { _id: 1 }, limit }).toArray());
+    for (const doc of docs) this.#services.jobs.checkVersion(doc);
+    return docs.map((doc) => toRecord(doc, this.#core.codec));
+  }
+
+  /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
+  async remove(filter: JobFilter): Promise<number> {
+    this.#checkOpen();
+    const { query, limit } = checkJobFilter(filter);
+    if (Object.keys(query).length === 0)
+      throw invalid('The filter is empty, and would remove every job. Name a queue or a state.');
+    return this.#change(query, limit, async (ids) => {
+      const { deletedCount } = await this.#services.jobs.once((jobs) =>
+        jobs.deleteMany({ ...query, _id: { $in: ids } }),
+      );
+      this.#services.signals.send(PROGRESS_TOPIC, ids);
+      return deletedCount;
+    });
+  }
+
+  /** Makes dead jobs due now, with all their attempts again, and resolves with their number. */
+  async retry(filter: JobFilter = {}): Promise<number> {
+    this.#checkOpen();
+    const { query, limit } = checkJobFilter(filter);
+    if ((query.state ??= 'dead') !== 'dead')
+      throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
+    return this.#change(query, limit, async (ids, queues) => {
+      const due = new Date(this.#core.database.clock.now());
+      const update = {
+        $set: { state: 'waiting', attempts: 0, due, runAt: due },
+        $unset: { finishedAt: true },
+      } as const;
+      const { modifiedCount } = await this.#services.jobs.once((jobs) =>
+        jobs.updateMany({ ...query, _id: { $in: ids } }, update),
+      );
+      for (const queue of queues) this.#services.signals.sendDue(dueTopic(queue), due.getTime());
+      return modifiedCount;
+    });
+  }
+
+  /** Figures for each queue, by its name. It reads every kept job. */
+  async stats(): Promise<Record<string, QueueStats>> {
+    this.#checkOpen();
+    const [bindings] = await Promise.all([this.#bindings.list({}), this.#services.jobs.ready()]);
+    const queues = bindings.map(({ queue }) => queue);
+    return this.#services.jobs.once((jobs) => queueStats(jobs, queues, this.#core.database.clock.after(1)));
+  }
+
+  /** Closes every worker. Callers that still wait for a job get `CLOSED`. */
+  async close(options?: CloseOptions): Promise<void> {
+    const timeoutMs = checkTimeout(options) ?? CLOSE_TIMEOUT_MS;
+    return (this.#closing ??= this.#close(timeoutMs));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(timeoutMs: number): Promise<void> {
+    // Running handlers may still publish and wait.
+    this.#state = 'closing';
+    await Promise.all([...this.#workers].map((worker) => worker.close(timeoutMs)));
+    this.#state = 'closed';
+    this.#watcher.close();
+    await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
+    await this.#services.signals.close();
+    this.#core.dependents.delete(this);
+  }
+
+  #checkOpen(): void {
+    if (this.#state === 'closed') throw closed('WorkQueues');
+  }
+
+  #handleOf<Result>({ id, queue }: JobRef, session?: ClientSession): JobHandle<Result> {
+    const wait = async (until: 'received' | 'result', options?: WaitOptions): Promise<unknown> =>
+      this.#watcher.wait({ id, until, session, timeoutMs: checkTimeout(options) });
+    return {
+      id,
+      queue,
+      received: (options) => wait('received', options) as Promise<void>,
+      result: (options) => wait('result', options) as Promise<Result>,
+    };
+  }
+
+  /** Applies `change` to the matching jobs a page at a time, so that no single command holds the database long. */
+  async #change(
+    query: Filter<JobDocument>,
+    limit = Infinity,
+    change: (ids: string[], queues: Set<string>) => Promise<number>,
+  ): Promise<number> {
+    await this.#services.jobs.ready();
+    let changed = 0;
+    for (let after = '', left = limit; left > 0; left -= PAGE_SIZE) {
+      const options = { sort: { _id: 1 }, projection: { queue: 1 }, limit: Math.min(left, PAGE_SIZE) } as const;
+      const page = await this.#services.jobs.once((jobs) =>
+        jobs.find({ $and: [query, { _id: { $gt: after } }] }, options).toArray(),
+      );
+      if (page.length > 0)
+        changed += await change(
+          page.map(({ _id }) => _id),
+          new Set(page.map(({ queue }) => queue)),
+        );
+      if (page.length < PAGE_SIZE) break;
+      after = page.at(-1)!._id;
+    }
+    return changed;
+  }
+}

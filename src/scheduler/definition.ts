@@ -1,0 +1,121 @@
+import { createHash, randomBytes, randomUUID } from 'node:crypto';
+import type { Filter } from 'mongodb';
+import {
+  checkBoolean,
+  checkChoice,
+  checkCollectionName,
+  checkFilter,
+  checkInteger,
+  checkOptions,
+  checkText,
+  describe,
+  optional,
+} from '../base/checks';
+import { invalid } from '../base/errors';
+import { checkInstant } from '../base/instant';
+import type { Clock } from '../channel/clock';
+import type { Codec } from '../channel/codec';
+import { encodePayload, type StoredPayload, toStored } from '../channel/payload';
+import { type ScheduleDocument, SCHEDULES, type StoredDefinition, type StoredSource } from './schedule-document';
+import { checkTiming, firstRun, identityOf, isRecurring, jittered, TIMING_KEYS } from './timing';
+import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
+
+const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...TIMING_KEYS];
+const FILTER_KEYS = ['topic', 'status', 'source', 'from', 'to'];
+const PAGE_SIZE = 1000;
+
+export interface CheckedDefinition extends StoredDefinition {
+  key: string | undefined;
+}
+
+export function checkDefinition(definition: ScheduleDefinition, codec: Codec): CheckedDefinition {
+  checkOptions('the schedule', definition, DEFINITION_KEYS);
+  return {
+    key: optional(checkText, 'key', definition.key),
+    topic: checkText('topic', definition.topic),
+    timing: checkTiming(definition),
+    payload: toStored(codec.encode(definition.payload)),
+    deliverTo: checkChoice('deliverTo', definition.deliverTo ?? 'subscribers', ['subscribers', 'queues']),
+    misfire: checkChoice('misfire', definition.misfire ?? 'once', ['once', 'skip', 'all']),
+    source: definition.source == null ? undefined : checkSource(definition.source),
+  };
+}
+
+/** The schedule as it is stored if its key is new. */
+export function newDocument({ key = randomUUID(), ...definition }: CheckedDefinition, clock: Clock): ScheduleDocument {
+  const { timing, ...content } = definition;
+  const recurring = isRecurring(timing);
+  const next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
+  if (next === Infinity)
+    throw invalid('The schedule would never run: endAt is before its first run. Move endAt, or leave it out.');
+
+  const series = randomBytes(9).toString('base64url');
+  // A delay counts from each registration, so no two are the same timing.
+  const timingHash = recurring || timing.at ? digest(identityOf(timing)) : series;
+  const runAt = new Date(jittered(timing, key, next));
+  return {
+    ...{ _id: key, v: SCHEDULES.version, ...definition, hash: digest([timingHash, content]), timingHash, series },
+    ...{ status: 'active', next: new Date(next), runAt, due: runAt, attempts: 0, runCount: 0, remaining: timing.limit },
+  };
+}
+
+function digest(value: unknown): string {
+  const text = JSON.stringify(value, (_key, each: unknown) =>
+    typeof each === 'bigint' || each instanceof RegExp ? String(each) : each,
+  );
+  return createHash('sha256').update(text).digest('base64url').slice(0, 16);
+}
+
+function checkSource(source: ScheduleSource): StoredSource {
+  checkOptions('source', source, ['collection', 'id', 'query', 'perDocument']);
+  const { id, query } = source;
+  if ((id == null) === (query == null))
+    throw invalid('source needs either id or query. For every document, pass query: {}.');
+  if (query != null && !isPlainObject(query))
+    throw invalid(`source.query is ${describe(query)}. Pass a MongoDB filter.`);
+  const perDocument = optional(checkBoolean, 'source.perDocument', source.perDocument);
+  return {
+    collection: checkCollectionName('source.collection', source.collection),
+    ...(id == null ? { query: toStored(encodePayload(query, 'source.query')) } : { id: checkSourceId(id) }),
+    ...(perDocument !== undefined && { perDocument }),
+  };
+}
+
+function checkSourceId(id: unknown): StoredPayload {
+  if (id == null || (isPlainObject(id) && Object.keys(id).some((key) => key.startsWith('$')))) {
+    throw invalid(`source.id is ${id == null ? String(id) : 'a query'}. Pass a document's _id, or use source.query.`);
+  }
+  return toStored(encodePayload(id, 'source.id'));
+}
+
+function isPlainObject(value: unknown): value is object {
+  return Object.prototype.toString.call(value) === '[object Object]' && !('_bsontype' in (value as object));
+}
+
+export function checkScheduleFilter(filter: ScheduleFilter, moreKeys: string[] = []): Filter<ScheduleDocument> {
+  checkFilter(filter, [...FILTER_KEYS, ...moreKeys]);
+  const { topic, status, source, from, to } = filter;
+  const query: Filter<ScheduleDocument> = {};
+  if (topic !== undefined) query.topic = checkText('topic', topic);
+  if (status !== undefined) query.status = checkChoice('status', status, ['active', 'paused', 'failed']);
+  if (from !== undefined) query.runAt = { $gte: new Date(checkInstant('from', from)) };
+  if (to !== undefined) query.runAt = { ...query.runAt, $lte: new Date(checkInstant('to', to)) };
+  if (source !== undefined) {
+    checkFilter(source, ['collection', 'id']);
+    query['source.collection'] =
+      source.collection === undefined ? { $exists: true } : checkText('source.collection', source.collection);
+    if ('id' in source) query['source.id'] = { $eq: checkSourceId(source.id) };
+  }
+  return query;
+}
+
+export function checkPage(filter: ScheduleFilter & SchedulePage): { query: Filter<ScheduleDocument>; limit: number } {
+  const query = checkScheduleFilter(filter, ['after', 'limit']);
+  const limit = optional(checkInteger, 'limit', filter.limit, 1, 100_000) ?? PAGE_SIZE;
+  if (filter.after == null) return { query, limit };
+  if (typeof filter.after !== 'object')
+    throw invalid(`after is ${describe(filter.after)}. Pass the last schedule of the page before.`);
+  const key = checkText('after.key', filter.after.key);
+  const runAt = new Date(checkInstant('after.nextRunAt', filter.after.nextRunAt));
+  return { query: { $and: [query, { runAt: { $gte: runAt } }, { $nor: [{ runAt, _id: { $lte: key } }] }] }, limit };
+}

@@ -1,0 +1,53 @@
+import type { ScheduleDocument, SchedulesMeta } from './schedule-document';
+import { isRecurring, jittered, runAfter } from './timing';
+
+/** The most occurrences that one claim publishes, and the most missed ones that `misfire: 'all'` makes up. */
+const MAX_RUNS = 1000;
+
+export interface Plan {
+  /** The occurrences to publish, oldest first. */
+  runs: number[];
+  firstMissed: number | undefined;
+  /** The occurrence after them, or `Infinity` if the schedule has ended. */
+  next: number;
+}
+
+type Planned = Pick<ScheduleDocument, '_id' | 'timing' | 'misfire' | 'next' | 'remaining'>;
+
+/**
+ * What a claimed schedule has to publish at `now`. It starts from the stored occurrence and never from the clock, so a
+ * process that takes over after a crash arrives at the same keys.
+ */
+export function plan(doc: Planned, now: number, thresholdMs: number, pause: Partial<SchedulesMeta> = {}): Plan {
+  const { timing, misfire, remaining = Infinity } = doc;
+  let next = doc.next.getTime();
+  if (!isRecurring(timing)) return { runs: [next], firstMissed: undefined, next: Infinity };
+
+  const pausedAt = pause.pausedAt?.getTime() ?? Infinity;
+  const resumedAt = pause.resumedAt?.getTime() ?? -Infinity;
+  const missedBefore = now - thresholdMs;
+  const makeUp = { skip: 0, once: 1, all: MAX_RUNS }[misfire];
+  const runs: number[] = [];
+  let firstMissed: number | undefined;
+  let onTime = 0;
+  while (next < Infinity && runs.length < remaining && onTime < MAX_RUNS) {
+    const start = jittered(timing, doc._id, next);
+    if (start > now) break;
+    if (next > pausedAt && next <= resumedAt) {
+      next = runAfter(timing, next, resumedAt);
+      continue;
+    }
+    if (start >= missedBefore) {
+      onTime++;
+    } else {
+      firstMissed ??= next;
+      if (runs.length >= makeUp) {
+        next = runAfter(timing, next, Math.max(next, Math.floor(missedBefore - (timing.jitterMs ?? 0)) - 1));
+        continue;
+      }
+    }
+    runs.push(next);
+    next = runAfter(timing, next, next);
+  }
+  return { runs, firstMissed, next: runs.length < remaining ? next : Infinity };
+}

@@ -1,0 +1,83 @@
+// The stored form of a schedule. docs/storage.md describes it.
+import { type Codec, restorePayload } from '../channel/codec';
+import type { StoredPayload } from '../channel/payload';
+import type { Leasable } from '../leases/leases';
+import type { Meta, Table, TableSpec } from '../leases/table';
+import type { CheckedTiming } from './timing';
+import type { Misfire, Schedule, ScheduleStatus } from './types';
+
+export interface StoredSource {
+  collection: string;
+  id?: StoredPayload;
+  query?: StoredPayload;
+  perDocument?: boolean;
+}
+
+/** What the user defined. */
+export interface StoredDefinition {
+  topic: string;
+  payload: StoredPayload;
+  deliverTo: Schedule['deliverTo'];
+  misfire: Misfire;
+  source?: StoredSource | undefined;
+  timing: CheckedTiming;
+}
+
+export interface ScheduleDocument extends Leasable, StoredDefinition {
+  /** Digests of the whole definition and of its timing, which tell what a registration changes. */
+  hash: string;
+  timingHash: string;
+  /** New with each timing. With an occurrence's time it makes that occurrence's key, which no other ever has. */
+  series: string;
+  status: ScheduleStatus;
+  /** The next occurrence, and when it runs with its jitter. */
+  next: Date;
+  runAt: Date;
+  runCount: number;
+  /** Runs left of `limit`. */
+  remaining?: number | undefined;
+  lastRunAt?: Date;
+  error?: string;
+  /** The `_id` of the last source document that was published, while an occurrence is under way. */
+  progress?: { run: Date; id: unknown };
+}
+
+export interface SchedulesMeta extends Meta {
+  /** The latest `pauseAll`, and the `resumeAll` that ended it. */
+  pausedAt?: Date;
+  resumedAt?: Date;
+}
+
+export type ScheduleTable = Table<ScheduleDocument, SchedulesMeta>;
+
+export const DUE_INDEX = 'due';
+
+/** The signals' topic for schedules' due times. */
+export const DUE_TOPIC = 'schedules';
+
+export const SCHEDULES: TableSpec = {
+  suffix: 'schedules',
+  version: 1,
+  indexes: [
+    { name: DUE_INDEX, key: { status: 1, due: 1, _id: 1 } },
+    { name: 'runAt', key: { runAt: 1, _id: 1 } },
+    { name: 'topic', key: { topic: 1 } },
+    { name: 'source', key: { 'source.id': 1, 'source.collection': 1 }, sparse: true },
+  ],
+};
+
+export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
+  const { _id: key, topic, deliverTo, misfire, source, timing, status, runAt: nextRunAt, runCount, error } = doc;
+  const schedule: Schedule = {
+    ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...timing },
+    ...{ status, nextRunAt, lastRunAt: doc.lastRunAt ?? null, runCount },
+  };
+  if (error !== undefined) schedule.error = error;
+  if (source) {
+    const { id, query, ...rest } = source;
+    schedule.source = id
+      ? { ...rest, id: restorePayload(id) }
+      : { ...rest, query: restorePayload(query!) as Record<string, unknown> };
+  }
+  return schedule;
+}

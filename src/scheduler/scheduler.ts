@@ -1,0 +1,250 @@
+import { EventEmitter } from 'node:events';
+import type { ClientSession } from 'mongodb';
+import { ignore, settleWithin } from '../base/async';
+import { checkForce, checkNumber, checkOptions, checkSession, checkText, describe, optional } from '../base/checks';
+import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
+import { Reporter } from '../base/reporter';
+import { fromStored } from '../channel/payload';
+import { fittedPayload } from '../channel/writer';
+import { checkLeaseOptions } from '../leases/claim-loop';
+import { Signals } from '../leases/signals';
+import { Table } from '../leases/table';
+import { type Core, coreOf } from '../pubsub/core';
+import type { Producer } from '../queues/producer';
+import { PRODUCER, WorkQueues } from '../queues/work-queues';
+import { type CheckedDefinition, checkDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
+import { Delivery } from './delivery';
+import { Firing } from './firing';
+import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
+import { ScheduleStore } from './store';
+import type {
+  Schedule,
+  ScheduleDefinition,
+  ScheduleFilter,
+  SchedulePage,
+  SchedulerEvents,
+  SchedulerOptions,
+} from './types';
+
+const FLUSH_DEADLINE_MS = 5000;
+
+interface SessionOption {
+  /** The schedules exist only if this session's transaction commits. */
+  session?: ClientSession;
+}
+
+/** Publishes events later or repeatedly, each exactly once, however many processes run it. */
+export class Scheduler extends EventEmitter<SchedulerEvents> {
+  readonly #core: Core;
+  readonly #table: ScheduleTable;
+  readonly #signals: Signals;
+  readonly #store: ScheduleStore;
+  readonly #firing: Firing;
+  readonly #hasQueues: boolean;
+  readonly #registering = new Set<Promise<unknown>>();
+  /** Lets a process that was given no `queues` fire the schedules of one that was. */
+  #ownQueues: WorkQueues | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(options: SchedulerOptions) {
+    super();
+    checkOptions('the options of Scheduler', options, [
+      'pubsub',
+      'queues',
+      'leaseMs',
+      'pollIntervalMs',
+      'misfireThresholdMs',
+    ]);
+    const { pubsub, queues } = options;
+    const core = (this.#core = coreOf(pubsub));
+    core.checkOpen();
+    if (queues != null && !producerOf(queues))
+      throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }).');
+    const timers = {
+      ...checkLeaseOptions(options),
+      misfireThresholdMs: optional(checkNumber, 'misfireThresholdMs', options.misfireThresholdMs, 0) ?? 60_000,
+    };
+
+    const reporter = new Reporter(this);
+    const warn = (message: string): void => reporter.warn(message);
+    const table = (this.#table = new Table(core, SCHEDULES));
+    const signals = (this.#signals = new Signals(core, warn));
+    const producer = (): Producer =>
+      producerOf(
+        queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
+      )!;
+    this.#hasQueues = queues != null;
+    this.#store = new ScheduleStore(table, signals);
+    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(core, table, producer) });
+    core.dependents.add(this);
+    // A transaction cannot write to a collection that was made after it began.
+    table.ready().catch(ignore);
+  }
+
+  /** Makes this process fire schedules too. Without it, it only manages them. */
+  async start(): Promise<void> {
+    this.#checkOpen();
+    await Promise.all([this.#table.ready(), this.#core.database.retry(() => this.#core.channel.open())]);
+    this.#firing.start();
+  }
+
+  /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
+  async schedule(definition: ScheduleDefinition, options: SessionOption = {}): Promise<Schedule> {
+    return (await this.#register([definition], options, (_, check) => check()))[0]!;
+  }
+
+  /** Checks all definitions before it stores any. */
+  async scheduleMany(definitions: readonly ScheduleDefinition[], options: SessionOption = {}): Promise<Schedule[]> {
+    if (!Array.isArray(definitions)) throw invalid(`The definitions are ${describe(definitions)}. Pass an array.`);
+    return this.#register(definitions, options, (index, check) => {
+      try {
+        return check();
+      } catch (error) {
+        throw isOurError(error) ? new MongodbEventsError(error.code, `definitions[${index}]: ${error.message}`) : error;
+      }
+    });
+  }
+
+  /** A schedule that has finished is removed, and gives `null`. */
+  async get(key: string): Promise<Schedule | null> {
+    const doc = await this.#store.get(this.#checkKey(key));
+    return doc && toSchedule(doc, this.#core.codec);
+  }
+
+  /** One page of schedules, soonest first. */
+  async list(filter: ScheduleFilter & SchedulePage = {}): Promise<Schedule[]> {
+    this.#checkOpen();
+    const { query, limit } = checkPage(filter);
+    const docs = await this.#table.once((schedules) =>
+      schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }).toArray(),
+    );
+    for (const doc of docs) this.#table.checkVersion(doc);
+    return docs.map((doc) => toSchedule(doc, this.#core.codec));
+  }
+
+  async count(filter: ScheduleFilter = {}): Promise<number> {
+    this.#checkOpen();
+    const query = checkScheduleFilter(filter);
+    return this.#table.once((schedules) => schedules.countDocuments(query));
+  }
+
+  /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
+  async cancel(key: string): Promise<boolean> {
+    return this.#store.cancel(this.#checkKey(key));
+  }
+
+  /** Resolves with the number cancelled. */
+  async cancelMany(filter: ScheduleFilter): Promise<number> {
+    this.#checkOpen();
+    const query = checkScheduleFilter(filter);
+    if (Object.keys(query).length === 0)
+      throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
+    return this.#store.cancelMany(query);
+  }
+
+  /** Resolves with whether the schedule is now paused. */
+  async pause(key: string): Promise<boolean> {
+    return this.#store.pause(this.#checkKey(key));
+  }
+
+  /** Makes a paused or failed schedule active. Recurring runs that fell into a pause are skipped. */
+  async resume(key: string): Promise<boolean> {
+    return this.#store.resume(this.#checkKey(key));
+  }
+
+  /** Publishes now, even while paused. A recurring schedule keeps its next run; a one-off is finished by it. */
+  async trigger(key: string): Promise<boolean> {
+    this.#checkKey(key);
+    await this.#table.ready();
+    const doc = await this.#store.get(key);
+    return doc !== null && this.#firing.trigger(doc);
+  }
+
+  /** Stops every process from firing, until `resumeAll`. It also holds for schedules that are added later. */
+  async pauseAll(): Promise<void> {
+    this.#checkOpen();
+    await this.#store.pauseAll();
+  }
+
+  /** Ends `pauseAll`. Schedules that were paused one by one stay paused. */
+  async resumeAll(): Promise<void> {
+    this.#checkOpen();
+    await this.#store.resumeAll();
+  }
+
+  /** Deletes every schedule, and resolves with their number. */
+  async purge(options: { force: true }): Promise<number> {
+    this.#checkOpen();
+    checkForce('purge', options);
+    return this.#store.purge();
+  }
+
+  /** Stops firing, after finishing what this process has claimed. The schedules stay stored. It never rejects. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    await Promise.all([this.#firing.close(), settleWithin(Promise.allSettled(this.#registering), FLUSH_DEADLINE_MS)]);
+    await Promise.all([this.#signals.close(), this.#ownQueues?.close()]);
+    this.#core.dependents.delete(this);
+  }
+
+  #checkOpen(): void {
+    if (this.#closing) throw closed('Scheduler');
+  }
+
+  #checkKey(key: unknown): string {
+    this.#checkOpen();
+    return checkText('key', key);
+  }
+
+  /** `locate` runs a check of one definition, and may add to its error which one that was. */
+  async #register(
+    definitions: readonly ScheduleDefinition[],
+    options: SessionOption,
+    locate: Locate,
+  ): Promise<Schedule[]> {
+    this.#checkOpen();
+    checkOptions('the options', options, ['session']);
+    const session = optional(checkSession, 'session', options.session);
+    const checked = Array.from(definitions, (definition, index) => locate(index, () => this.#check(definition)));
+    const stored = this.#storeChecked(checked, session, locate);
+    this.#registering.add(stored);
+    return stored.finally(() => this.#registering.delete(stored));
+  }
+
+  #check(definition: ScheduleDefinition): CheckedDefinition {
+    const checked = checkDefinition(definition, this.#core.codec);
+    if (checked.deliverTo === 'queues' && !this.#hasQueues) {
+      throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
+    }
+    return checked;
+  }
+
+  async #storeChecked(
+    checked: CheckedDefinition[],
+    session: ClientSession | undefined,
+    locate: Locate,
+  ): Promise<Schedule[]> {
+    const { channel, database, codec } = this.#core;
+    const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
+    const registrations = checked.map((definition, index) =>
+      locate(index, () => {
+        if (definition.deliverTo === 'subscribers') fittedPayload(open, fromStored(definition.payload));
+        return { doc: newDocument(definition, database.clock), mayExist: definition.key !== undefined };
+      }),
+    );
+    return (await this.#store.register(registrations, session)).map((doc) => toSchedule(doc, codec));
+  }
+}
+
+type Locate = <T>(index: number, check: () => T) => T;
+
+function producerOf(queues: WorkQueues): Producer | undefined {
+  return (queues as { [PRODUCER]?: Producer })[PRODUCER];
+}

@@ -1,0 +1,69 @@
+import type { Document, FindCursor } from 'mongodb';
+import { ignore } from '../base/async';
+import { bsonBytes } from '../channel/bson-size';
+import { collectionOf, type Database } from '../channel/database';
+import { fromStored, MAX_PAYLOAD_BYTES, type StoredPayload, tooLarge, withoutJson } from '../channel/payload';
+import { compileRegExps } from '../channel/type-hints';
+import type { StoredSource } from './schedule-document';
+
+const CHUNK_DOCUMENTS = 500;
+const CHUNK_BYTES = 512 * 1024;
+const READ_DEADLINE_MS = 10 * 60_000;
+
+/** Every match, for one message. */
+export async function loadDocuments(database: Database, source: StoredSource): Promise<Document[]> {
+  const documents: Document[] = [];
+  let bytes = 0;
+  for await (const chunk of streamDocuments(database, source)) {
+    bytes += bsonBytes(chunk);
+    if (bytes > MAX_PAYLOAD_BYTES) throw tooLarge('Without perDocument, what the source matches', '15 MiB');
+    documents.push(...chunk);
+  }
+  return documents;
+}
+
+/** The matches in small chunks, in the order of their ids, so that a later run can go on `after` one of them. */
+export async function* streamDocuments(
+  database: Database,
+  source: StoredSource,
+  after?: { id: unknown },
+): AsyncGenerator<Document[]> {
+  const cursor = await open(database, source, after);
+  try {
+    let chunk: Document[] = [];
+    let bytes = 0;
+    while (await database.reply(cursor.hasNext(), READ_DEADLINE_MS)) {
+      for (const document of cursor.readBufferedDocuments()) {
+        chunk.push(compileRegExps(document) as Document);
+        bytes += bsonBytes(document);
+        if (chunk.length < CHUNK_DOCUMENTS && bytes < CHUNK_BYTES) continue;
+        yield chunk;
+        [chunk, bytes] = [[], 0];
+      }
+    }
+    if (chunk.length > 0) yield chunk;
+  } finally {
+    cursor.close().catch(ignore);
+  }
+}
+
+async function open(
+  database: Database,
+  { collection, id, query }: StoredSource,
+  after?: { id: unknown },
+): Promise<FindCursor<Document>> {
+  const { db, strictApi } = await database.server();
+  const matches = (id ? { _id: { $eq: asBson(id) } } : asBson(query!)) as Document;
+  // A plain $gt would match only ids of the same type.
+  const filter = after ? { $and: [matches, { $expr: { $gt: ['$_id', { $literal: after.id }] } }] } : matches;
+  return collectionOf(db, collection).find(filter, {
+    sort: { _id: 1 },
+    batchSize: CHUNK_DOCUMENTS,
+    allowDiskUse: !strictApi || undefined,
+  });
+}
+
+/** The value as the database gave it back, which is also how it takes it. */
+function asBson(stored: StoredPayload): unknown {
+  return withoutJson(fromStored(stored)).message;
+}

@@ -1,0 +1,119 @@
+import type { Instant } from '../base/instant';
+import type { LeaseOptions } from '../leases/claim-loop';
+import type { MongodbPubSub } from '../pubsub/pubsub';
+import type { AnyPayload } from '../pubsub/types';
+import type { WorkQueues } from '../queues/work-queues';
+
+export interface SchedulerOptions extends LeaseOptions {
+  pubsub: MongodbPubSub<AnyPayload>;
+  /** Needed to register schedules with `deliverTo: 'queues'`. */
+  queues?: WorkQueues;
+  /**
+   * A run of a recurring schedule that is later than this counts as missed, and follows `misfire`.
+   * @default 60_000
+   */
+  misfireThresholdMs?: number;
+}
+
+/** One of `at`, `delayMs`, `cron` and `everyMs`, or none for now. */
+export interface Timing {
+  /** Once, at this time. A time that has passed runs at once. */
+  at?: Instant;
+  /** Once, this long from now by the database's clock. */
+  delayMs?: number;
+  /** Five fields, or six with seconds first, or a macro such as `@daily`. */
+  cron?: string;
+  /** At this interval, counted from `startAt`, or else from now. */
+  everyMs?: number;
+  /**
+   * The IANA zone of `cron`, and of times that are given as text with no offset.
+   * @default 'UTC' for `cron`
+   */
+  timezone?: string;
+  /** No run is before this. One exactly on it counts. */
+  startAt?: Instant;
+  /** No run is after this. One exactly on it counts. */
+  endAt?: Instant;
+  /** The schedule ends after this many runs. Skipped and triggered ones do not count. */
+  limit?: number;
+  /** Delays each run by a random time below this, so that many schedules do not fire together. */
+  jitterMs?: number;
+}
+
+/** For missed runs: publish the first of them, none, or each (the oldest 1,000). */
+export type Misfire = 'once' | 'skip' | 'all';
+
+/** Documents to load when the schedule fires. The message is `{ payload, documents }`. */
+export interface ScheduleSource {
+  collection: string;
+  /** One document's `_id`, of the type that it is stored with. */
+  id?: unknown;
+  /** A MongoDB filter. Never take it from a client. */
+  query?: Record<string, unknown>;
+  /** Publishes one `{ payload, document }` for each document instead. */
+  perDocument?: boolean;
+}
+
+export interface ScheduleDefinition extends Timing {
+  topic: string;
+  payload?: unknown;
+  /** Names the schedule. Using it again changes that schedule. By default one is generated. */
+  key?: string;
+  /** @default 'subscribers' */
+  deliverTo?: 'subscribers' | 'queues';
+  source?: ScheduleSource;
+  /** @default 'once' */
+  misfire?: Misfire;
+}
+
+export type ScheduleStatus = 'active' | 'paused' | 'failed';
+
+export interface Schedule extends ScheduleDefinition {
+  key: string;
+  payload: AnyPayload;
+  deliverTo: 'subscribers' | 'queues';
+  misfire: Misfire;
+  timezone: string;
+  at?: Date;
+  startAt?: Date;
+  endAt?: Date;
+  status: ScheduleStatus;
+  /** With its jitter. */
+  nextRunAt: Date;
+  lastRunAt: Date | null;
+  runCount: number;
+  /** Why it has failed. */
+  error?: string;
+}
+
+export interface ScheduleFilter {
+  topic?: string;
+  status?: ScheduleStatus;
+  source?: { collection?: string; id?: unknown };
+  /** The next run is at or after this. */
+  from?: Instant;
+  /** The next run is at or before this. */
+  to?: Instant;
+}
+
+export interface SchedulePage {
+  /** The last schedule of the page before. */
+  after?: Pick<Schedule, 'key' | 'nextRunAt'>;
+  /** @default 1_000 */
+  limit?: number;
+}
+
+export interface Fired {
+  key: string;
+  topic: string;
+  scheduledFor: Date;
+}
+
+export interface SchedulerEvents {
+  /** This process has published an occurrence. */
+  fired: [occurrence: Fired];
+  /** This process has found missed runs. `scheduledFor` is the first of them. */
+  misfired: [missed: Fired & { misfire: Misfire }];
+  warning: [warning: Error];
+  error: [error: Error];
+}
