@@ -79,7 +79,7 @@ export class Firing {
     if (!isRecurring(doc.timing)) {
       const [claim] = await this.#leases.claim(
         [_id],
-        { series, attempts: 0 },
+        { series, topic: doc.topic, attempts: 0 },
         { next: now, runAt: now, status: 'active' },
       );
       if (claim) await this.#track(this.#fire(claim, plan(claim.doc, now.getTime(), 0), this.#batch()));

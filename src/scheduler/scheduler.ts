@@ -12,11 +12,12 @@ import { Table } from '../leases/table';
 import { type Core, coreOf } from '../pubsub/core';
 import type { Producer } from '../queues/producer';
 import { PRODUCER, WorkQueues } from '../queues/work-queues';
+import { CONFINE, type ConfinedScheduler } from './confined';
 import { type CheckedDefinition, checkDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
 import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
-import { ScheduleStore } from './store';
+import { KeyTaken, ScheduleStore, type Topics } from './store';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -77,6 +78,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#store = new ScheduleStore(table, signals);
     this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(core, table, producer) });
     core.dependents.add(this);
+    Object.defineProperty(this, CONFINE, { value: (topics: Topics) => this.#confine(topics) });
     // A transaction cannot write to a collection that was made after it began.
     table.ready().catch(ignore);
   }
@@ -154,10 +156,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   /** Publishes now, even while paused. A recurring schedule keeps its next run; a one-off is finished by it. */
   async trigger(key: string): Promise<boolean> {
-    this.#checkKey(key);
-    await this.#table.ready();
-    const doc = await this.#store.get(key);
-    return doc !== null && this.#firing.trigger(doc);
+    return this.#trigger(key);
   }
 
   /** Stops every process from firing, until `resumeAll`. It also holds for schedules that are added later. */
@@ -194,6 +193,30 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#core.dependents.delete(this);
   }
 
+  #confine(within: Topics): ConfinedScheduler {
+    return {
+      schedule: async (definition) => {
+        try {
+          return (await this.#register([definition], {}, (_, check) => check(), within))[0]!;
+        } catch (error) {
+          if (error instanceof KeyTaken) return null;
+          throw error;
+        }
+      },
+      cancel: async (key) => this.#store.cancel(this.#checkKey(key), within),
+      pause: async (key) => this.#store.pause(this.#checkKey(key), within),
+      resume: async (key) => this.#store.resume(this.#checkKey(key), within),
+      trigger: (key) => this.#trigger(key, within),
+    };
+  }
+
+  async #trigger(key: string, within?: Topics): Promise<boolean> {
+    this.#checkKey(key);
+    await this.#table.ready();
+    const doc = await this.#store.get(key, within);
+    return doc !== null && this.#firing.trigger(doc);
+  }
+
   #checkOpen(): void {
     if (this.#closing) throw closed('Scheduler');
   }
@@ -208,12 +231,13 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     definitions: readonly ScheduleDefinition[],
     options: SessionOption,
     locate: Locate,
+    within?: Topics,
   ): Promise<Schedule[]> {
     this.#checkOpen();
     checkOptions('the options', options, ['session']);
     const session = optional(checkSession, 'session', options.session);
     const checked = Array.from(definitions, (definition, index) => locate(index, () => this.#check(definition)));
-    const stored = this.#storeChecked(checked, session, locate);
+    const stored = this.#storeChecked(checked, session, locate, within);
     this.#registering.add(stored);
     return stored.finally(() => this.#registering.delete(stored));
   }
@@ -230,13 +254,14 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     checked: CheckedDefinition[],
     session: ClientSession | undefined,
     locate: Locate,
+    within: Topics,
   ): Promise<Schedule[]> {
     const { channel, database, codec } = this.#core;
     const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
     const registrations = checked.map((definition, index) =>
       locate(index, () => {
         if (definition.deliverTo === 'subscribers') fittedPayload(open, fromStored(definition.payload));
-        return { doc: newDocument(definition, database.clock), mayExist: definition.key !== undefined };
+        return { doc: newDocument(definition, database.clock), mayExist: definition.key !== undefined, within };
       }),
     );
     return (await this.#store.register(registrations, session)).map((doc) => toSchedule(doc, codec));

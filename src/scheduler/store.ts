@@ -1,12 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { ClientSession, Collection, Document, Filter } from 'mongodb';
+import type { BulkWriteResult, ClientSession, Collection, Document, Filter } from 'mongodb';
 import { Batcher } from '../base/batcher';
-import { isBsonError } from '../channel/driver-errors';
+import { Code, codeOf, isBsonError } from '../channel/driver-errors';
 import type { Signals } from '../leases/signals';
 import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from './schedule-document';
 import { isRecurring, jittered, runAfter } from './timing';
 
 const WRITE_SIZE = 1000;
+/** A key seldom loses the race for its insert twice. Beyond this, the cause is a unique index that is not ours. */
+const MAX_SPARE_CONFLICTS = 3;
 /** How long `cancel` gives an occurrence that has begun to finish, so that nothing arrives after it has returned. */
 const CANCEL_WAITS_MS = [2, 5, 10, 20, 50, 100, 200, 500];
 
@@ -19,6 +21,17 @@ export interface Registration {
   doc: ScheduleDocument;
   /** False if the key was generated, so that no stored schedule has it. */
   mayExist: boolean;
+  within?: Topics;
+}
+
+/** Confines a change to a stored schedule of one of these topics. One of another topic is left as it is. */
+export type Topics = readonly string[] | undefined;
+
+/** A confined registration has found its key on a schedule of another topic. */
+export class KeyTaken extends Error {}
+
+function named(key: string, within: Topics): Filter<ScheduleDocument> {
+  return within ? { _id: key, topic: { $in: within } } : { _id: key };
 }
 
 /** Changes to stored schedules, other than firing them. Each is safe beside a process that is firing. */
@@ -35,7 +48,9 @@ export class ScheduleStore {
 
   /** Resolves with the schedules as they are stored. Concurrent calls share writes. */
   async register(registrations: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
-    if (!session) return Promise.all(registrations.map((each) => this.#batcher.add(each)));
+    // One that is confined may be refused, which would fail the rest of a shared write.
+    const alone = registrations.some(({ within }) => within);
+    if (!session && !alone) return Promise.all(registrations.map((each) => this.#batcher.add(each)));
     const stored: ScheduleDocument[] = [];
     for (let start = 0; start < registrations.length; start += WRITE_SIZE) {
       stored.push(...(await this.#register(registrations.slice(start, start + WRITE_SIZE), session)));
@@ -43,20 +58,20 @@ export class ScheduleStore {
     return stored;
   }
 
-  async get(key: string): Promise<ScheduleDocument | null> {
-    const doc = await this.table.retry((schedules) => schedules.findOne({ _id: key }));
+  async get(key: string, within?: Topics): Promise<ScheduleDocument | null> {
+    const doc = await this.table.retry((schedules) => schedules.findOne(named(key, within)));
     if (doc) this.table.checkVersion(doc);
     return doc;
   }
 
-  async cancel(key: string): Promise<boolean> {
+  async cancel(key: string, within?: Topics): Promise<boolean> {
     for (const waitMs of CANCEL_WAITS_MS) {
-      if (await this.#delete({ _id: key, attempts: 0 })) return true;
-      const doc = await this.get(key);
+      if (await this.#delete({ ...named(key, within), attempts: 0 })) return true;
+      const doc = await this.get(key, within);
       if (!doc || (doc.attempts > 0 && !isRecurring(doc.timing))) return false;
       await sleep(waitMs);
     }
-    return this.#delete({ _id: key, ...CANCELLABLE });
+    return this.#delete({ ...named(key, within), ...CANCELLABLE });
   }
 
   async cancelMany(query: Filter<ScheduleDocument>): Promise<number> {
@@ -67,23 +82,21 @@ export class ScheduleStore {
     return (await this.table.once((schedules) => schedules.deleteMany({}))).deletedCount;
   }
 
-  async pause(key: string): Promise<boolean> {
+  async pause(key: string, within?: Topics): Promise<boolean> {
+    const filter = { ...named(key, within), status: { $ne: 'failed' as const } };
     const update = { $set: { status: 'paused' as const } };
-    return (
-      (await this.table.retry((schedules) => schedules.updateOne({ _id: key, status: { $ne: 'failed' } }, update)))
-        .matchedCount > 0
-    );
+    return (await this.table.retry((schedules) => schedules.updateOne(filter, update))).matchedCount > 0;
   }
 
   /** A paused recurring schedule goes on with its next run from now. Anything else that is overdue runs at once. */
-  async resume(key: string): Promise<boolean> {
+  async resume(key: string, within?: Topics): Promise<boolean> {
     await this.table.ready();
     for (;;) {
-      const doc = await this.get(key);
+      const doc = await this.get(key, within);
       if (!doc) return false;
       if (doc.status === 'active') return true;
       const { timing, status, series, next, attempts } = doc;
-      const unchanged = { _id: key, status, series, next, attempts };
+      const unchanged = { ...named(key, within), status, series, next, attempts };
       const now = this.table.database.clock.now();
       let fields = {};
       // An occurrence that has begun is finished first, by its holder or by whoever takes over.
@@ -130,19 +143,42 @@ export class ScheduleStore {
         await schedules.insertMany(docs, { session });
         return docs;
       }
-      const upserts = docs.map((doc) => ({
-        updateOne: { filter: { _id: doc._id, v: doc.v }, update: upsertOf(doc), upsert: true },
-      }));
-      const { upsertedIds } = await schedules.bulkWrite(upserts, { session });
+      const { upsertedIds } = await this.#upsert(schedules, batch, session);
       const keys = docs.filter((_, index) => !(index in upsertedIds)).map(({ _id }) => _id);
       const found = keys.length === 0 ? [] : await schedules.find({ _id: { $in: keys } }, { session }).toArray();
       const byKey = new Map(found.map((doc) => [doc._id, doc]));
-      // One that is missing has fired and ended already.
-      return docs.map((doc) => byKey.get(doc._id) ?? doc);
+      return batch.map(({ doc, within }) => {
+        const current = byKey.get(doc._id);
+        // One that is missing has fired and ended already.
+        return current && (!within || within.includes(current.topic)) ? current : doc;
+      });
     };
     const stored = await (session ? this.table.once(write) : this.table.retry(write));
     this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session);
     return stored;
+  }
+
+  async #upsert(
+    schedules: Collection<ScheduleDocument>,
+    batch: Registration[],
+    session?: ClientSession,
+  ): Promise<BulkWriteResult> {
+    const upserts = batch.map(({ doc, within }) => ({
+      updateOne: { filter: { ...named(doc._id, within), v: doc.v }, update: upsertOf(doc), upsert: true },
+    }));
+    for (let conflicts = 1; ; conflicts++) {
+      try {
+        return await schedules.bulkWrite(upserts, { session });
+      } catch (error) {
+        if (session || codeOf(error) !== Code.DuplicateKey) throw error;
+        // The key is on a schedule that the filter excludes, or another process has inserted it at the same moment.
+        const { doc, within } = batch[(error as { writeErrors: [{ index: number }] }).writeErrors[0].index]!;
+        const holder = await schedules.findOne({ _id: doc._id });
+        if (holder) this.table.checkVersion(holder);
+        if (holder && within && !within.includes(holder.topic)) throw new KeyTaken();
+        if (conflicts > batch.length + MAX_SPARE_CONFLICTS) throw error;
+      }
+    }
   }
 }
 
