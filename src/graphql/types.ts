@@ -1,0 +1,56 @@
+import type { MongodbPubSub } from '../pubsub/pubsub';
+import type { AnyPayload } from '../pubsub/types';
+import type { Scheduler } from '../scheduler/scheduler';
+
+export interface AccessRequest {
+  action: 'publish' | 'subscribe' | 'schedule' | 'read' | 'cancel' | 'pause' | 'resume' | 'trigger' | 'preview';
+  /** For a field that takes a key, the stored schedule's topic. Empty for `'preview'`, which has none. */
+  topic: string;
+  /** Set when `topic` is the glob of a subscription. Each topic that it matches is asked about before delivery. */
+  pattern?: true;
+}
+
+export interface Limits {
+  /**
+   * The largest payload, as JSON text.
+   * @default 262_144
+   */
+  maxPayloadBytes: number;
+  /**
+   * The shortest `everyMs`, and the shortest time between two runs of a `cron`.
+   * @default 1_000
+   */
+  minIntervalMs: number;
+  /**
+   * The largest `first` of `schedules`.
+   * @default 100
+   */
+  maxPageSize: number;
+  /**
+   * The largest `count` of `previewRuns`.
+   * @default 100
+   */
+  maxPreviewCount: number;
+  /**
+   * How many schedules that the user may not read `schedules` passes over for one page, before it asks for a `topic`.
+   * @default 10_000
+   */
+  maxSkippedSchedules: number;
+}
+
+export interface EventsSchemaOptions<Context = AnyPayload> {
+  /** Failures that are hidden from clients go to its `'error'` event. */
+  pubsub: MongodbPubSub<AnyPayload>;
+  scheduler: Scheduler;
+  /** Decides every field. Only `true` allows. A `GraphQLError` that it throws reaches the client as it is. */
+  authorize: (request: AccessRequest, context: Context) => boolean | Promise<boolean>;
+  /** A request beyond one of these is refused with `BAD_USER_INPUT`. */
+  limits?: Partial<Limits>;
+}
+
+export type Resolver<Args = AnyPayload> = (parent: AnyPayload, args: Args, context: AnyPayload) => AnyPayload;
+
+export interface EventsSchema {
+  typeDefs: string;
+  resolvers: Record<string, Record<string, Resolver | { subscribe: Resolver; resolve: Resolver }>>;
+}
