@@ -9,10 +9,14 @@ const ELECTION_DEADLINE_MS = 60_000;
 export class ReplicaSet {
   private constructor(readonly members: Mongod[]) {}
 
-  static async start(size: number, { dataPath, args = [] }: MongodOptions = {}): Promise<ReplicaSet> {
+  static async start(size: number, { dataPath, port, args = [] }: MongodOptions = {}): Promise<ReplicaSet> {
     const members = await Promise.all(
       Array.from({ length: size }, (_, index) =>
-        Mongod.start({ dataPath: dataPath && join(dataPath, `${index}`), args: ['--replSet', NAME, ...args] }),
+        Mongod.start({
+          dataPath: dataPath && join(dataPath, `${index}`),
+          port: port && port + index,
+          args: ['--replSet', NAME, ...args],
+        }),
       ),
     );
     const config = {

@@ -11,11 +11,13 @@ import { findMongod } from './binary';
 export interface MongodOptions {
   /** Where the data is kept. By default a temporary folder, which `stop` removes. */
   dataPath?: string;
+  /** By default a free one. The members of a replica set count up from it. */
+  port?: number;
   /** Further arguments for mongod. */
   args?: string[];
 }
 
-/** One mongod on a free loopback port, as a child of this process. */
+/** One mongod on a loopback port, as a child of this process. */
 export class Mongod {
   #child: ChildProcess | undefined;
 
@@ -28,7 +30,7 @@ export class Mongod {
   static async start(options: MongodOptions = {}): Promise<Mongod> {
     const dataPath = options.dataPath ?? (await mkdtemp(join(tmpdir(), 'mongod-')));
     await mkdir(dataPath, { recursive: true });
-    const server = new Mongod(await freePort(), dataPath, options);
+    const server = new Mongod(options.port ?? (await freePort()), dataPath, options);
     await server.restart();
     return server;
   }
