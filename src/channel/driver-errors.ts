@@ -37,17 +37,25 @@ export function noReply(ms: number): Error {
 }
 
 export function isTransient(error: unknown): boolean {
-  return TRANSIENT_CODES.has(codeOf(error)) || TRANSIENT_NAMES.test(toError(error).name);
+  // The driver sometimes lets a socket's own error through.
+  const isSocketError = typeof (toError(error) as NodeJS.ErrnoException).syscall === 'string';
+  return isSocketError || TRANSIENT_CODES.has(codeOf(error)) || TRANSIENT_NAMES.test(nameOf(error));
+}
+
+/** A bulk write wraps whatever stopped it, a lost connection too. */
+function nameOf(error: unknown): string {
+  const { name, errorResponse } = toError(error) as Error & { errorResponse?: { name?: string } };
+  return (name === 'MongoBulkWriteError' && errorResponse?.name) || String(name);
 }
 
 /** The driver has already looked for a server for as long as its user wants to wait. */
 export function isServerMissing(error: unknown): boolean {
-  return toError(error).name.endsWith('ServerSelectionError');
+  return nameOf(error).endsWith('ServerSelectionError');
 }
 
 /** The application closed its client. Retries must not keep the process alive after that. */
 export function isClientClosed(error: unknown): boolean {
-  return /^Mongo(NotConnected|ClientClosed|ExpiredSession)Error$/.test(toError(error).name);
+  return /^Mongo(NotConnected|ClientClosed|ExpiredSession)Error$/.test(nameOf(error));
 }
 
 /** Turns a transient failure that lasted too long into an error for the user. Others stay as they are. */
@@ -72,5 +80,5 @@ export function isCursorLost(error: unknown): boolean {
 
 /** The driver refuses a whole command for one value, such as an ObjectId of another major version of itself. */
 export function isBsonError(error: unknown): boolean {
-  return toError(error).name.startsWith('BSON');
+  return nameOf(error).startsWith('BSON');
 }

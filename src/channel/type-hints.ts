@@ -7,7 +7,9 @@ export type Path = (string | number)[];
 /** A type, then the path to the value inside the payload. */
 export type TypeHint = [type: string, ...path: Path];
 
-const bytesOf = (binary: BsonValue): Uint8Array => binary.buffer!.subarray(0, binary.position);
+// A value is restored as it was read, or as it was copied if it has not been to the database.
+const bytesOf = (value: BsonValue | Uint8Array): Uint8Array =>
+  ArrayBuffer.isView(value) ? value : value.buffer!.subarray(0, value.position);
 
 const RESTORE = new Map<string, (stored: never) => unknown>([
   ['Buffer', (stored: BsonValue) => Buffer.from(bytesOf(stored))],
@@ -16,7 +18,7 @@ const RESTORE = new Map<string, (stored: never) => unknown>([
   ['Long', (stored: number | Long) => (typeof stored === 'number' ? Long.fromNumber(stored) : stored)],
   ['Int32', (stored: number) => new Int32(stored)],
   ['Double', (stored: number) => new Double(stored)],
-  ['BSONSymbol', (stored: string) => new BSONSymbol(stored)],
+  ['BSONSymbol', (stored: string | BSONSymbol) => new BSONSymbol(stored.valueOf())],
 ]);
 
 /** The hint for one of the driver's types, if reading would turn it into a primitive. */

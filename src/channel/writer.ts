@@ -98,7 +98,8 @@ export class Writer {
       const open = this.channel.current ?? (await this.#retry(() => this.channel.open()));
       batch = this.#take(open);
       await this.#store(open, batch);
-    } catch (error) {
+    } catch (cause) {
+      const error = this.channel.database.signal.aborted ? closedBeforeWriting() : cause;
       // What stops a whole write stops those behind it too. They have waited as long, and should not wait again.
       const isGeneral = batch.length === 0 || isOurError(error);
       while (isGeneral && batch.length < waitingSinceStart && this.#queue.length > 0) batch.push(this.#queue.shift()!);
@@ -178,6 +179,13 @@ export class Writer {
     refusal.catch(ignore);
     return refusal;
   }
+}
+
+function closedBeforeWriting(): MongodbEventsError {
+  return new MongodbEventsError(
+    'CLOSED',
+    'The MongodbPubSub closed before the database had acknowledged all its messages, so some may not be stored.',
+  );
 }
 
 function fitted(open: OpenChannel, message: Outgoing): Outgoing {
