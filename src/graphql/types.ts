@@ -1,5 +1,6 @@
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyPayload } from '../pubsub/types';
+import type { KeyAction } from '../scheduler/confined';
 import type { Scheduler } from '../scheduler/scheduler';
 
 export interface AccessRequest {
@@ -48,9 +49,17 @@ export interface EventsSchemaOptions<Context = AnyPayload> {
   limits?: Partial<Limits>;
 }
 
-export type Resolver<Args = AnyPayload> = (parent: AnyPayload, args: Args, context: AnyPayload) => AnyPayload;
+export type Resolver<Args = AnyPayload> = (parent: AnyPayload, args: Args, context: AnyPayload) => Promise<AnyPayload>;
+
+type Fields<Name extends string> = Record<Name, (parent: AnyPayload) => unknown>;
 
 export interface EventsSchema {
   typeDefs: string;
-  resolvers: Record<string, Record<string, Resolver | { subscribe: Resolver; resolve: Resolver }>>;
+  resolvers: {
+    Query: Record<'schedule' | 'schedules' | 'previewRuns', Resolver>;
+    Mutation: Record<'publishTopic' | 'scheduleTopic' | `${KeyAction}Schedule`, Resolver>;
+    Subscription: { topicEvents: { subscribe: Resolver } & Fields<'resolve'> };
+    Schedule: Fields<'payload' | 'status' | 'misfire'>;
+    TopicEvent: Fields<'payload' | 'scheduleKey' | 'scheduledFor'>;
+  };
 }
