@@ -1,0 +1,20 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
+import { type Config, isLoopback } from './config';
+
+/** Whether a request comes from this server's own page, or from no page at all. */
+export function isOwnOrigin({ headers: { host, origin } }: IncomingMessage, { apiToken }: Config): boolean {
+  // A foreign site can point its own name at 127.0.0.1. With no token, the name is all that gives it away.
+  if (!apiToken && !isLoopback(URL.parse(`http://${host}`)?.hostname ?? '')) return false;
+  return origin === undefined || (host !== undefined && URL.parse(origin)?.host === host);
+}
+
+export function hasToken(authorization: unknown, { apiToken }: Config): boolean {
+  if (!apiToken) return true;
+  const given = typeof authorization === 'string' ? /^Bearer (.+)$/i.exec(authorization)?.[1] : undefined;
+  return given !== undefined && timingSafeEqual(digest(given), digest(apiToken));
+}
+
+function digest(text: string): Buffer {
+  return createHash('sha256').update(text).digest();
+}

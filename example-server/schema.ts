@@ -1,0 +1,53 @@
+import { makeExecutableSchema } from '@graphql-tools/schema';
+import type { GraphQLSchema } from 'graphql';
+import type { MongodbPubSub, Scheduler } from 'graphql-mongodb-events';
+import { type AccessRequest, createEventsSchema } from 'graphql-mongodb-events/graphql';
+
+const SCHEDULES_CHANGED = 'internal.schedules-changed';
+
+const typeDefs = /* GraphQL */ `
+  type Subscription {
+    "The payload of each message on the topic announcement."
+    announcement: JSON
+    "Fires at the start, and whenever a schedule has changed or run on any server."
+    schedulesChanged: Boolean!
+  }
+`;
+
+/** Clients may watch `system.` topics and do anything with their own. `internal.` ones are hidden, even from patterns. */
+function authorize({ action, topic }: AccessRequest): boolean {
+  if (topic.startsWith('internal.')) return false;
+  return !topic.startsWith('system.') || action === 'subscribe' || action === 'read';
+}
+
+export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler): GraphQLSchema {
+  const events = createEventsSchema({ pubsub, scheduler, authorize });
+  const announceChange = (): void => void pubsub.publish(SCHEDULES_CHANGED, true).catch(console.error);
+  scheduler.on('fired', announceChange);
+
+  const resolvers = {
+    Subscription: {
+      announcement: {
+        subscribe: () => pubsub.asyncIterator('announcement'),
+        resolve: (payload: unknown) => payload,
+      },
+      schedulesChanged: {
+        subscribe: () => {
+          const changes = pubsub.asyncIterator(SCHEDULES_CHANGED, { bufferSize: 1, overflow: 'drop-oldest' });
+          announceChange();
+          return changes;
+        },
+        resolve: () => true,
+      },
+    },
+    Mutation: Object.fromEntries(
+      (['scheduleTopic', 'cancelSchedule', 'pauseSchedule', 'resumeSchedule', 'triggerSchedule'] as const).map(
+        (name) => {
+          const resolve = events.resolvers.Mutation[name];
+          return [name, (...args: Parameters<typeof resolve>) => resolve(...args).finally(announceChange)];
+        },
+      ),
+    ),
+  };
+  return makeExecutableSchema({ typeDefs: [events.typeDefs, typeDefs], resolvers: [events.resolvers, resolvers] });
+}
