@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ReplicaSet } from '../mongod/replica-set';
-import type { Mongod } from '../mongod/server';
 
 export type Faults = Record<string, () => Promise<void> | void>;
 
@@ -55,19 +54,27 @@ export async function killPrimary(set: ReplicaSet): Promise<void> {
 export async function rollBack(set: ReplicaSet, meanwhile: () => Promise<unknown> = () => sleep(300)): Promise<void> {
   const primary = await set.primary();
   const others = set.members.filter((member) => member !== primary);
-  const replication = (mode: string): Promise<unknown> =>
-    Promise.all(others.map((member: Mongod) => member.command({ configureFailPoint: 'stopReplProducer', mode })));
-  await replication('alwaysOn');
+  const failPoint = 'stopReplProducer';
+  const stopped = others.map(async (member) => {
+    const { count } = await member.command({ configureFailPoint: failPoint, mode: 'alwaysOn' });
+    // A member that is waiting for the oplog only notices at the next entry.
+    await primary.command({ appendOplogNote: 1, data: { note: 'rollback ahead' }, writeConcern: { w: 1 } });
+    await member.command({ waitForFailPoint: failPoint, timesEntered: Number(count) + 1, maxTimeMS: 10_000 });
+  });
+  await Promise.all(stopped);
   await meanwhile();
   await primary.kill();
-  await replication('off');
+  await Promise.all(others.map((member) => member.command({ configureFailPoint: failPoint, mode: 'off' })));
   await set.primary();
   await primary.restart();
   await set.healthy();
 }
 
 /** Waits until `isDone`, or until `progress` has stood still for 30 s. */
-export async function drain(isDone: () => boolean | Promise<boolean>, progress: () => number | Promise<number>): Promise<void> {
+export async function drain(
+  isDone: () => boolean | Promise<boolean>,
+  progress: () => number | Promise<number>,
+): Promise<void> {
   for (let last = -1, since = Date.now(); !(await isDone()) && Date.now() - since < 30_000; await sleep(100)) {
     const now = await progress();
     if (now !== last) [last, since] = [now, Date.now()];

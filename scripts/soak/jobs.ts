@@ -24,7 +24,8 @@ export async function soakJobs(options: SoakOptions): Promise<JobsReport> {
   let published = 0;
   let publishing = true;
   const publish = async (): Promise<void> => {
-    for (; publishing; await sleep(50)) await Promise.all(Array.from({ length: 25 }, () => queues.publish('soak', published++)));
+    for (; publishing; await sleep(50))
+      await Promise.all(Array.from({ length: 25 }, () => queues.publish('soak', published++)));
   };
 
   try {
@@ -38,7 +39,11 @@ export async function soakJobs(options: SoakOptions): Promise<JobsReport> {
 
     const report: JobsReport = { faults, published, done: 0, takenOver: 0, lost: 0, doubled: 0, stale: 0 };
     const payloads = new Set<unknown>();
-    for (let page = await queues.find({ state: 'done' }); page.length > 0; page = await queues.find({ state: 'done', after: page.at(-1)!.id })) {
+    for (
+      let page = await queues.find({ state: 'done' });
+      page.length > 0;
+      page = await queues.find({ state: 'done', after: page.at(-1)!.id })
+    ) {
       for (const { payload, attempts, result } of page) {
         report.done++;
         if (attempts > 1) report.takenOver++;

@@ -4,7 +4,11 @@ import { soakJobs } from './jobs';
 import { soakMessages } from './messages';
 import { soakSchedules } from './schedules';
 
-const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = { messages: soakMessages, schedules: soakSchedules, jobs: soakJobs };
+const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = {
+  messages: soakMessages,
+  schedules: soakSchedules,
+  jobs: soakJobs,
+};
 const MUST_BE_ZERO = ['lost', 'repeated', 'reordered', 'gaps', 'early', 'doubled', 'stale'];
 
 const { values, positionals } = parseArgs({
@@ -26,7 +30,9 @@ for (const name of names) {
   console.log(`${name}: ${values.minutes} min of faults, seed ${seed}`);
   const set = await startSoakSet();
   try {
-    const counts = Object.entries(await SOAKS[name]!({ set, seed, durationMs, log: values.verbose ? console.log : undefined }));
+    const counts = Object.entries(
+      await SOAKS[name]!({ set, seed, durationMs, log: values.verbose ? console.log : undefined }),
+    );
     console.log(`  ${counts.map(([what, count]) => `${what} ${count}`).join(', ')}`);
     if (counts.some(([what, count]) => MUST_BE_ZERO.includes(what) && count !== 0)) process.exitCode = 1;
   } finally {

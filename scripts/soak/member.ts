@@ -11,7 +11,9 @@ if (role === 'scheduler') {
   await new Scheduler({ pubsub, leaseMs }).start();
 } else {
   // It ignores its signal, as a careless handler would.
-  new WorkQueues({ pubsub, leaseMs }).work('soak', ({ attempt }) => sleep(20 + Math.random() * 100, attempt), { concurrency: 50 });
+  new WorkQueues({ pubsub, leaseMs }).work('soak', ({ attempt }) => sleep(20 + Math.random() * 100, attempt), {
+    concurrency: 50,
+  });
   await pubsub.ready();
 }
 await tellParent('ready');

@@ -24,7 +24,16 @@ export interface MessagesReport {
 /** On each transport, four writers publish numbered messages to two readers while servers and connections fail. */
 export async function soakMessages(options: SoakOptions): Promise<MessagesReport> {
   const { set, seed } = options;
-  const report: MessagesReport = { faults: 0, published: 0, rejected: 0, delivered: 0, lost: 0, repeated: 0, reordered: 0, gaps: 0 };
+  const report: MessagesReport = {
+    faults: 0,
+    published: 0,
+    rejected: 0,
+    delivered: 0,
+    lost: 0,
+    repeated: 0,
+    reordered: 0,
+    gaps: 0,
+  };
   const proxy = await FaultProxy.start();
   const direct = new MongoClient(set.uri);
   const instances: MongodbPubSub<Topics>[] = [];
@@ -41,7 +50,10 @@ export async function soakMessages(options: SoakOptions): Promise<MessagesReport
   const random = seededRandom(seed);
   const write = async (pubsub: MongodbPubSub<Topics>, writer: number, acknowledged: boolean[]): Promise<void> => {
     const publish = async (n: number): Promise<void> => {
-      acknowledged[n] = await pubsub.publish('numbers', { writer, n }).then(() => true, () => false);
+      acknowledged[n] = await pubsub.publish('numbers', { writer, n }).then(
+        () => true,
+        () => false,
+      );
       report[acknowledged[n] ? 'published' : 'rejected']++;
     };
     for (let n = 0; writing; await sleep(random() * 40)) {
@@ -52,7 +64,10 @@ export async function soakMessages(options: SoakOptions): Promise<MessagesReport
   const tallies: { acknowledged: boolean[]; received: boolean[] }[] = [];
   const writers: Promise<void>[] = [];
   const missing = (): number =>
-    tallies.reduce((sum, { acknowledged, received }) => sum + acknowledged.filter((ok, n) => ok && !received[n]).length, 0);
+    tallies.reduce(
+      (sum, { acknowledged, received }) => sum + acknowledged.filter((ok, n) => ok && !received[n]).length,
+      0,
+    );
   try {
     for (const transport of TRANSPORTS) {
       const acknowledged = Array.from({ length: WRITERS }, (): boolean[] => []);
@@ -72,9 +87,9 @@ export async function soakMessages(options: SoakOptions): Promise<MessagesReport
 
     report.faults = await causeFaults(
       {
-        'election': () => stepDown(set),
+        election: () => stepDown(set),
         'killed primary': () => killPrimary(set),
-        'rollback': () => rollBack(set),
+        rollback: () => rollBack(set),
         'killed cursors': () => killCursors(direct, `messages${seed}`),
         'cut connections': async () => {
           proxy.cut({ refuse: true });
@@ -85,14 +100,20 @@ export async function soakMessages(options: SoakOptions): Promise<MessagesReport
           const { delivered } = report;
           proxy.halfOpen();
           await sleep(1000);
-          await drain(() => report.delivered > delivered + 2000, () => report.delivered);
+          await drain(
+            () => report.delivered > delivered + 2000,
+            () => report.delivered,
+          );
         },
       },
       options,
     );
     writing = false;
     await Promise.all(writers);
-    await drain(() => missing() === 0, () => report.delivered);
+    await drain(
+      () => missing() === 0,
+      () => report.delivered,
+    );
     return { ...report, lost: missing() };
   } finally {
     writing = false;
@@ -104,7 +125,11 @@ export async function soakMessages(options: SoakOptions): Promise<MessagesReport
 async function killCursors(client: MongoClient, database: string): Promise<void> {
   for (const collection of TRANSPORTS) {
     const $match = { ns: `${database}.${collection}`, 'cursor.tailable': true };
-    const found = client.db('admin').aggregate<{ cursor: { cursorId: unknown } }>([{ $currentOp: { idleCursors: true } }, { $match }], { promoteLongs: false });
+    const found = client
+      .db('admin')
+      .aggregate<{ cursor: { cursorId: unknown } }>([{ $currentOp: { idleCursors: true } }, { $match }], {
+        promoteLongs: false,
+      });
     const cursors = (await found.toArray()).map(({ cursor }) => cursor.cursorId);
     if (cursors.length > 0) await client.db(database).command({ killCursors: collection, cursors });
   }

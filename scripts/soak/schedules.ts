@@ -22,7 +22,9 @@ export interface SchedulesReport {
 export async function soakSchedules(options: SoakOptions): Promise<SchedulesReport> {
   const uri = options.set.uri.replace('/?', `/schedules${options.seed}?`);
   const report: SchedulesReport = { faults: 0, occurrences: 0, delivered: 0, lost: 0, repeated: 0, early: 0, gaps: 0 };
-  const pubsub = new MongodbPubSub({ uri }).on('gap', () => report.gaps++).on('error', ({ message }) => options.log?.(`  ${message}`));
+  const pubsub = new MongodbPubSub({ uri })
+    .on('gap', () => report.gaps++)
+    .on('error', ({ message }) => options.log?.(`  ${message}`));
   const scheduler = new Scheduler({ pubsub });
   const fleet = new Fleet({ uri, role: 'scheduler' }, options);
   const awaited = new Set<string>();
@@ -35,7 +37,10 @@ export async function soakSchedules(options: SoakOptions): Promise<SchedulesRepo
   const add = async (): Promise<void> => {
     for (let round = 0; adding || round * ONE_OFFS_A_SECOND < MIN_ONE_OFFS; round++) {
       const now = Date.now();
-      const oneOffs = Array.from({ length: ONE_OFFS_A_SECOND }, (_, n) => ({ key: `once ${round}.${n}`, at: now + 500 + n }));
+      const oneOffs = Array.from({ length: ONE_OFFS_A_SECOND }, (_, n) => ({
+        key: `once ${round}.${n}`,
+        at: now + 500 + n,
+      }));
       for (const { key, at } of oneOffs) expect(key, at);
       await scheduler.scheduleMany(oneOffs.map((each) => ({ topic: 'soak', ...each })));
       // Intervals of ten seconds each follow one another, so that all have ended soon after the faults.
@@ -66,7 +71,10 @@ export async function soakSchedules(options: SoakOptions): Promise<SchedulesRepo
     report.faults = await causeFaults(fleet.faults, options);
     adding = false;
     await added;
-    await drain(async () => (await scheduler.count()) === 0 && missing() === 0, () => report.delivered);
+    await drain(
+      async () => (await scheduler.count()) === 0 && missing() === 0,
+      () => report.delivered,
+    );
     return { ...report, lost: missing() };
   } finally {
     adding = false;

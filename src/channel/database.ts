@@ -18,6 +18,8 @@ export const READ_OPTIONS = {
   // With `majority`, a tailable cursor before MongoDB 7 wakes up to a second late.
   readConcern: { level: 'local' },
   raw: false,
+  // The driver's default is `{}`, in which it finds `constructor`, and so leaves arrays of that name undecoded.
+  fieldsAsRaw: Object.create(null) as Document,
   promoteValues: true,
   promoteLongs: true,
   promoteBuffers: false,

@@ -38,7 +38,7 @@ export function noReply(ms: number): Error {
 
 export function isTransient(error: unknown): boolean {
   // The driver sometimes lets a socket's own error through.
-  const isSocketError = typeof (toError(error) as NodeJS.ErrnoException).syscall === 'string';
+  const isSocketError = /^(E[A-Z]+|ERR_(STREAM|SOCKET)_.*)$/.test(String(codeOf(error)));
   return isSocketError || TRANSIENT_CODES.has(codeOf(error)) || TRANSIENT_NAMES.test(nameOf(error));
 }
 

@@ -1,0 +1,57 @@
+import type { ReplicaSet } from '../../scripts/mongod/replica-set';
+import { rollBack, startSoakSet } from '../../scripts/soak/faults';
+import { soakJobs } from '../../scripts/soak/jobs';
+import { soakMessages } from '../../scripts/soak/messages';
+import { soakSchedules } from '../../scripts/soak/schedules';
+import { connect, freshDb, next, open, takeUntilLast, until } from '../support/harness';
+
+jest.setTimeout(300_000);
+
+let set: ReplicaSet;
+
+beforeAll(async () => {
+  set = await startSoakSet();
+});
+
+beforeEach(() => set.healthy());
+
+afterAll(() => set.stop());
+
+it('does not deliver a key twice when its first copy was read and then rolled back', async () => {
+  const db = freshDb(set.uri);
+  const reader = open(db).on('error', () => {});
+  const hasty = open(connect(set.uri, db.databaseName, { w: 1 })).on('error', () => {});
+  const iterator = reader.asyncIterator('t');
+  await Promise.all([reader.publish('other', 0), hasty.ready()]);
+  await rollBack(set, async () => {
+    await hasty.publish('t', 'once', { key: 'k' });
+    expect(await next(iterator)).toBe('once');
+  });
+  expect(await db.collection('mubsub').countDocuments({ keys: 'k' })).toBe(0);
+  await until(() => reader.stats().reconnects > 0);
+  await reader.publish('t', 'once', { key: 'k' });
+  await reader.publish('t', 'last');
+
+  expect(await takeUntilLast(iterator)).toEqual([]);
+});
+
+it('delivers every acknowledged message once and in order through each kind of fault', async () => {
+  const report = await soakMessages({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0 });
+  expect(report.published).toBeGreaterThan(1000);
+});
+
+it('publishes every occurrence once and none early while schedulers and the primary fail', async () => {
+  const report = await soakSchedules({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ delivered: report.occurrences, lost: 0, repeated: 0, early: 0, gaps: 0 });
+  expect(report.occurrences).toBeGreaterThan(20_000);
+});
+
+it('loses no job and stores no stale result while workers and the primary fail', async () => {
+  const report = await soakJobs({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0 });
+  expect(report.takenOver).toBeGreaterThan(0);
+});

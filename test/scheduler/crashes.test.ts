@@ -1,0 +1,86 @@
+import { FaultProxy } from '../../scripts/proxy';
+import { next, nextEvent, range, STANDALONE, startChild, stopLater, take, until, uriOf } from '../support/harness';
+import { openQueues, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
+
+const CLAIM = { command: 'update', collection: 'mubsub_schedules', when: 'after' };
+
+it.each([
+  ['after its claim', CLAIM],
+  ['before its publish', { command: 'insert', collection: 'mubsub', when: 'before' }],
+  ['between publishing and recording', { command: 'insert', collection: 'mubsub', when: 'after' }],
+])('publishes once when a process is killed %s', async (_, point) => {
+  const { db, scheduler, firedWithin } = await setUpScheduler();
+  await scheduler.scheduleMany(range(5).map((n) => ({ key: `${n}`, topic: 't', payload: n, at: new Date(n) })));
+  await startChild('scheduler', { uri: uriOf(STANDALONE, db), leaseMs: 1000, stopAt: { ...point, signal: 'SIGKILL' } })
+    .exited;
+
+  expect(await scheduler.cancel('0')).toBe(false);
+  await scheduler.start();
+  await until(async () => (await scheduler.count()) === 0);
+  expect(payloadsOf(await firedWithin(0))).toEqual(range(5));
+});
+
+it('makes one job for each occurrence and bound queue when a process is killed after storing them', async () => {
+  const { db, scheduler } = await setUpScheduler();
+  const queues = openQueues(db);
+  await Promise.all([queues.bind('a', 't'), queues.bind('b', '*', { pattern: true })]);
+  const define = [{ key: 'k', topic: 't', payload: 'p', deliverTo: 'queues', everyMs: 50, limit: 3 }];
+  const stopAt = { command: 'insert', collection: 'mubsub_jobs', when: 'after', signal: 'SIGKILL' };
+  await startChild('scheduler', { uri: uriOf(STANDALONE, db), leaseMs: 1000, define, stopAt }).exited;
+  expect((await queues.find()).length).toBeGreaterThan(0);
+  await scheduler.start();
+  await until(async () => (await scheduler.count()) === 0);
+
+  expect(await queues.stats()).toMatchObject({ a: { waiting: 3 }, b: { waiting: 3 } });
+  const job = await new Promise((resolve) => queues.work('a', resolve));
+  expect(job).toMatchObject({ payload: 'p', schedule: { key: 'k' } });
+});
+
+it('does not publish when a frozen process wakes after the channel has overwritten the occurrence', async () => {
+  const { db, pubsub, scheduler, messages, firedWithin } = await setUpScheduler({}, STANDALONE, {
+    channelOptions: { max: 10 },
+  });
+  await scheduler.schedule({ topic: 't', payload: 'once' });
+  // The first read finds what is due, and the second fetches what was claimed.
+  const stopAt = { command: 'find', collection: 'mubsub_schedules', when: 'after', count: 2, signal: 'SIGSTOP' };
+  const frozen = startChild('scheduler', { uri: uriOf(STANDALONE, db), leaseMs: 500, stopAt });
+  while ((await frozen.next()) !== 'stopping');
+  await Promise.all([nextEvent(scheduler, 'fired'), scheduler.start()]);
+  expect((await next(messages)).payload).toBe('once');
+  for (const n of range(12)) await Promise.all([pubsub.publish('t', n), next(messages)]);
+  frozen.process.kill('SIGCONT');
+  frozen.send('close');
+  await frozen.exited;
+
+  expect(await firedWithin(0)).toEqual([]);
+});
+
+it.each([5, -5])("goes by the database's clock in a process whose own is %i minutes off", async (minutes) => {
+  const { db, messages } = await setUpScheduler();
+  const started = Date.now();
+  const define = [
+    { topic: 't', delayMs: 300 },
+    { topic: 't', cron: '* * * * * *', limit: 2 },
+  ];
+  startChild('scheduler', { uri: uriOf(STANDALONE, db), skewMs: minutes * 60_000, define });
+  const received = await take(messages, 3);
+
+  expect(Math.min(...timesOf(received))).toBeGreaterThan(started);
+  expect(Math.max(...timesOf(received))).toBeLessThanOrEqual(Date.now());
+  expect(Math.max(...received.map(({ publishedAt }) => publishedAt.getTime()))).toBeLessThanOrEqual(Date.now());
+});
+
+it('closes and exits while its connection is cut', async () => {
+  const { db, messages } = await setUpScheduler();
+  const proxy = stopLater(await FaultProxy.start());
+  const child = startChild('scheduler', {
+    uri: proxy.route(uriOf(STANDALONE, db)),
+    define: [{ topic: 't', everyMs: 10 }],
+  });
+  await child.next();
+  await next(messages);
+  proxy.cut({ refuse: true });
+  child.send('close');
+
+  expect(await child.exited).toBe(0);
+});
