@@ -149,6 +149,11 @@ class Walk {
     if (typeof value.toBSON === 'function') return this.copy((value.toBSON as () => unknown)());
     this.#count(5);
     if (Array.isArray(value)) return Array.from(value, (item, index) => this.#field(index, item));
+    // Mongoose's toBSON() gives a Map for a map field, which it stores as an object.
+    const asStored = types.isMap(value) && this.#ancestors.some((ancestor) => 'toBSON' in ancestor);
+    if (asStored && [...value.keys()].every((key) => typeof key === 'string')) {
+      return this.#container(Object.fromEntries(value as Map<string, unknown>));
+    }
 
     const kind = Object.prototype.toString.call(value).slice(8, -1);
     if (HIDDEN_STATE.test(kind) || ArrayBuffer.isView(value))
