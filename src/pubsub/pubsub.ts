@@ -21,6 +21,7 @@ import type {
   PubSubStats,
   SubscribeOptions,
   TopicOf,
+  UntypedTopic,
 } from './types';
 
 type OneOrMany<T> = T | readonly T[];
@@ -46,11 +47,10 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   }
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
-  publish<Topic extends TopicOf<Topics>>(
-    topic: Topic,
-    payload: Topics[Topic],
-    options?: PublishOptions,
-  ): Promise<void> {
+  publish<Payload>(topic: UntypedTopic<Topics>, payload: Payload, options?: PublishOptions): Promise<void>;
+  /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
+  publish<Topic extends TopicOf<Topics>>(topic: Topic, payload: Topics[Topic], options?: PublishOptions): Promise<void>;
+  publish(topic: string, payload: unknown, options?: PublishOptions): Promise<void> {
     // Not `async`: a second promise for each message would cost a tenth of the throughput.
     try {
       const core = this.#core;
@@ -76,6 +76,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   subscribe<Topic extends TopicOf<Topics>>(
     topic: Topic,
     onMessage: (payload: Topics[Topic], message: Message<Topics[Topic], Topic>) => unknown,
+    options?: SubscribeOptions | object,
+  ): Promise<number>;
+  subscribe<Payload>(
+    topic: UntypedTopic<Topics>,
+    onMessage: (payload: Payload, message: Message<Payload>) => unknown,
     options?: SubscribeOptions | object,
   ): Promise<number>;
   subscribe(

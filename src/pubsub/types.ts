@@ -8,6 +8,12 @@ export type AnyPayload = any;
 
 export type AnyTopics = Record<string, AnyPayload>;
 export type TopicOf<Topics> = keyof Topics & string;
+/** Without a map of topics, a call may name its payload's type instead, as in graphql-mongodb-subscriptions. */
+export type UntypedTopic<Topics> = string extends keyof Topics
+  ? 0 extends 1 & Topics[keyof Topics]
+    ? string
+    : never
+  : never;
 
 export interface MongoPubSubChannelOptions {
   /**
