@@ -1,5 +1,6 @@
 // What the two transports have in common: an ordered log of documents that can be followed from a position.
 import type { Collection, Db, Document, ObjectId } from 'mongodb';
+import { ignore } from '../base/async';
 
 /** A document's place in the log. */
 export interface Position {
@@ -46,6 +47,9 @@ export interface Follower {
   hasPassed(entry: Entry): boolean;
 }
 
+/** As much of a follower as it takes to keep reading. */
+export type Feed = Pick<Follower, 'start' | 'read'>;
+
 export interface RecentRequest {
   /** Stored positions that the result should reach back to. */
   wanted: (Position | 'earliest')[];
@@ -69,6 +73,15 @@ export interface Transport {
 
 /** How long the server holds a read open when there is nothing new. A new document ends the wait at once. */
 export const AWAIT_MS = 1000;
+
+/**
+ * Closes a cursor without waiting. One that is closed before the server's first reply would stay open there, so pass
+ * the read that is still `opening` it, if there is one.
+ */
+export function release(cursor: { close(): Promise<void> }, opening: Promise<unknown> | undefined): void {
+  const close = (): Promise<void> => cursor.close();
+  (opening ? opening.then(close, close) : close()).catch(ignore);
+}
 
 /** An `_id` as text that is safe in a URL. It is an identity and says nothing about order. */
 export function idText(id: unknown): string {

@@ -3,7 +3,7 @@ import { lifetime, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { type Database, REPLY_DEADLINE_MS, type Server } from './database';
 import { isClientClosed, noReply, transient } from './driver-errors';
-import type { Attempt, Follower, Sink } from './log';
+import type { Attempt, Feed, Sink } from './log';
 
 const MAX_DEADLINE_MS = 120_000;
 
@@ -28,7 +28,7 @@ export class Reader {
 
   constructor(
     private readonly source: Source,
-    readonly follower: Follower,
+    private readonly follower: Feed,
     private readonly sink: ReaderSink,
     private readonly signal: AbortSignal,
   ) {}

@@ -1,7 +1,6 @@
 import type { Document } from 'mongodb';
-import { ignore } from '../../base/async';
 import { Code, codeOf, transient } from '../driver-errors';
-import { type Attempt, AWAIT_MS, type Entry, type Follower, idText, type Sink, type Start } from '../log';
+import { type Attempt, AWAIT_MS, type Entry, type Follower, idText, release, type Sink, type Start } from '../log';
 import { recordIdOf, type Row, scanRows } from './scan';
 import { Seen } from './seen';
 import { type Survey, surveyNewServer, surveySameServer } from './survey';
@@ -23,7 +22,11 @@ export class CappedFollower implements Follower {
   /** How far before the anchor the tailable cursor starts, to allow for evictions while it opens. */
   #margin = FIRST_MARGIN;
 
-  constructor(private readonly from: Start) {}
+  /** A `projection` must keep `_id`. */
+  constructor(
+    private readonly from: Start,
+    private readonly projection?: Document,
+  ) {}
 
   async start(attempt: Attempt): Promise<void> {
     const { from } = this;
@@ -77,7 +80,10 @@ export class CappedFollower implements Follower {
     for (let start = 0, end = 0; start < rows.length; start = end) {
       for (let bytes = 0; end < rows.length && bytes < FETCH_BYTES; end++) bytes += rows[end]!.bytes;
       const chunk = rows.slice(start, end);
-      const found = attempt.collection.find({ _id: { $in: chunk.map(({ _id }) => _id) } }, { batchSize: chunk.length });
+      const found = attempt.collection.find(
+        { _id: { $in: chunk.map(({ _id }) => _id) } },
+        { batchSize: chunk.length + 1, projection: this.projection },
+      );
       const documents = new Map((await attempt.reply(found.toArray())).map((each) => [idText(each._id), each]));
       for (const { id } of chunk) {
         const document = documents.get(id);
@@ -97,12 +103,20 @@ export class CappedFollower implements Follower {
     const skip = Math.max(0, count - survey.distance - 1 - this.#margin);
     const cursor = collection.find(
       {},
-      { tailable: true, awaitData: true, maxAwaitTimeMS: AWAIT_MS, skip, showRecordId: true },
+      {
+        tailable: true,
+        awaitData: true,
+        maxAwaitTimeMS: AWAIT_MS,
+        skip,
+        showRecordId: true,
+        projection: this.projection,
+      },
     );
+    let read: Promise<Document | null> | undefined;
     try {
       if (!anchor) listening();
       for (;;) {
-        const first = await attempt.reply(cursor.tryNext());
+        const first = await attempt.reply((read = cursor.tryNext()));
         const documents = first ? [first, ...cursor.readBufferedDocuments()] : [];
         for (const document of documents) {
           if (!anchor) {
@@ -120,7 +134,7 @@ export class CappedFollower implements Follower {
         if (!first && anchor) return this.#widenMargin();
       }
     } finally {
-      cursor.close().catch(ignore);
+      release(cursor, cursor.id ? undefined : read);
     }
   }
 

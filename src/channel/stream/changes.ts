@@ -32,12 +32,17 @@ export function startingAt(time: bigint, sample: Timestamp): ChangeStreamOptions
   return { startAtOperationTime: new TimestampClass({ t: Number(time / SECOND), i: Number(time % SECOND) }) };
 }
 
-export function watchInserts(attempt: Attempt, options: ChangeStreamOptions): ChangeStream<Document, Change> {
+/** `stages` take and give changes, and must let an invalidate through. */
+export function watchInserts(
+  attempt: Attempt,
+  options: ChangeStreamOptions,
+  stages: Document[] = [],
+): ChangeStream<Document, Change> {
   // A change stream takes no other read concern, and would inherit the collection's.
   const { db, collection } = attempt;
   return db
     .collection(collection.collectionName, { ...READ_OPTIONS, readConcern: { level: 'majority' } })
-    .watch<Document, Change>(PIPELINE, options);
+    .watch<Document, Change>([...PIPELINE, ...stages], options);
 }
 
 export function entryOf({ _id, clusterTime, fullDocument }: Change): Entry & { time: bigint } {

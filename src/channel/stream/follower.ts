@@ -1,8 +1,16 @@
-import type { ChangeStreamOptions } from 'mongodb';
-import { ignore } from '../../base/async';
+import type { ChangeStreamOptions, Document } from 'mongodb';
 import { transient } from '../driver-errors';
-import { type Attempt, AWAIT_MS, type Entry, type Follower, type Sink, type Start } from '../log';
-import { Earliest, entryOf, isHistoryLost, operationTime, startingAt, timeOf, watchInserts } from './changes';
+import { type Attempt, AWAIT_MS, type Entry, type Follower, release, type Sink, type Start } from '../log';
+import {
+  type Change,
+  Earliest,
+  entryOf,
+  isHistoryLost,
+  operationTime,
+  startingAt,
+  timeOf,
+  watchInserts,
+} from './changes';
 
 /** Follows the inserts into a collection by a change stream. The oplog's order is the same on every member. */
 export class StreamFollower implements Follower {
@@ -13,7 +21,10 @@ export class StreamFollower implements Follower {
   /** While set, the stream is still short of its starting point. */
   #seeking: Earliest | Exclude<Start, string> | undefined;
 
-  constructor(private readonly from: Start) {}
+  constructor(
+    private readonly from: Start,
+    private readonly stages: Document[] = [],
+  ) {}
 
   async start(attempt: Attempt): Promise<void> {
     const now = await operationTime(attempt);
@@ -43,13 +54,16 @@ export class StreamFollower implements Follower {
   }
 
   async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: AWAIT_MS });
+    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: AWAIT_MS }, this.stages);
+    let opened = false;
+    let read: Promise<Change | null> | undefined;
     stream.once('resumeTokenChanged', () => {
+      opened = true;
       if (!attempt.signal.aborted) listening();
     });
     try {
       for (;;) {
-        const change = await attempt.reply(stream.tryNext());
+        const change = await attempt.reply((read = stream.tryNext()));
         if (!change) {
           if (stream.closed) throw transient('the server closed the change stream');
           // The token moves on in an idle channel too, which keeps the position inside the oplog.
@@ -68,7 +82,7 @@ export class StreamFollower implements Follower {
         if (wanted) await sink.entry(entry);
       }
     } finally {
-      stream.close().catch(ignore);
+      release(stream, opened ? undefined : read);
     }
   }
 
