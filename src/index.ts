@@ -1,5 +1,7 @@
 export { type ErrorCode, MongodbEventsError } from './base/errors';
 export type { Serializer } from './channel/codec';
+export { followCollection } from './follow/follow-collection';
+export type { Followed, FollowIterator, FollowOptions } from './follow/types';
 export { PubSubAsyncIterator } from './pubsub/engine-iterator';
 export { MongodbPubSub } from './pubsub/pubsub';
 export type {

@@ -1,0 +1,97 @@
+import { createHash } from 'node:crypto';
+import { types } from 'node:util';
+import { BSON, type ObjectId } from 'mongodb';
+import { invalid, MongodbEventsError } from '../base/errors';
+
+const PREFIX = 'follow1.';
+const CHECKSUM_LENGTH = 8;
+
+export type Method = 'oplog' | 'tail' | 'stream' | 'poll';
+
+/** A document's rank by the tracked field. Its `_id` breaks ties. */
+export interface Mark {
+  value: unknown;
+  _id?: unknown;
+}
+
+/** What a cursor holds. Each method sets the fields that it needs to go on. */
+export interface Place {
+  id?: string | undefined;
+  time?: bigint | undefined;
+  mark?: Mark | undefined;
+  /** While stored documents are read ahead of a change stream: the last of them. */
+  lastStored?: Mark | undefined;
+}
+
+export function isCursor(value: unknown): value is string {
+  return typeof value === 'string' && value.startsWith(PREFIX);
+}
+
+/** Writes and reads the cursors of one collection and one `trackField`. */
+export class Cursors {
+  constructor(
+    private readonly scope: string,
+    private readonly method: Method,
+    private readonly ObjectIdClass: typeof ObjectId,
+  ) {}
+
+  write({ id, time, mark, lastStored }: Place): string {
+    const fields = [this.method, id, time?.toString(), toJson(mark), toJson(lastStored)];
+    const body = Buffer.from(JSON.stringify(fields)).toString('base64url');
+    return PREFIX + this.#checksum(body) + body;
+  }
+
+  read(cursor: string): Place {
+    const body = cursor.slice(PREFIX.length + CHECKSUM_LENGTH);
+    if (PREFIX + this.#checksum(body) + body !== cursor) {
+      throw invalid(
+        "after is a cursor of another collection or trackField, or was altered. Pass one of this collection, or 'earliest'.",
+      );
+    }
+    const json = Buffer.from(body, 'base64url').toString();
+    const [method, id, time, mark, lastStored] = JSON.parse(json) as [Method, string?, string?, unknown?, unknown?];
+    if (method !== this.method) throw expiredCursor('The collection or the server is no longer of the same kind');
+    return {
+      id: id ?? undefined,
+      time: time ? BigInt(time) : undefined,
+      mark: (this.#fromJson(mark) ?? undefined) as Mark | undefined,
+      lastStored: (this.#fromJson(lastStored) ?? undefined) as Mark | undefined,
+    };
+  }
+
+  /** It guards against mistakes only. */
+  #checksum(body: string): string {
+    return createHash('sha256').update(`${this.scope} ${body}`).digest('base64url').slice(0, CHECKSUM_LENGTH);
+  }
+
+  /** The common types are made without our copy of the driver, whose values another major version refuses. */
+  #fromJson(json: unknown): unknown {
+    if (typeof json !== 'object' || json === null) return json;
+    const fields = json as Record<string, string>;
+    if (fields.$oid !== undefined) return this.ObjectIdClass.createFromHexString(fields.$oid);
+    if (fields.$numberLong !== undefined) return BigInt(fields.$numberLong);
+    if (Object.keys(fields)[0]?.startsWith('$')) return BSON.EJSON.deserialize(fields);
+    return mapValues(fields, (value) => this.#fromJson(value));
+  }
+}
+
+export function expiredCursor(cause: string): MongodbEventsError {
+  return new MongodbEventsError(
+    'CURSOR_EXPIRED',
+    `${cause}, so the cursor in after cannot be resumed. Start from a value of trackField, or from 'earliest'.`,
+  );
+}
+
+/** Extended JSON. The driver's own encoder refuses the values of another major version. */
+function toJson(value: unknown): unknown {
+  if (typeof value === 'number' && !Number.isFinite(value)) return { $numberDouble: String(value) };
+  if (typeof value !== 'object' || value === null) return value;
+  if (types.isDate(value)) return { $date: { $numberLong: String(value.getTime()) } };
+  if ('_bsontype' in value && 'toExtendedJSON' in value) return (value.toExtendedJSON as () => unknown)();
+  return mapValues(value, toJson);
+}
+
+function mapValues(container: object, map: (value: unknown) => unknown): object {
+  if (Array.isArray(container)) return container.map(map);
+  return Object.fromEntries(Object.entries(container).map(([key, value]) => [key, map(value)]));
+}

@@ -1,0 +1,176 @@
+import type { Document } from 'mongodb';
+import { ignore } from '../base/async';
+import { isOurError, MongodbEventsError, toError } from '../base/errors';
+import { Database } from '../channel/database';
+import { Code, codeOf, isClientClosed, isCursorLost, isTransient } from '../channel/driver-errors';
+import type { Entry } from '../channel/log';
+import { Reader, type ReaderSink } from '../channel/reader';
+import { expiredCursor } from './cursor';
+import { Inbox } from './inbox';
+import { checkCollection, checkFollowOptions, type Settings } from './options';
+import { makePlan, type Plan } from './plan';
+import type { CollectionHandle, Followed, FollowIterator, FollowOptions } from './types';
+
+/**
+ * Yields the new documents of any collection, each with a cursor to resume from. It tails a capped collection or the
+ * oplog, uses a change stream where there is one, and otherwise polls by `trackField`. It never writes.
+ */
+export function followCollection<Doc = Document>(
+  collection: CollectionHandle<Doc>,
+  options: FollowOptions = {},
+): FollowIterator<Doc> {
+  const { name, connectionDb } = checkCollection(collection);
+  const settings = checkFollowOptions(options);
+  return new Following(new Database({ connectionDb }), name, settings) as FollowIterator as FollowIterator<Doc>;
+}
+
+class Following implements FollowIterator {
+  readonly #inbox = new Inbox();
+  readonly #started: Promise<Plan>;
+  readonly #results = this.#generate();
+  /** Whether the consumer has left. */
+  #cancelled = false;
+
+  constructor(
+    private readonly database: Database,
+    name: string,
+    private readonly settings: Settings,
+  ) {
+    if (settings.signal?.aborted) this.#cancel();
+    else settings.signal?.addEventListener('abort', this.#cancel);
+    this.#started = this.#start(name);
+    this.#started.catch(() => this.#stop());
+  }
+
+  async ready(): Promise<void> {
+    await this.#started.catch((error: unknown) => {
+      if (!this.#cancelled) throw error;
+    });
+  }
+
+  next(): Promise<IteratorResult<Followed>> {
+    return this.#results.next();
+  }
+
+  /** A generator's own `return` would wait behind a pending `next`. */
+  async return(value?: unknown): Promise<IteratorResult<Followed>> {
+    this.#cancel();
+    return { done: true, value };
+  }
+
+  async throw(error?: unknown): Promise<IteratorResult<Followed>> {
+    this.#cancel();
+    throw error;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  readonly #cancel = (): void => {
+    this.#cancelled = true;
+    this.#stop();
+  };
+
+  #stop(): void {
+    this.settings.signal?.removeEventListener('abort', this.#cancel);
+    this.#inbox.end();
+    void this.database.close();
+  }
+
+  async #start(name: string): Promise<Plan> {
+    const { database } = this;
+    const plan = await database.retry(() => makePlan(database, name, this.settings));
+    const reading = new AbortController();
+    const fail = (error: Error): void => {
+      this.#inbox.end(error);
+      reading.abort();
+    };
+    const source = { database, open: async () => plan, forget: ignore };
+    const signal = AbortSignal.any([database.signal, reading.signal]);
+    const reader = new Reader(source, plan.follower, this.#sink(fail), signal);
+    await database.retry(() => reader.position());
+    void reader.run();
+    return plan;
+  }
+
+  #sink(fail: (error: Error) => void): ReaderSink {
+    const { after } = this.settings;
+    let resuming = typeof after === 'object' && 'cursor' in after;
+    return {
+      listening: () => void (resuming = false),
+      entry: (entry) => {
+        resuming = false;
+        return this.#inbox.add(entry);
+      },
+      gap: () => (resuming ? fail(expiredCursor('Its document is no longer stored')) : this.#inbox.addGap()),
+      failed: (error) => {
+        if (!mayPass(error)) fail(explainEnd(error));
+      },
+    };
+  }
+
+  async *#generate(): AsyncGenerator<Followed, undefined> {
+    try {
+      const plan = await this.#started;
+      for (let run = await this.#inbox.take(); run && !this.#cancelled; run = await this.#inbox.take()) {
+        const { results, gap } = run === 'gap' ? { results: [], gap: true } : await this.#loadPatiently(plan, run);
+        if (gap && this.settings.onGap === 'error') throw documentsLost();
+        for (const result of results) if (!this.#cancelled) yield result;
+      }
+    } catch (error) {
+      if (!this.#cancelled) throw explainEnd(error);
+    } finally {
+      this.#stop();
+    }
+  }
+
+  /** As the reader does, it outlasts any outage. */
+  async #loadPatiently(plan: Plan, entries: Entry[]): Promise<Loaded> {
+    for (;;) {
+      try {
+        return await this.database.retry(() => load(plan, entries));
+      } catch (error) {
+        if (!mayPass(error) && !(isOurError(error) && error.code === 'TIMEOUT')) throw error;
+      }
+    }
+  }
+}
+
+interface Loaded {
+  results: Followed[];
+  gap: boolean;
+}
+
+async function load({ collection, selection, cursors, evicts }: Plan, entries: Entry[]): Promise<Loaded> {
+  // Only a change stream's entries, which have a token, come with their documents.
+  const bare = entries.filter(({ token }) => token === undefined);
+  const loaded = bare.length > 0 ? await selection.load(collection, bare) : new Map<string, Document>();
+  // Eviction takes the oldest first. While that one is stored, the filter is why any other is missing.
+  const oldestMissing = evicts ? bare.find(({ id }) => !loaded.has(id)) : undefined;
+  const gap = oldestMissing !== undefined && !(await selection.isStored(collection, oldestMissing));
+  const results = entries.flatMap((entry) => {
+    const document = entry.token === undefined ? loaded.get(entry.id) : entry.document;
+    return document ? [{ cursor: cursors.write(entry), document: selection.present(document) }] : [];
+  });
+  return { results, gap };
+}
+
+function mayPass(error: unknown): boolean {
+  const lostPlace = [Code.NamespaceNotFound, Code.CappedPositionLost].includes(codeOf(error) as never);
+  return lostPlace || isTransient(error) || isCursorLost(error);
+}
+
+function explainEnd(error: unknown): Error {
+  if (!isClientClosed(error)) return toError(error);
+  const message = "The collection's client was closed. End the iterator before you close it.";
+  return new MongodbEventsError('CLOSED', message, { cause: error });
+}
+
+function documentsLost(): MongodbEventsError {
+  return new MongodbEventsError(
+    'MESSAGES_LOST',
+    'Documents may have been missed: the collection was overwritten or dropped before they were read. ' +
+      "Follow it again, or pass onGap: 'continue'.",
+  );
+}

@@ -1,0 +1,50 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { deferred, type Deferred } from '../base/async';
+import type { Entry } from '../channel/log';
+
+/** Entries that are read ahead of the consumer, and so the most that one query loads. */
+const CAPACITY = 256;
+
+/** Between a reader and a consumer. When it is full the reader waits, since the collection keeps the rest. */
+export class Inbox {
+  /** Runs of entries, and the gaps between them. */
+  readonly #items: (Entry[] | 'gap')[] = [];
+  #ended: { error: Error | undefined } | undefined;
+  #filled: Deferred<void> | undefined;
+  #emptied: Deferred<void> | undefined;
+
+  add(entry: Entry): Promise<void> | undefined {
+    if (this.#ended) return undefined;
+    let run = this.#items.at(-1);
+    if (!Array.isArray(run)) this.#items.push((run = []));
+    run.push(entry);
+    this.#filled?.resolve();
+    return run.length >= CAPACITY || this.#items.length > 2 ? (this.#emptied = deferred()).promise : undefined;
+  }
+
+  addGap(): void {
+    if (this.#ended || this.#items.at(-1) === 'gap') return;
+    this.#items.push('gap');
+    this.#filled?.resolve();
+  }
+
+  /** What is held can still be taken. Then comes the error, if there is one. */
+  end(error?: Error): void {
+    this.#ended ??= { error };
+    this.#filled?.resolve();
+    this.#emptied?.resolve();
+  }
+
+  /** Resolves with nothing at the end. */
+  async take(): Promise<Entry[] | 'gap' | undefined> {
+    while (this.#items.length === 0) {
+      if (this.#ended?.error) throw this.#ended.error;
+      if (this.#ended) return undefined;
+      await (this.#filled = deferred()).promise;
+      // The reader is in the middle of a batch. Let it finish, so that one query loads it all.
+      await nextTurn();
+    }
+    if (this.#items.length === 1) this.#emptied?.resolve();
+    return this.#items.shift();
+  }
+}

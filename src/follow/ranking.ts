@@ -1,0 +1,59 @@
+import type { Document } from 'mongodb';
+import { type Attempt, type Entry, idText } from '../channel/log';
+import type { Mark } from './cursor';
+
+export const PAGE_SIZE = 1000;
+
+export interface RankedEntry extends Entry {
+  mark: Mark;
+}
+
+/** A collection in the order of its tracked field. Documents that lack the field have no rank. */
+export class Ranking {
+  constructor(private readonly field: string) {}
+
+  async last(attempt: Attempt): Promise<Mark | undefined> {
+    return (await this.#find(attempt, [], -1, 1))[0]?.mark;
+  }
+
+  /** The next bare entries. Fewer than `PAGE_SIZE` means that there are no more. */
+  page(attempt: Attempt, after: Mark | undefined, upTo?: Mark): Promise<RankedEntry[]> {
+    const conditions = [after ? this.above(after) : [], upTo ? this.#compare('$lte', '$lt', '$lte', upTo) : []];
+    return this.#find(attempt, conditions.flat(), 1, PAGE_SIZE);
+  }
+
+  above(mark: Mark): Document[] {
+    return this.#compare('$gte', '$gt', '$gt', mark);
+  }
+
+  /** As expressions, because a plain `$gt` would match only values of the same type. */
+  #compare(loosely: string, strictly: string, onTie: string, { value, _id }: Mark): Document[] {
+    const by = (operator: string, field: string, operand: unknown): Document => ({
+      [operator]: [`$${field}`, { $literal: operand }],
+    });
+    if (_id === undefined) return [{ $expr: by(onTie, this.field, value) }];
+    // The first condition is the one that an index can serve.
+    return [
+      { $expr: by(loosely, this.field, value) },
+      { $expr: { $or: [by(strictly, this.field, value), by(onTie, '_id', _id)] } },
+    ];
+  }
+
+  async #find(attempt: Attempt, conditions: Document[], order: 1 | -1, limit: number): Promise<RankedEntry[]> {
+    const { field } = this;
+    const found = attempt.collection.find(
+      { $and: [{ [field]: { $ne: null } }, ...conditions] },
+      {
+        sort: new Map([field, '_id'].map((each) => [each, order])),
+        projection: { value: `$${field}` },
+        limit,
+        batchSize: limit,
+      },
+    );
+    return (await attempt.reply(found.toArray())).map((document) => ({
+      id: idText(document._id),
+      document,
+      mark: field === '_id' ? { value: document._id } : { value: document.value as unknown, _id: document._id },
+    }));
+  }
+}
