@@ -1,0 +1,181 @@
+import { checkFunction } from '../base/checks';
+import { closed } from '../base/errors';
+import type { Core } from '../pubsub/core';
+import type { AnyPayload } from '../pubsub/types';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './bridge';
+
+type AnyEvents = Record<string | symbol, AnyPayload[]>;
+type Name<Events> = (keyof Events & (string | symbol)) | 'error';
+type Args<Events, N> = N extends keyof Events ? Extract<Events[N], unknown[]> : [error: Error];
+type Listener<Events, N> = (...args: Args<Events, N>) => unknown;
+type AnyListener = (...args: AnyPayload[]) => unknown;
+
+interface Registration {
+  listener: AnyListener;
+  context: unknown;
+  once: boolean;
+}
+
+/**
+ * An EventEmitter whose events reach the listeners of every process, this one included, through the database.
+ * `Events` maps each name to its arguments. `'error'` and symbols stay in this process.
+ */
+export class MongodbEmitter<Events extends object = AnyEvents> {
+  readonly #pubsub: AdapterOptions['pubsub'];
+  readonly #core: Core;
+  /** A list is replaced, never changed, so that a delivery under way keeps its own. */
+  readonly #events = new Map<string | symbol, { registrations: Registration[]; stop: (() => void) | undefined }>();
+  #maxListeners = Infinity;
+  #closed = false;
+
+  constructor(options: AdapterOptions) {
+    this.#core = checkAdapterOptions('MongodbEmitter', options);
+    this.#pubsub = options.pubsub;
+  }
+
+  /** Publishes without waiting, and returns true, since listeners elsewhere are unknown. A failure goes to `'error'`. */
+  emit<N extends Name<Events>>(name: N, ...args: Args<Events, N>): boolean {
+    if (isLocal(name)) return this.#deliver(name, args);
+    this.emitAsync(name, ...args).catch((error: unknown) => {
+      if (this.#events.has('error')) this.#deliver('error', [error]);
+      else reportRefusal(this.#core, error);
+    });
+    return true;
+  }
+
+  /** As `emit`, but resolves when the database has the event, and rejects if it cannot. */
+  async emitAsync<N extends Name<Events>>(name: N, ...args: Args<Events, N>): Promise<void> {
+    if (this.#closed) throw closed('MongodbEmitter');
+    if (isLocal(name)) this.#deliver(name, args);
+    else await this.#pubsub.publish(name as string, args);
+  }
+
+  /** `context` is the listener's `this`. */
+  on<N extends Name<Events>>(name: N, listener: Listener<Events, N>, context?: unknown): this {
+    return this.#add(name, { listener, context, once: false }, 'last');
+  }
+
+  addListener<N extends Name<Events>>(name: N, listener: Listener<Events, N>, context?: unknown): this {
+    return this.on(name, listener, context);
+  }
+
+  once<N extends Name<Events>>(name: N, listener: Listener<Events, N>, context?: unknown): this {
+    return this.#add(name, { listener, context, once: true }, 'last');
+  }
+
+  prependListener<N extends Name<Events>>(name: N, listener: Listener<Events, N>, context?: unknown): this {
+    return this.#add(name, { listener, context, once: false }, 'first');
+  }
+
+  prependOnceListener<N extends Name<Events>>(name: N, listener: Listener<Events, N>, context?: unknown): this {
+    return this.#add(name, { listener, context, once: true }, 'first');
+  }
+
+  /** Removes the latest registration of `listener`, with this `context` if one is given. Without `listener`, all. */
+  off<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown): this {
+    if (listener === undefined) return this.#keep(name, () => false);
+    const found = this.#registrationsOf(name).findLast(
+      (each) => each.listener === listener && (context === undefined || each.context === context),
+    );
+    return this.#keep(name, (each) => each !== found);
+  }
+
+  removeListener<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown): this {
+    return this.off(name, listener, context);
+  }
+
+  removeAllListeners(name?: Name<Events>): this {
+    for (const each of name === undefined ? [...this.#events.keys()] : [name]) this.#keep(each, () => false);
+    return this;
+  }
+
+  /** In this emitter, as are `listenerCount` and `eventNames`. */
+  listeners(name: Name<Events>): AnyListener[] {
+    return this.#registrationsOf(name).map(({ listener }) => listener);
+  }
+
+  rawListeners(name: Name<Events>): AnyListener[] {
+    return this.listeners(name);
+  }
+
+  listenerCount<N extends Name<Events>>(name: N, listener?: Listener<Events, N>): number {
+    return this.listeners(name).filter((each) => listener === undefined || each === listener).length;
+  }
+
+  eventNames(): Name<Events>[] {
+    return [...this.#events.keys()] as Name<Events>[];
+  }
+
+  /** For code that expects Node's emitter. No limit is enforced. */
+  setMaxListeners(count: number): this {
+    this.#maxListeners = count;
+    return this;
+  }
+
+  getMaxListeners(): number {
+    return this.#maxListeners;
+  }
+
+  /** Resolves when the listeners added so far hear every process. They hear this one from the start. */
+  ready(): Promise<void> {
+    return this.#pubsub.ready();
+  }
+
+  /** Removes the listeners and refuses further events. `pubsub` stays open. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    this.removeAllListeners();
+  }
+
+  #registrationsOf(name: string | symbol): Registration[] {
+    return this.#events.get(name)?.registrations ?? [];
+  }
+
+  #add(name: string | symbol, registration: Registration, place: 'first' | 'last'): this {
+    if (this.#closed) throw closed('MongodbEmitter');
+    checkFunction('listener', registration.listener);
+    // What another publisher sends on the topic is one argument, unless it is an array.
+    const payload = (value: unknown): void => void this.#deliver(name, Array.isArray(value) ? value : [value]);
+    const { registrations, stop } = this.#events.get(name) ?? {
+      registrations: [],
+      stop: isLocal(name) ? undefined : listen(this.#core, name, { payload }),
+    };
+    const added = place === 'first' ? [registration, ...registrations] : [...registrations, registration];
+    this.#events.set(name, { registrations: added, stop });
+    return this;
+  }
+
+  #keep(name: string | symbol, test: (registration: Registration) => boolean): this {
+    const event = this.#events.get(name);
+    if (!event) return this;
+    event.registrations = event.registrations.filter(test);
+    if (event.registrations.length === 0) {
+      event.stop?.();
+      this.#events.delete(name);
+    }
+    return this;
+  }
+
+  #deliver(name: string | symbol, args: unknown[]): boolean {
+    const registrations = this.#registrationsOf(name);
+    const report = this.#core.health.error;
+    const onError = name === 'error' ? report : (error: unknown): void => void this.#deliver('error', [error]);
+    if (name === 'error' && registrations.length === 0) report(args[0]);
+    for (const registration of registrations) {
+      const { listener, context, once } = registration;
+      if (once) this.#keep(name, (each) => each !== registration);
+      try {
+        const result = listener.apply(context ?? this, args) as Promise<unknown> | undefined;
+        if (typeof result?.then === 'function') result.then(undefined, onError);
+      } catch (error) {
+        onError(error);
+      }
+    }
+    return registrations.length > 0;
+  }
+}
+
+/** One process's failure must not reject the `events.once` of all the others. */
+function isLocal(name: string | symbol): boolean {
+  return name === 'error' || typeof name === 'symbol';
+}

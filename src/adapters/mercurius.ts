@@ -1,0 +1,71 @@
+import type { EventEmitter } from 'node:events';
+import type { Readable } from 'node:stream';
+import { checkInteger, optional } from '../base/checks';
+import { invalid, MongodbEventsError, toError } from '../base/errors';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './bridge';
+
+export interface MercuriusPubSubOptions extends AdapterOptions {
+  /**
+   * Messages held for a client that is not reading. Past this, its subscription ends with `SUBSCRIBER_OVERFLOW`.
+   * @default 10_000
+   */
+  bufferSize?: number;
+}
+
+/** What Mercurius takes as `subscription.pubsub`. */
+export interface MercuriusPubSub {
+  /** The MongodbPubSub. Mercurius's types ask for it, and its code does not use it. */
+  emitter: EventEmitter;
+  subscribe(topics: string | string[], queue: Readable, options?: { pattern?: boolean }): Promise<void>;
+  publish(event: { topic: string; payload: unknown }, callback?: (error?: Error) => void): void;
+}
+
+export function createMercuriusPubSub(options: MercuriusPubSubOptions): MercuriusPubSub {
+  const core = checkAdapterOptions('createMercuriusPubSub', options, ['bufferSize']);
+  const { pubsub } = options;
+  const bufferSize = optional(checkInteger, 'bufferSize', options.bufferSize, 1) ?? 10_000;
+
+  return {
+    emitter: pubsub as EventEmitter,
+
+    async subscribe(topics, queue, subscribeOptions) {
+      // Mercurius calls these when the client leaves, and leaves it to us to make the list.
+      const closers = ((queue as { close?: (() => void)[] }).close ??= []);
+      const end = (error?: Error): void => {
+        for (const close of closers) close();
+        if (error) queue.destroy(error);
+        else queue.push(null);
+      };
+      const payload = (value: unknown): void => {
+        // In a stream, null means the end.
+        if (value === null) throw invalid('Mercurius cannot deliver a null payload. Publish an object.');
+        if (queue.readableLength >= bufferSize) end(overflow(bufferSize));
+        else if (!queue.destroyed) queue.push(value);
+      };
+      const stop = listen(core, topics, { payload, gap: end, end }, subscribeOptions?.pattern);
+      closers.push(stop);
+      queue.once('close', stop);
+      await core.subscriptions.listening().catch((error: unknown) => {
+        stop();
+        throw error;
+      });
+    },
+
+    publish({ topic, payload }, callback) {
+      pubsub
+        .publish(topic, payload)
+        .then(
+          () => callback?.(),
+          (error: unknown) => (callback ? callback(toError(error)) : reportRefusal(core, error)),
+        )
+        .catch(core.health.error);
+    },
+  };
+}
+
+function overflow(bufferSize: number): MongodbEventsError {
+  return new MongodbEventsError(
+    'SUBSCRIBER_OVERFLOW',
+    `The subscriber fell ${bufferSize} messages behind. Read faster, or raise bufferSize.`,
+  );
+}

@@ -1,0 +1,93 @@
+import type { Document } from 'mongodb';
+import type { Codec } from '../../channel/codec';
+import { idText } from '../../channel/log';
+import { Table } from '../../leases/table';
+import type { Core } from '../../pubsub/core';
+import { type JobDocument, JOBS } from '../../queues/job-document';
+import { type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
+import { eventIn, type JobPayload, listedEvent } from './event';
+import type { ScheduledEvent } from './types';
+
+export interface Found {
+  /** The key of a schedule, or the id of a job. */
+  key: string;
+  event: ScheduledEvent;
+}
+
+export interface Search {
+  name?: string | undefined;
+  /** A MongoDB filter on events in the shape of mongo-scheduler-more. */
+  query?: Document;
+}
+
+/** Shows schedules, and jobs that wait for a listener, as mongo-scheduler-more stored its events. */
+export class Catalog {
+  readonly #schedules: ScheduleTable;
+  readonly #jobs: Table<JobDocument>;
+  readonly #codec: Codec;
+
+  constructor(core: Core) {
+    this.#schedules = new Table(core, SCHEDULES);
+    this.#jobs = new Table(core, JOBS);
+    this.#codec = core.codec;
+  }
+
+  async isDisabled(): Promise<boolean> {
+    const pause = await this.#schedules.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
+    return pause?.pausedAt !== undefined && pause.resumedAt === undefined;
+  }
+
+  async events(search: Search): Promise<ScheduledEvent[]> {
+    // In the order in which an event moves, so that none slips between the two reads.
+    const scheduled = await this.scheduled(search);
+    const waiting = await this.waiting({ ...search, query: { $and: [{ cron: null }, search.query ?? {}] } });
+    return distinct([...scheduled, ...waiting]);
+  }
+
+  async scheduled(search: Search, keys?: string[]): Promise<Found[]> {
+    const active = (await this.isDisabled()) ? 'disabled' : 'ready';
+    const branches = [
+      { case: { $eq: ['$status', 'active'] }, then: active },
+      { case: { $eq: ['$status', 'paused'] }, then: 'disabled' },
+    ];
+    const status = { $switch: { branches, default: 'failed' } };
+    const stages = pipeline(search, keys ? { _id: { $in: keys } } : {}, '$payload.message', status);
+    return this.#decode(await this.#schedules.once((schedules) => schedules.aggregate<Row>(stages).toArray()));
+  }
+
+  async waiting(search: Search): Promise<Found[]> {
+    const event = { $ifNull: ['$payload.message.payload', '$payload.message'] };
+    const stages = pipeline(search, { state: 'waiting' }, event, 'ready');
+    return this.#decode(await this.#jobs.once((jobs) => jobs.aggregate<Row>(stages).toArray()));
+  }
+
+  #decode(rows: Row[]): Found[] {
+    return rows.map(({ status, stored: { _id, payload, runAt } }) => ({
+      key: _id,
+      event: listedEvent(eventIn(this.#codec.decode(payload) as JobPayload), status, runAt),
+    }));
+  }
+}
+
+/** An event with `emitPerDoc` has a job for each document, and a cron has jobs beside its schedule. */
+export function distinct(found: Found[]): ScheduledEvent[] {
+  const ids = new Set<string>();
+  return found.map(({ event }) => event).filter(({ _id }) => !ids.has(idText(_id)) && ids.add(idText(_id)));
+}
+
+interface Row {
+  status: ScheduledEvent['status'];
+  stored: Pick<ScheduleDocument, '_id' | 'payload' | 'runAt'>;
+}
+
+/** A payload with an ObjectId is stored as BSON, never as JSON text, so the server can look into every event. */
+function pipeline({ name, query = {} }: Search, match: Document, event: unknown, status: unknown): Document[] {
+  const stored = { _id: '$_id', payload: '$payload', runAt: '$runAt' };
+  return [
+    { $match: name === undefined ? match : { ...match, topic: name } },
+    { $replaceWith: { $mergeObjects: [event, { status, stored }] } },
+    { $set: { 'conditions.after': { $cond: ['$cron', '$stored.runAt', '$conditions.after'] } } },
+    { $match: query },
+    { $project: { _id: 0, status: 1, stored: 1 } },
+  ];
+}

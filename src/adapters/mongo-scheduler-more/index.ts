@@ -1,0 +1,3 @@
+export { importScheduledEvents } from './import';
+export { MongoSchedulerMore as default } from './scheduler';
+export type { ImportReport, NewEvent, Options, ScheduledEvent } from './types';
