@@ -4,7 +4,7 @@ import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
 
 /** A sender is let go on only while its socket holds less than this, so a slow client still slows its subscriptions. */
-const MAX_HELD_BYTES = 16 * 1024;
+const MAX_HELD_BYTES = 64 * 1024;
 
 /** What is used of the package ws, whose types are then not needed. */
 interface Socket {

@@ -1,5 +1,7 @@
 import { checkInteger, checkOptions, describe, optional } from '../base/checks';
 import { invalid } from '../base/errors';
+import { LAST_INSTANT } from '../base/instant';
+import { DAY_MS } from '../base/zone';
 import { previewRuns } from '../scheduler/timing';
 import type { Timing } from '../scheduler/types';
 import type { Limits } from './types';
@@ -9,12 +11,14 @@ const RANGES: Record<keyof Limits, [fallback: number, max?: number]> = {
   maxPayloadBytes: [256 * 1024],
   minIntervalMs: [1000],
   maxPageSize: [100, 10_000],
-  maxPreviewCount: [100, 10_000],
+  maxPreviewCount: [25, 10_000],
   maxSkippedSchedules: [10_000],
 };
 
 /** Enough to pass through every minute of an hour twice. */
 const SAMPLED_RUNS = 125;
+/** The runs of a rare expression are slow to find, and a little over a year shows how close they come. */
+const SAMPLED_MS = 400 * DAY_MS;
 
 export function checkLimits(limits: Partial<Limits>): Limits {
   const names = Object.keys(RANGES) as (keyof Limits)[];
@@ -41,7 +45,10 @@ export function checkInterval({ everyMs, cron, timezone, startAt }: Timing, { mi
     throw invalid(`everyMs is ${everyMs}. Use at least ${minIntervalMs}.`);
   // No expression runs more often than once a second.
   if (cron == null || minIntervalMs <= 1000) return;
-  const runs = previewRuns({ cron, timezone, startAt }, { count: SAMPLED_RUNS }).map(Number);
+  const [first] = previewRuns({ cron, timezone, startAt }, { count: 1 });
+  if (!first) return;
+  const endAt = Math.min(first.getTime() + SAMPLED_MS, LAST_INSTANT);
+  const runs = previewRuns({ cron, timezone, endAt }, { from: first.getTime() - 1, count: SAMPLED_RUNS }).map(Number);
   const shortest = Math.min(...runs.slice(1).map((run, index) => run - runs[index]!));
   if (shortest < minIntervalMs) {
     throw invalid(

@@ -28,8 +28,8 @@ export interface Limits {
    */
   maxPageSize: number;
   /**
-   * The largest `count` of `previewRuns`.
-   * @default 100
+   * The largest `count` of `previewRuns`. A rare expression can cost milliseconds for each run.
+   * @default 25
    */
   maxPreviewCount: number;
   /**

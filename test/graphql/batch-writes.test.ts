@@ -51,7 +51,7 @@ it.each([false, true])('holds back a sender whose client does not read (compress
   client.resume();
   await sending;
   await until(() => received.length === sent);
-  expect(mostHeld).toBeLessThan(40_000);
+  expect(mostHeld).toBeLessThan(100_000);
 });
 
 it('delivers what is queued before a close, and fails a send after it', async () => {

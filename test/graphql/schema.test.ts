@@ -126,7 +126,7 @@ describe('bad input', () => {
     ['endAt', schedule('cron: "@daily", endAt: "2001-01-01T00:00Z"'), /would never run/],
     ['first', '{ schedules(first: 101) { endCursor } }', /from 1 to 100/],
     ['after', '{ schedules(after: "x") { endCursor } }', /not a page's cursor/],
-    ['count', '{ previewRuns(cron: "@daily", count: 101) }', /from 1 to 100/],
+    ['count', '{ previewRuns(cron: "@daily", count: 26) }', /from 1 to 25/],
   ])('is refused with its cause and the argument %s (%#)', async (argument, source, message) => {
     const { run, reported } = setUp();
     expect((await run(source)).errors).toEqual(refusal('BAD_USER_INPUT', message, argument));
