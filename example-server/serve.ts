@@ -23,6 +23,7 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
     // This closes the scheduler and the queues too.
     closers.push(() => pubsub.close());
     await pubsub.ready();
+    await startReports(pubsub, scheduler, queues);
 
     const schema = createSchema(pubsub, scheduler);
     const server = createServer();
@@ -32,7 +33,6 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
     const sockets = serveSockets(server, schema, config);
     closers.push(() => sockets.dispose());
 
-    await startReports(pubsub, scheduler, queues);
     await scheduler.start();
     console.log(greeting(url));
     if (!stop.aborted) await once(stop, 'abort');

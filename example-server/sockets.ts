@@ -13,6 +13,8 @@ export function serveSockets(server: Server, schema: GraphQLSchema, config: Conf
     server,
     path: '/graphql',
     maxPayload: LIMITS.requestBytes,
+    // At shutdown, a client that has vanished would otherwise get 30 s to answer. The types of ws lack this option.
+    ...{ closeTimeout: 2000 },
     // Browsers let any site open a WebSocket to any other.
     verifyClient: ({ req }: { req: IncomingMessage }, done) => done(isOwnOrigin(req, config), 403),
   });

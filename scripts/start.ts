@@ -2,20 +2,26 @@
 import { resolve } from 'node:path';
 import { readConfig } from '../example-server/config';
 import { serve } from '../example-server/serve';
-import { type KeptDatabase, openKeptDatabase } from './mongod/kept-database';
+import { isAlive, type KeptDatabase, openKeptDatabase } from './mongod/kept-database';
 
 const SHUTDOWN_DEADLINE_MS = 30_000;
 
 const stop = new AbortController();
 let serving = false;
-// One Ctrl-C arrives twice, from the terminal and from npm, so a second signal must not cut the shutdown short.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
-  process.on(signal, () => {
-    // Unlike death by the signal, an exit also ends a mongod that is half started.
-    if (!serving) process.exit(130);
-    stop.abort();
-    setTimeout(() => process.exit(1), SHUTDOWN_DEADLINE_MS).unref();
-  });
+
+// One Ctrl-C may arrive twice, from the terminal and from npm, so a second call must not cut the shutdown short.
+function shutDown(): void {
+  // Unlike death by a signal, an exit also ends a mongod that is half started.
+  if (!serving) process.exit(130);
+  stop.abort();
+  setTimeout(() => process.exit(1), SHUTDOWN_DEADLINE_MS).unref();
+}
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, shutDown);
+
+// A signal that is sent to npm alone ends the shell between npm and this process, and gets no further.
+if (process.env.npm_lifecycle_event === 'start') {
+  const shell = process.ppid;
+  setInterval(() => isAlive(shell) || shutDown(), 250).unref();
 }
 
 let database: KeptDatabase | undefined;

@@ -54,8 +54,9 @@ export class ServerProcess {
     return this.exited;
   }
 
-  async crash() {
-    this.#child.kill('SIGKILL');
+  /** Signals the first process alone. */
+  async kill(signal: NodeJS.Signals) {
+    this.#child.kill(signal);
     await once(this.#child, 'exit');
   }
 }

@@ -1,6 +1,8 @@
+import { once } from 'node:events';
 import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { WebSocket } from 'ws';
 import { freePort } from '../../scripts/mongod/server';
 import { connectTo, watch } from '../graphql/sockets';
 import { cleanUp, next, stopLater, take, until } from '../support/harness';
@@ -95,6 +97,28 @@ it('shares its database with a second start, and keeps its schedules and its add
   expect(await stored(await again.url())).toEqual({ topic: 'a' });
 });
 
+it('shuts down cleanly although a client does not answer', async () => {
+  const data = await dataFolder();
+  const server = start(data);
+  const socket = new WebSocket(`${(await server.url()).replace('http', 'ws')}/graphql`, 'graphql-transport-ws');
+  cleanUp(() => socket.terminate());
+  await once(socket, 'open');
+  socket.send('{"type":"connection_init"}');
+  await once(socket, 'message');
+  socket.pause();
+  expect(await server.stop()).toBe(0);
+  expect(await lockOf(data)).toBe('');
+});
+
+it('stops everything when only npm is told to end', async () => {
+  const data = await dataFolder();
+  const server = start(data, { throughNpm: true });
+  await server.url();
+  await server.kill('SIGTERM');
+  await server.exited;
+  expect(await lockOf(data)).toBe('');
+});
+
 it('starts one database for two starts at the same moment', async () => {
   const data = await dataFolder();
   const both = [start(data), start(data)];
@@ -108,7 +132,7 @@ it('takes over the database of a start that was killed', async () => {
   const data = await dataFolder();
   const killed = start(data);
   await killed.url();
-  await killed.crash();
+  await killed.kill('SIGKILL');
 
   const again = start(data);
   await again.url();
