@@ -1,5 +1,5 @@
 import { GraphiQL, type GraphiQLProps } from 'graphiql';
-import { type ExecutionResult, getOperationAST, OperationTypeNode } from 'graphql';
+import { type ExecutionResult, getOperationAST, OperationTypeNode, parse } from 'graphql';
 import { createElement } from 'react';
 import { createRoot } from 'react-dom/client';
 import { createSocketClient, post } from './api';
@@ -8,7 +8,7 @@ import { find } from './dom';
 const EXAMPLES = [
   `# Run this, then run a mutation in a second window.
 subscription Watch {
-  topicEvents(topic: "*", pattern: true) {
+  topicEvents(topic: "announcement", after: "earliest") {
     topic
     payload
     cursor
@@ -45,17 +45,18 @@ subscription Watch {
 }`,
 ];
 
-const fetcher: GraphiQLProps['fetcher'] = async (operation, { documentAST, headers } = {}) => {
-  const given = headers as Record<string, string> | undefined;
-  if (
-    documentAST &&
-    getOperationAST(documentAST, operation.operationName)?.operation === OperationTypeNode.SUBSCRIPTION
-  ) {
-    const authorization = given?.authorization ?? given?.Authorization;
-    const client = createSocketClient(authorization ? { connectionParams: { authorization } } : {});
-    return client.iterate(operation) as AsyncIterable<ExecutionResult>;
+const fetcher: GraphiQLProps['fetcher'] = async ({ query, variables, operationName }, { headers } = {}) => {
+  const given: Record<string, string> | undefined = headers;
+  const document = parse(query);
+  // Just after a change of tab, GraphiQL still passes the name of the operation in the tab before.
+  const chosen = getOperationAST(document) ?? getOperationAST(document, operationName);
+  const operation = { query, variables: variables as Record<string, unknown>, operationName: chosen?.name?.value };
+  if (chosen?.operation !== OperationTypeNode.SUBSCRIPTION) {
+    return (await (await post(operation, given)).json()) as ExecutionResult;
   }
-  return (await (await post(operation, given)).json()) as ExecutionResult;
+  const authorization = given?.authorization ?? given?.Authorization;
+  const client = createSocketClient(authorization ? { connectionParams: { authorization } } : {});
+  return client.iterate(operation) as AsyncIterable<ExecutionResult>;
 };
 
 createRoot(find('#graphiql')).render(

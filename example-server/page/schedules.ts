@@ -85,7 +85,7 @@ function fill(row: HTMLElement, { topic, payload, status, cron, everyMs, timezon
   row.dataset.status = status;
   setText(find('.topic', row), topic);
   setText(find('.payload', row), payloadText(payload));
-  setText(find('.rhythm', row), system ? `${rhythm}, for the server’s own queue worker` : rhythm);
+  setText(find('.rhythm', row), system ? `${rhythm}, for a queue worker` : rhythm);
   find('.actions', row).hidden = system;
   find('.actions', row).ariaLabel = `Schedule for ${topic}`;
   const toggle = find<HTMLButtonElement>('.toggle', row);
