@@ -15,7 +15,7 @@ import {
   throughProxy,
   until,
 } from '../support/harness';
-import { follow, insert, METHODS, numbers, things } from './support';
+import { documents, follow, insert, METHODS, numbers, things } from './support';
 
 describe.each(METHODS)('followCollection by $method', ({ uri, options }) => {
   it('yields what was inserted during a network cut, once', async () => {
@@ -175,4 +175,22 @@ it('leaves no cursor on the server when it is ended while one opens', async () =
   proxy.restore();
 
   expect(await until(async () => (await openCursors(direct, 'things')).length === 0)).toBe(true);
+});
+
+it('follows by tailing, by change stream and in the oplog when the primary dies', async () => {
+  const set = stopLater(await ReplicaSet.start(3));
+  await set.healthy();
+  const db = freshDb(set.uri, { writeConcern: { w: 'majority' } });
+  const capped = await db.createCollection<any>('capped', METHODS[0]!.options);
+  const oplog = db.client.db('local').collection('oplog.rs');
+  const iterators = [await follow(capped), await follow(things(db))];
+  const logged = await follow(oplog, { filter: { ns: capped.namespace, op: 'i' } });
+
+  for (const first of [0, 50]) {
+    if (first > 0) await (await set.primary()).kill();
+    await Promise.all([insert(capped, 50, first), insert(things(db), 50, first)]);
+
+    for (const iterator of iterators) expect(await numbers(iterator, 50)).toEqual(range(50, first));
+    expect((await documents(logged, 50)).map(({ o }) => o.n)).toEqual(range(50, first));
+  }
 });
