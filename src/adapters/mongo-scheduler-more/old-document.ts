@@ -1,5 +1,5 @@
 // Reads a document that mongo-scheduler-more stored. A field that is not set is null, or missing.
-import type { Document, ObjectId } from 'mongodb';
+import type { Document } from 'mongodb';
 import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import { checkInstant } from '../../base/instant';
@@ -34,7 +34,7 @@ export function scheduleFor(document: Document, clock: Clock): ScheduleDocument 
   const pending = event.content.cron && status !== 'running' && after ? checkInstant('after', after) : Infinity;
   const from = Math.min(clock.now(), pending - 1);
   if (hasEnded(event, from)) throw invalid('Its endDate has passed, and no run is left.');
-  const definition = checkDefinition(definitionOf(event, _id as ObjectId), new Codec());
+  const definition = checkDefinition(definitionOf(event, _id), new Codec());
   const schedule = newDocument(definition, { now: () => from, after: () => from } as Pick<
     Clock,
     'now' | 'after'

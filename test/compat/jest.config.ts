@@ -1,0 +1,16 @@
+/** @jest-config-loader esbuild-register */
+import type { Config } from 'jest';
+import base from '../../jest.config';
+
+// The servers in children/ use decorators.
+process.env.TSX_TSCONFIG_PATH = 'test/compat/tsconfig.json';
+
+const config: Config = {
+  ...base,
+  rootDir: '../..',
+  roots: ['<rootDir>/test/compat'],
+  testPathIgnorePatterns: ['/node_modules/'],
+  modulePathIgnorePatterns: [],
+};
+
+export default config;

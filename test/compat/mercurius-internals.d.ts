@@ -1,0 +1,3 @@
+declare module 'mercurius/lib/subscriber' {
+  export const SubscriptionContext: any;
+}
