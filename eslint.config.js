@@ -36,7 +36,7 @@ const importDirection = layers.flatMap((row, level) =>
 );
 
 export default defineConfig(
-  { ignores: ['**/dist/', '.data/'] },
+  { ignores: ['**/dist/', '.data/', 'test/package/app/*.cts'] },
   js.configs.recommended,
   tseslint.configs.recommendedTypeChecked,
   {
@@ -68,6 +68,10 @@ export default defineConfig(
   {
     files: ['**/*.{js,cjs,mjs}'],
     extends: [tseslint.configs.disableTypeChecked],
-    rules: { 'no-undef': 'off', '@typescript-eslint/explicit-function-return-type': 'off' },
+    rules: {
+      'no-undef': 'off',
+      '@typescript-eslint/no-require-imports': 'off',
+      '@typescript-eslint/explicit-function-return-type': 'off',
+    },
   },
 );

@@ -4,8 +4,8 @@ import type { Config } from 'jest';
 const config: Config = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
-  // These two have commands of their own.
-  testPathIgnorePatterns: ['/test/compat/', '/test/browser/'],
+  // These have commands of their own.
+  testPathIgnorePatterns: ['/test/compat/', '/test/browser/', '/test/package/'],
   modulePathIgnorePatterns: ['/test/compat/'],
   transform: {
     '\\.ts$': ['ts-jest', { diagnostics: false, tsconfig: { module: 'commonjs', isolatedModules: true } }],

@@ -8,7 +8,15 @@ const entry = {
   mercurius: 'src/adapters/mercurius.ts',
 };
 
-const shared: UserConfig = { platform: 'node', tsconfig: 'tsconfig.source.json', dts: true };
+const shared: UserConfig = {
+  platform: 'node',
+  tsconfig: 'tsconfig.source.json',
+  dts: true,
+  outputOptions: {
+    // Left alone, the bundler puts its helpers into the /graphql entry, and every other entry then loads graphql.
+    codeSplitting: { groups: [{ name: 'runtime', test: /rolldown[/:]runtime/ }] },
+  },
+};
 
 export default defineConfig([
   {

@@ -1,0 +1,1 @@
+require('./job.cjs')(require, require('graphql-mongodb-events/mongo-scheduler-more'));

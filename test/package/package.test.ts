@@ -1,0 +1,93 @@
+// Installs the package as a user does, outside the checkout. It needs the npm registry and git.
+import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { copyFile, cp, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { after, before, test } from 'node:test';
+import { pathToFileURL } from 'node:url';
+import { promisify } from 'node:util';
+import { devDependencies, name, version } from '../../package.json';
+import { Mongod } from '../../scripts/mongod/server';
+
+const folder = await mkdtemp(join(tmpdir(), 'package-'));
+const tarball = join(folder, `${name}-${version}.tgz`);
+const repository = join(folder, 'repository');
+const server = await Mongod.start();
+
+async function run(cwd: string, command: string, ...args: string[]) {
+  try {
+    return (await promisify(execFile)(command, args, { cwd, timeout: 600_000, maxBuffer: 1e8 })).stdout;
+  } catch (error: any) {
+    throw new Error(`${error.message}\n${error.stdout}`, { cause: error });
+  }
+}
+
+const tool = (cwd: string, bin: string, ...args: string[]) => run(cwd, resolve('node_modules/.bin', bin), ...args);
+const install = (app: string, ...packages: string[]) =>
+  run(app, 'npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...packages);
+
+async function createApp(...packages: string[]) {
+  const app = await mkdtemp(join(folder, 'app-'));
+  await cp('test/package/app', app, { recursive: true });
+  await writeFile(join(app, 'package.json'), '{ "private": true }');
+  await install(app, ...packages);
+  return app;
+}
+
+/** The program must also exit unaided. */
+async function assertRuns(app: string, program: string) {
+  assert.equal(await run(app, process.execPath, program, server.uri.replace('/?', `/${randomUUID()}?`)), 'done\n');
+}
+
+before(async () => {
+  await run('.', 'npm', 'pack', '--pack-destination', folder);
+  // A repository of the files as they are now, committed or not.
+  const files = (await run('.', 'git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard')).split('\0');
+  await mkdir(repository);
+  for (const file of files) if (file && existsSync(file)) await cp(file, join(repository, file));
+  await run(repository, 'git', 'init');
+  await run(repository, 'git', 'add', '.');
+  await run(repository, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '-m', 'Snapshot');
+});
+
+after(async () => {
+  await server.stop();
+  await rm(folder, { recursive: true, force: true });
+});
+
+for (const [source, spec, driver] of [
+  ['npm pack', tarball, 'mongodb@6'],
+  ['npm pack', tarball, 'mongodb@7'],
+  ['a git URL', `git+${pathToFileURL(repository).href}`, 'mongodb@7'],
+] as const) {
+  void test(`runs by import and by require, from ${source}, with only ${driver} beside it`, async () => {
+    const app = await createApp(spec, driver);
+
+    assert.equal(existsSync(join(app, 'node_modules/graphql')), false);
+    await assertRuns(app, 'main.mjs');
+    await assertRuns(app, 'main.cjs');
+  });
+}
+
+void test('offers the ready-made schema once graphql is installed, also across the two builds', async () => {
+  await assertRuns(await createApp(tarball, 'mongodb@7', 'graphql@16'), 'graphql.mjs');
+});
+
+void test('has types that compile in a CommonJS and in an ES module', async () => {
+  const app = await createApp(tarball, 'mongodb@7', `@types/node@${devDependencies['@types/node']}`);
+  await copyFile(join(app, 'typed.cts'), join(app, 'typed.mts'));
+  const options = ['--noEmit', '--strict', '--module', 'node16', '--types', 'node'];
+
+  assert.equal(await tool(app, 'tsc', ...options, 'typed.cts', 'typed.mts'), '');
+});
+
+void test('satisfies publint', async () => {
+  assert.match(await tool('.', 'publint', 'run', tarball, '--strict'), /All good/);
+});
+
+void test('satisfies Are the Types Wrong', async () => {
+  assert.match(await tool('.', 'attw', tarball), /No problems found/);
+});
