@@ -1,0 +1,48 @@
+// Compiles every ```ts block of README.md and docs/*.md, each as a module of its own, against the source.
+// A block may use the names in test/compat/docs/ambient.d.ts, and import whatever test/compat or the project installs.
+import { readdirSync, readFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import ts from 'typescript';
+
+const PROJECT = resolve('test/compat/docs');
+
+interface Block {
+  page: string;
+  /** The line of the page on which the code starts. */
+  line: number;
+  code: string;
+}
+
+function blocksOf(page: string): Block[] {
+  const text = readFileSync(page, 'utf8');
+  return [...text.matchAll(/^( *)```(?:ts|typescript)\r?\n([^]*?)^\1```/gm)].map((match) => ({
+    page,
+    line: text.slice(0, match.index).split('\n').length + 1,
+    code: `${match[2]}\nexport {};`,
+  }));
+}
+
+const inFolder = (folder: string, pattern: RegExp): string[] =>
+  readdirSync(folder).flatMap((name) => (pattern.test(name) ? [join(folder, name)] : []));
+const pages = [...inFolder('.', /^README\.md$/), ...inFolder('docs', /\.md$/)];
+const blocks = new Map(pages.flatMap(blocksOf).map((block, index) => [join(PROJECT, `block-${index}.ts`), block]));
+
+const { config } = ts.readConfigFile(join(PROJECT, 'tsconfig.json'), (path) => ts.sys.readFile(path)) as {
+  config: object;
+};
+const { options, fileNames } = ts.parseJsonConfigFileContent(config, ts.sys, PROJECT);
+const host = ts.createCompilerHost(options);
+// Some packages pull in the browser's globals, which include a `scheduler`, and would hide an undeclared `name`.
+host.readFile = (path) =>
+  /lib\.(dom|webworker)\b/.test(path) ? '' : (blocks.get(resolve(path))?.code ?? ts.sys.readFile(path));
+const diagnostics = ts.getPreEmitDiagnostics(ts.createProgram([...fileNames, ...blocks.keys()], options, host));
+
+const failed = new Set<Block>();
+for (const { file, start = 0, messageText } of diagnostics) {
+  const block = file && blocks.get(resolve(file.fileName));
+  const line = (file?.getLineAndCharacterOfPosition(start).line ?? 0) + (block?.line ?? 1);
+  console.error(`${block?.page ?? file?.fileName}:${line}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`);
+  if (block) failed.add(block);
+}
+console.log(`Blocks: ${failed.size} failed, ${blocks.size - failed.size} passed, ${blocks.size} total`);
+process.exitCode = diagnostics.length > 0 || blocks.size === 0 ? 1 : 0;
