@@ -41,17 +41,27 @@ export function checkDefinition(definition: ScheduleDefinition, codec: Codec): C
   };
 }
 
-/** The schedule as it is stored if its key is new. */
-export function newDocument({ key = randomUUID(), ...definition }: CheckedDefinition, clock: Clock): ScheduleDocument {
+/**
+ * The schedule as it is stored if its key is new. One whose `endAt` has passed has no first run, and can only be
+ * registered again while it is `stored` with its last runs overdue.
+ */
+export function newDocument(
+  { key = randomUUID(), ...definition }: CheckedDefinition,
+  clock: Clock,
+  stored?: ScheduleDocument | null,
+): ScheduleDocument {
   const { timing, ...content } = definition;
   const recurring = isRecurring(timing);
-  const next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
-  if (next === Infinity)
-    throw invalid('The schedule would never run: endAt is before its first run. Move endAt, or leave it out.');
-
-  const series = randomBytes(9).toString('base64url');
+  let next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
+  let series = randomBytes(9).toString('base64url');
   // A delay counts from each registration, so no two are the same timing.
   const timingHash = recurring || timing.at ? digest(identityOf(timing)) : series;
+  if (next === Infinity) {
+    if (stored?.timingHash !== timingHash) {
+      throw invalid('The schedule would never run: endAt is before its first run. Move endAt, or leave it out.');
+    }
+    [next, series] = [stored.next.getTime(), stored.series];
+  }
   const runAt = new Date(jittered(timing, key, next));
   return {
     ...{ _id: key, v: SCHEDULES.version, ...definition, hash: digest([timingHash, content]), timingHash, series },

@@ -16,8 +16,9 @@ import { CONFINE, type ConfinedScheduler } from './confined';
 import { type CheckedDefinition, checkDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
-import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
+import { type ScheduleDocument, SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
 import { KeyTaken, ScheduleStore, type Topics } from './store';
+import { firstRun } from './timing';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -258,10 +259,16 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   ): Promise<Schedule[]> {
     const { channel, database, codec } = this.#core;
     const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
+    const ending = new Map<string | undefined, ScheduleDocument | null>();
+    for (const { key, timing } of checked) {
+      const isOver = timing.endAt && firstRun(timing, database.clock.after(1000)) === Infinity;
+      if (key !== undefined && isOver) ending.set(key, await this.#store.get(key, within));
+    }
     const registrations = checked.map((definition, index) =>
       locate(index, () => {
         if (definition.deliverTo === 'subscribers') fittedPayload(open, fromStored(definition.payload));
-        return { doc: newDocument(definition, database.clock), mayExist: definition.key !== undefined, within };
+        const doc = newDocument(definition, database.clock, ending.get(definition.key));
+        return { doc, mayExist: definition.key !== undefined, within };
       }),
     );
     return (await this.#store.register(registrations, session)).map((doc) => toSchedule(doc, codec));

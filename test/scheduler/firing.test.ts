@@ -32,7 +32,7 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
     ]);
     expect(stored[0]!.nextRunAt.getTime()).toBeGreaterThanOrEqual(asked + 300);
 
-    for (const _ of stored) {
+    for (let left = stored.length; left > 0; left--) {
       const { schedule, payload: received } = await next(messages);
       expect(Date.now()).toBeGreaterThanOrEqual(schedule!.scheduledFor.getTime());
       expect(schedule!.scheduledFor).toEqual(stored.find(({ key }) => key === schedule!.key)!.nextRunAt);
@@ -108,7 +108,7 @@ it('delays runs by their jitter, and names the nominal time in the message', asy
 
   expect(delays.every((delay) => delay >= 0 && delay < 300)).toBe(true);
   expect(new Set(delays).size).toBeGreaterThan(10);
-  for (const _ of stored) {
+  for (let left = stored.length; left > 0; left--) {
     const { schedule } = await next(messages);
     expect(schedule!.scheduledFor).toEqual(new Date(at));
     expect(Date.now()).toBeGreaterThanOrEqual(at + delays[Number(schedule!.key)]!);
