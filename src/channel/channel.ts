@@ -60,7 +60,7 @@ export class Channel implements Source {
   constructor(
     readonly database: Database,
     readonly settings: ChannelSettings,
-    private readonly warn: (message: string) => void,
+    private readonly observer: { warn(message: string): void; opened(): void },
   ) {
     this.transport = settings.transport === 'capped' ? cappedTransport : streamTransport;
   }
@@ -134,12 +134,13 @@ export class Channel implements Source {
     if (created) await channel.keyIndex.get();
     await (transport === 'capped' ? this.#seed(channel) : this.#expireMessages(channel));
     if (!isOurs && channel.size < MIB) {
-      this.warn(
+      this.observer.warn(
         `The channel "${name}" holds only ${channel.size} bytes, so a burst can overwrite messages before they are ` +
           `read. On MongoDB 6 or later, enlarge it with db.runCommand({ collMod: ${JSON.stringify(name)}, ` +
           `cappedSize: ${DEFAULT_SIZE} }).`,
       );
     }
+    this.observer.opened();
     return channel;
   }
 

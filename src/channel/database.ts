@@ -1,11 +1,11 @@
-import type { Collection, CollectionOptions, Db, Document, ObjectId } from 'mongodb';
+import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { lifetime, settleWithin, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { closed, toError } from '../base/errors';
 import { Clock } from './clock';
 import { type Connection, connectionFor } from './connection';
-import { explain, isServerMissing, isTransient, noReply } from './driver-errors';
-import { watchPrimary } from './topology';
+import { explain, isServerMissing, isTransient, transient } from './driver-errors';
+import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
 export const REPLY_DEADLINE_MS = 5000;
@@ -56,6 +56,7 @@ export class Database {
   readonly #lifetime = lifetime();
   readonly #server = new Shared(() => this.#connect());
   readonly #listeners = new Set<() => void>();
+  #client: MongoClient | undefined;
   #unwatch: (() => void) | undefined;
 
   constructor(target: { connectionDb?: unknown; uri?: unknown }) {
@@ -78,7 +79,11 @@ export class Database {
 
   /** Waits for one reply, but not forever and not past `close`. */
   reply<T>(operation: Promise<T>, deadlineMs = REPLY_DEADLINE_MS): Promise<T> {
-    return within(operation, deadlineMs, () => noReply(deadlineMs), this.signal);
+    return within(operation, deadlineMs, () => this.noReply(deadlineMs), this.signal);
+  }
+
+  noReply(deadlineMs: number): Error {
+    return transient((this.#client && whyUnreachable(this.#client)) ?? `no reply within ${deadlineMs} ms`);
   }
 
   /**
@@ -111,6 +116,7 @@ export class Database {
   async #connect(): Promise<Server> {
     const db = await this.#connection.db(this.signal);
     this.signal.throwIfAborted();
+    this.#client = db.client;
     this.#unwatch ??= watchPrimary(db.client, () => {
       this.epoch++;
       this.clock.forget();

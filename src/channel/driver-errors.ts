@@ -32,10 +32,6 @@ export function transient(message: string): Error {
   return Object.assign(new Error(message), { name: 'Transient' });
 }
 
-export function noReply(ms: number): Error {
-  return transient(`MongoDB did not reply within ${ms} ms`);
-}
-
 export function isTransient(error: unknown): boolean {
   // The driver sometimes lets a socket's own error through.
   const isSocketError = /^(E[A-Z]+|ERR_(STREAM|SOCKET)_.*)$/.test(String(codeOf(error)));
@@ -69,7 +65,7 @@ export function explain(error: unknown): Error {
   );
 }
 
-export function hideCredentials(text: string): string {
+function hideCredentials(text: string): string {
   return text.replace(/(mongodb(?:\+srv)?:\/\/)\S*@/g, '$1***@');
 }
 

@@ -2,7 +2,7 @@ import type { Collection } from 'mongodb';
 import { lifetime, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { type Database, REPLY_DEADLINE_MS, type Server } from './database';
-import { isClientClosed, noReply, transient } from './driver-errors';
+import { isClientClosed, transient } from './driver-errors';
 import type { Attempt, Feed, Sink } from './log';
 
 const MAX_DEADLINE_MS = 120_000;
@@ -90,7 +90,7 @@ export class Reader {
     const deadlineMs = this.#deadlineMs;
     const late = (): Error => {
       this.#deadlineMs = Math.min(MAX_DEADLINE_MS, deadlineMs * 2);
-      return noReply(deadlineMs);
+      return this.source.database.noReply(deadlineMs);
     };
     const result = await within(operation, deadlineMs, late, signal);
     if (deadlineMs > REPLY_DEADLINE_MS) this.#deadlineMs = Math.max(REPLY_DEADLINE_MS, Math.floor(deadlineMs * 0.95));

@@ -98,7 +98,7 @@ export class Replays {
 
     let ahead = new Map<string, Entry>();
     if (reachable.length > 0) {
-      const request = { ...history.limits, wanted: reachable, minDocuments: Math.max(64, 4 * history.length) };
+      const request = { ...history.limits, wanted: reachable, minDocuments: Math.max(64, 2 * history.length) };
       const { losses } = history;
       const recent = await this.#query((attempt) => this.channel.transport.recent(attempt, request));
       const unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);

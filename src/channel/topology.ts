@@ -2,8 +2,14 @@ import type { MongoClient, TopologyDescription, TopologyDescriptionChangedEvent 
 
 const EVENT = 'topologyDescriptionChanged';
 
+interface Watch {
+  listeners: Set<() => void>;
+  latest?: TopologyDescription;
+  stop(): void;
+}
+
 /** One listener on each client serves all our instances, however many share it. */
-const watched = new WeakMap<MongoClient, { listeners: Set<() => void>; stop: () => void }>();
+const watched = new WeakMap<MongoClient, Watch>();
 
 /** Calls `listener` whenever a server starts to take the client's writes: after an election, a restart or a cut. */
 export function watchPrimary(client: MongoClient, listener: () => void): () => void {
@@ -14,19 +20,29 @@ export function watchPrimary(client: MongoClient, listener: () => void): () => v
   };
 }
 
-function startWatching(client: MongoClient): { listeners: Set<() => void>; stop: () => void } {
-  const listeners = new Set<() => void>();
+/** Why a watched client has no primary, as far as its monitors know. */
+export function whyUnreachable(client: MongoClient): string | undefined {
+  const latest = watched.get(client)?.latest;
+  if (!latest || primaryOf(latest)) return undefined;
+  return [...latest.servers.values()].find(({ error }) => error)?.error?.message;
+}
+
+function startWatching(client: MongoClient): Watch {
   const onChange = ({ previousDescription, newDescription }: TopologyDescriptionChangedEvent): void => {
+    watch.latest = newDescription;
     const primary = primaryOf(newDescription);
-    if (primary && primary !== primaryOf(previousDescription)) for (const listener of listeners) listener();
+    if (primary && primary !== primaryOf(previousDescription)) for (const listener of watch.listeners) listener();
   };
-  const stop = (): void => {
-    client.off(EVENT, onChange);
-    watched.delete(client);
+  const watch: Watch = {
+    listeners: new Set(),
+    stop() {
+      client.off(EVENT, onChange);
+      watched.delete(client);
+    },
   };
   client.on(EVENT, onChange);
-  watched.set(client, { listeners, stop });
-  return { listeners, stop };
+  watched.set(client, watch);
+  return watch;
 }
 
 function primaryOf({ servers }: TopologyDescription): string | undefined {

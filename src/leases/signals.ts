@@ -14,6 +14,7 @@ const CHANNEL_BYTES = 4 * 1024 * 1024;
 const RETENTION_MS = 60_000;
 /** Signals that follow each other faster than this share a write. The first never waits. */
 const MIN_INTERVAL_MS = 5;
+/** Past this, a signal names nothing, and its listeners look at everything. */
 const MAX_VALUES = 10_000;
 const FLUSH_DEADLINE_MS = 500;
 
@@ -62,7 +63,7 @@ export class Signals {
     this.#listeners.set(topic, listeners.add(listener));
     const { subscriptions } = this.#core;
     const onMessage = ({ payload, sentBy }: Message): void => {
-      if (sentBy !== this.#sender) listener(payload as Value[]);
+      if (sentBy !== this.#sender) listener((payload as Value[] | null) ?? undefined);
     };
     const subscriber = new CallbackSubscriber({ topics: [topic], pattern: false, after: undefined }, onMessage, ignore);
     void subscriptions.add(subscriber);
@@ -78,7 +79,7 @@ export class Signals {
     if (this.#core.closed) return;
     const unsent = this.#unsent.get(topic) ?? new Set();
     this.#unsent.set(topic, unsent);
-    for (const value of values) if (unsent.size < MAX_VALUES) unsent.add(value);
+    for (const value of values) if (unsent.size <= MAX_VALUES) unsent.add(value);
     this.#sending ??= this.#drain();
   }
 
@@ -108,7 +109,7 @@ export class Signals {
       const unsent = this.#unsent;
       this.#unsent = new Map();
       const writes = [...unsent].map(([topic, values]) =>
-        this.#core.writer.write({ topic, payload: encodePayload([...values]) }),
+        this.#core.writer.write({ topic, payload: encodePayload(values.size > MAX_VALUES ? null : [...values]) }),
       );
       await Promise.allSettled([...writes, sleep(MIN_INTERVAL_MS)]);
     }

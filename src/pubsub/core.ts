@@ -37,7 +37,10 @@ export class Core {
     reporter: Reporter,
     { settings, maxBacklogBytes, serializer, connectionListener }: CoreOptions,
   ) {
-    this.channel = new Channel(database, settings, (message) => reporter.warn(message));
+    this.channel = new Channel(database, settings, {
+      warn: (message) => reporter.warn(message),
+      opened: () => this.health.recovered('channel'),
+    });
     this.codec = new Codec(serializer);
     this.health = new Health(reporter, connectionListener);
     this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
@@ -64,7 +67,6 @@ export class Core {
   async ready(): Promise<void> {
     this.checkOpen();
     await this.database.retry(() => this.channel.open());
-    if (this.health.status === 'connecting') this.health.recovered('channel');
     await this.subscriptions.listening();
     this.checkOpen();
   }
@@ -84,7 +86,6 @@ export class Core {
     for (let failures = 1; !this.closed; failures++) {
       try {
         await this.channel.open();
-        this.health.recovered('channel');
         break;
       } catch (error) {
         this.health.failed('channel', error, failures);

@@ -95,6 +95,7 @@ export class Subscriptions {
     this.#lifetime.abort();
     this.#opened.resolve();
     this.#endAll();
+    this.#replays.broken();
   }
 
   get #decoder(): Decoder {

@@ -62,9 +62,9 @@ export interface Job<Payload = AnyPayload> {
   /** Aborts when the job is no longer this worker's. Whatever the handler then returns is discarded. */
   readonly signal: AbortSignal;
   /** Publishes a job with this one as its parent. A retry's n-th follow-up on a topic is the first attempt's n-th. */
-  followUp(topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>): Promise<JobHandle[]>;
+  readonly followUp: (topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>) => Promise<JobHandle[]>;
   /** Makes this attempt count as failed, however the handler ends, and sets the time of the next. */
-  retryAt(time: Instant): void;
+  readonly retryAt: (time: Instant) => void;
 }
 
 export type JobHandler<Payload = AnyPayload> = (job: Job<Payload>) => unknown;

@@ -139,7 +139,7 @@ it('opens on a full, busy channel with no loss, repeat or gap', async () => {
   })();
 
   try {
-    for (const _ of range(10)) {
+    for (let round = 0; round < 10; round++) {
       const reader = open(connect(STANDALONE, db.databaseName));
       const iterator = reader.asyncIterator('t');
       await reader.ready();

@@ -256,7 +256,13 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     const iterator = reader.asyncIterator('t');
     await reader.ready();
     await pubsub.publish('t', 1);
-    await killCursors(db);
+    // The driver itself reopens a change stream that is killed between two reads, and we never learn of that one.
+    const killed = new Set<string>();
+    await until(async () => {
+      const cursors = (await openCursors(db)).filter((id) => !killed.has(`${id}`) && killed.add(`${id}`));
+      if (statuses.length > 1) return true;
+      if (cursors.length > 0) await db.command({ killCursors: 'mubsub', cursors });
+    });
     await pubsub.publish('t', 2);
     await pubsub.publish('t', 'last');
 

@@ -7,6 +7,7 @@ import {
   failure,
   freshDb,
   next,
+  nextEvent,
   open,
   range,
   record,
@@ -102,6 +103,12 @@ describe('bad input', () => {
     await expect(pubsub.subscribe('t', () => {})).rejects.toEqual(unreachable);
     await expect(pubsub.ready()).rejects.toEqual(unreachable);
     expect(errors[0]).toEqual(unreachable);
+  });
+
+  it('names it while the driver is still looking for it', async () => {
+    const pubsub = closeLater(new MongodbPubSub({ uri: `mongodb://127.0.0.1:${await freePort()}` }));
+
+    expect(await nextEvent(pubsub, 'error')).toEqual(failure('TIMEOUT', 'ECONNREFUSED'));
   });
 
   it('refuses a payload larger than the channel, which would evict all others', async () => {

@@ -233,7 +233,8 @@ describe('a lease', () => {
   it('makes a job dead that kills its process every time', async () => {
     const { queues, publish, stored, uri } = await setUp();
     const handle = await publish('crash');
-    for (const _ of range(2)) await startChild('worker', { uri, leaseMs: 1000, maxAttempts: 2 }).exited;
+    for (let crashes = 0; crashes < 2; crashes++)
+      await startChild('worker', { uri, leaseMs: 1000, maxAttempts: 2 }).exited;
     queues.work('q', () => 'ran again', { maxAttempts: 2 });
 
     await expect(handle.result()).rejects.toThrow('worker died');
