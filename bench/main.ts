@@ -1,0 +1,71 @@
+import { mkdir, writeFile } from 'node:fs/promises';
+import { parseArgs } from 'node:util';
+import { ReplicaSet } from '../scripts/mongod/replica-set';
+import { Mongod } from '../scripts/mongod/server';
+import { dueWorkCases } from './cases/due-work';
+import { messageCases } from './cases/messages';
+import { robustnessCases } from './cases/robustness';
+import { socketCases } from './cases/sockets';
+import type { Case } from './support/case';
+import { publish } from './support/publish';
+import { startRedis } from './support/redis';
+import { describeMachine, type Result, summarise, TABLE_HEAD, tableRows } from './support/report';
+
+const OUTPUT = '.data/bench.json';
+const USAGE = 'Usage: npm run bench -- [case …] [--rounds N] [--quick | --publish]';
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    rounds: { type: 'string', default: '3' },
+    quick: { type: 'boolean', default: false },
+    publish: { type: 'boolean' },
+  },
+});
+const { quick } = values;
+const rounds = quick ? 1 : Number(values.rounds);
+if (!(rounds >= 1) || (values.publish && (quick || positionals.length > 0))) {
+  throw new Error(`${USAGE}\n--publish needs a full run.`);
+}
+
+// The exit handlers end the servers and the children.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
+process.env.NODE_ENV = 'production';
+
+/** Contestants take turns, in an order that shifts each round, so that a slow minute hits them alike. */
+async function measure(each: Case): Promise<Result> {
+  const names = Object.keys(each.contestants);
+  const samples = new Map(names.map((name): [string, number[]] => [name, []]));
+  for (let round = 0; round < Math.min(rounds, each.rounds ?? rounds); round++) {
+    for (const turn of names.keys()) {
+      const name = names[(turn + round) % names.length]!;
+      samples.get(name)!.push(await each.contestants[name]!());
+    }
+  }
+  return summarise(each, samples);
+}
+
+const servers = await Promise.all([Mongod.start(), ReplicaSet.start(1), startRedis()]);
+const [standalone, replicaSet, redis] = servers;
+try {
+  const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
+  const all = [messageCases, dueWorkCases, socketCases, robustnessCases].flatMap((cases) => cases(setting));
+  const ids = all.map(({ id }) => id);
+  if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
+
+  const report = {
+    ...describeMachine((await standalone.command({ buildInfo: 1 })).version as string),
+    results: [] as Result[],
+  };
+  console.log(`${report.machine}${quick ? '\nA quick run only shows that the benchmark works.' : ''}\n\n${TABLE_HEAD}`);
+  for (const each of all.filter(({ id }) => positionals.length === 0 || positionals.includes(id))) {
+    report.results.push(await measure(each));
+    console.log(tableRows(report.results.at(-1)!));
+  }
+  await mkdir('.data', { recursive: true });
+  await writeFile(OUTPUT, JSON.stringify(report, null, 2));
+  console.log(`\nAs JSON: ${OUTPUT}`);
+  if (values.publish) await publish(report);
+} finally {
+  await Promise.all(servers.map((server) => server.stop()));
+}

@@ -1,0 +1,108 @@
+// Stores a backlog of due work, then measures how much of it one process gets through in a second.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MongoClient } from 'mongodb';
+import { childConfig, tellParent } from '../../scripts/child';
+import { Counter, keepInFlight, now, payloadMaker } from '../support/measure';
+import { MongodbPubSub, Scheduler, WorkQueues } from '../support/ours';
+
+export interface DrainConfig {
+  engine: 'ours' | 'agenda' | 'bullmq';
+  kind: 'one-offs' | 'recurring' | 'jobs';
+  count: number;
+  uri: string;
+  redisPort: number;
+  /** Jobs that are stored beforehand, half finished and half in the future. */
+  ballast?: number;
+}
+
+const CONCURRENCY = 100;
+const HOUR_MS = 3_600_000;
+
+const { engine, kind, count, uri, redisPort, ballast = 0 } = childConfig<DrainConfig>();
+const payloadOf = payloadMaker(200);
+const counter = new Counter();
+const handle = async (): Promise<void> => counter.add();
+const forEach = (store: (n: number) => Promise<unknown>): Promise<number> =>
+  keepInFlight(1000, (n) => n < count, store);
+
+/** Each stores the backlog, and returns what starts the work and resolves once all of it is recorded as done. */
+const engines: Record<DrainConfig['engine'], () => Promise<() => Promise<unknown>>> = {
+  async ours() {
+    const pubsub = new MongodbPubSub({ uri });
+    if (kind === 'jobs') {
+      const queues = new WorkQueues({ pubsub });
+      await queues.bind('bench', 'bench');
+      await addBallast(queues);
+      await forEach((n) => queues.publish('bench', payloadOf(n)));
+      return async () => {
+        const worker = queues.work('bench', handle, { concurrency: CONCURRENCY });
+        await counter.reach(count);
+        await worker.close();
+      };
+    }
+    const scheduler = new Scheduler({ pubsub });
+    await pubsub.subscribe('bench', () => counter.add());
+    const startAt = Date.now() + 2000 + count / 5;
+    const timing = kind === 'recurring' ? { everyMs: HOUR_MS, startAt } : {};
+    await forEach((n) => scheduler.schedule({ topic: 'bench', payload: payloadOf(n), ...timing }));
+    if (kind === 'recurring') await sleep(startAt - Date.now());
+    return async () => {
+      await scheduler.start();
+      await counter.reach(count);
+      await scheduler.close();
+    };
+  },
+
+  async agenda() {
+    const [{ Agenda }, { MongoBackend }] = await Promise.all([import('agenda'), import('@agendajs/mongo-backend')]);
+    const backend = new MongoBackend({ mongo: (await MongoClient.connect(uri)).db() });
+    const limits = { maxConcurrency: CONCURRENCY, defaultConcurrency: CONCURRENCY };
+    const agenda = new Agenda({ backend, processEvery: 100, ...limits, removeOnComplete: kind === 'one-offs' });
+    agenda.define('bench', async () => {});
+    agenda.on('complete', () => counter.add());
+    await agenda.ready;
+    await forEach((n) => {
+      const job = agenda.create('bench', payloadOf(n));
+      if (kind === 'recurring') job.repeatEvery('1 hour');
+      return job.schedule(new Date()).save();
+    });
+    return () => agenda.start().then(() => counter.reach(count));
+  },
+
+  async bullmq() {
+    const { Queue, Worker } = await import('bullmq');
+    const connection = { host: '127.0.0.1', port: redisPort };
+    const queue = new Queue('bench', { connection });
+    await queue.obliterate({ force: true });
+    await forEach((n) =>
+      kind === 'recurring'
+        ? queue.upsertJobScheduler(`${n}`, { every: HOUR_MS }, { data: payloadOf(n), opts: { removeOnComplete: true } })
+        : queue.add('bench', payloadOf(n), kind === 'one-offs' ? { delay: 1, removeOnComplete: true } : {}),
+    );
+    return () => {
+      new Worker('bench', async () => {}, { connection, concurrency: CONCURRENCY }).on('completed', () =>
+        counter.add(),
+      );
+      return counter.reach(count);
+    };
+  },
+};
+
+async function addBallast(queues: WorkQueues): Promise<void> {
+  if (ballast === 0) return;
+  await keepInFlight(
+    2000,
+    (n) => n < ballast,
+    (n) => queues.publish('bench', n, { delayMs: n % 2 ? HOUR_MS : 0 }),
+  );
+  const finished = new Counter();
+  const worker = queues.work('bench', () => finished.add(), { concurrency: 1000 });
+  await finished.reach(ballast / 2);
+  await worker.close();
+  await (await MongoClient.connect(uri)).db('admin').command({ fsync: 1 });
+}
+
+const drain = await engines[engine]();
+const began = now();
+await drain();
+await tellParent((count * 1000) / (now() - began));

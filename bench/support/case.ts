@@ -1,0 +1,55 @@
+import { randomUUID } from 'node:crypto';
+import { MongoClient } from 'mongodb';
+import { Child } from '../../scripts/child';
+
+export interface Setting {
+  standalone: string;
+  replicaSet: string;
+  redisPort: number;
+  /** Shrinks all work to a check that it runs. */
+  quick: boolean;
+}
+
+/** One measurement, made for each contestant in turn. Ratios are those of the first to each of the others. */
+export interface Case {
+  id: string;
+  title: string;
+  unit: string;
+  /** Fewer rounds, for what is slow and steady. */
+  rounds?: number;
+  contestants: Record<string, () => Promise<number>>;
+}
+
+/** Runs `work` on an empty database, given by its connection string. */
+export async function withDatabase<T>(server: string, work: (uri: string) => Promise<T>): Promise<T> {
+  const uri = server.replace('/?', `/bench_${randomUUID().slice(0, 8)}?`);
+  try {
+    return await work(uri);
+  } finally {
+    const client = new MongoClient(uri);
+    await client.db().dropDatabase();
+    // Or the next contestant would pay for this one's checkpoint.
+    await client.db('admin').command({ fsync: 1 });
+    await client.close();
+  }
+}
+
+/** Runs `work`, which may start programs of bench/programs, and ends them afterwards. */
+export async function withPrograms<T>(
+  work: (start: (name: string, config: object) => Child) => Promise<T>,
+): Promise<T> {
+  const children: Child[] = [];
+  try {
+    return await work((name, config) => {
+      children.push(new Child(`bench/programs/${name}.ts`, config, ['--expose-gc']));
+      return children.at(-1)!;
+    });
+  } finally {
+    await Promise.all(children.map((child) => child.kill()));
+  }
+}
+
+/** Runs one program on an empty database, and returns the number that it sends. */
+export function measureIn(server: string, name: string, config: object): Promise<number> {
+  return withDatabase(server, (uri) => withPrograms((start) => start(name, { ...config, uri }).next<number>()));
+}

@@ -1,0 +1,2 @@
+// The build that users get, not the source.
+export * from '../../dist/index.mjs';

@@ -1,0 +1,42 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { format } from 'prettier';
+import { type Report, type Result, show, TABLE_HEAD, tableRows } from './report';
+
+const PAGE = 'docs/performance.md';
+const CHARTED = ['messages-2000', 'messages-64', 'messages-1', 'one-offs', 'jobs', 'sockets-shared'];
+const [WIDTH, LEFT, BAR_WIDTH, ROW] = [720, 150, 480, 22];
+
+/** Rewrites the figures and the chart of the docs from a report. */
+export async function publish(report: Report): Promise<void> {
+  const versions = Object.entries(report.versions).map((entry) => entry.join(' '));
+  const figures = `${TABLE_HEAD}\n${report.results.map(tableRows).join('\n')}\n\nMachine: ${report.machine}. Versions: ${versions.join(', ')}.`;
+  const page = (await readFile(PAGE, 'utf8')).replace(
+    /(<!-- figures -->)[^]*(<!-- \/figures -->)/,
+    `$1\n\n${figures}\n\n$2`,
+  );
+  await writeFile(PAGE, await format(page, { parser: 'markdown' }));
+  await writeFile('docs/performance.json', await format(JSON.stringify(report), { parser: 'json', printWidth: 120 }));
+  await writeFile('docs/performance.svg', chart(report.results.filter(({ id }) => CHARTED.includes(id))));
+}
+
+function chart(results: Result[]): string {
+  const shapes: string[] = [];
+  let y = 8;
+  for (const { title, unit, figures } of results) {
+    shapes.push(`<text x="16" y="${(y += ROW)}" font-weight="600">${title} (${unit})</text>`);
+    const longest = Math.max(...figures.map(({ median }) => median));
+    for (const [index, { name, median }] of figures.entries()) {
+      const width = Math.max(1, Math.round((median / longest) * BAR_WIDTH));
+      y += ROW;
+      shapes.push(
+        `<text x="${LEFT - 8}" y="${y}" text-anchor="end">${name}</text>`,
+        `<rect x="${LEFT}" y="${y - 13}" width="${width}" height="16" rx="2" fill="${index === 0 ? '#11845b' : '#a9b4c0'}"/>`,
+        `<text x="${LEFT + width + 6}" y="${y}">${show(median)}</text>`,
+      );
+    }
+    y += 12;
+  }
+  const style = 'font-family="system-ui, sans-serif" font-size="13" fill="#1c2530"';
+  const open = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${y + 8}" width="${WIDTH}" ${style}>`;
+  return [open, '<rect width="100%" height="100%" fill="#fff"/>', ...shapes, '</svg>\n'].join('\n');
+}
