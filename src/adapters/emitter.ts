@@ -6,7 +6,7 @@ import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from 
 
 type AnyEvents = Record<string | symbol, AnyPayload[]>;
 type Name<Events> = (keyof Events & (string | symbol)) | 'error';
-type Args<Events, N> = N extends keyof Events ? Extract<Events[N], unknown[]> : [error: Error];
+type Args<Events, N> = [N] extends [keyof Events] ? Extract<Events[N], unknown[]> : [error: Error];
 type Listener<Events, N> = (...args: Args<Events, N>) => unknown;
 type AnyListener = (...args: AnyPayload[]) => unknown;
 
