@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
 import { invalid, MongodbEventsError, newerFormat } from '../base/errors';
@@ -88,8 +89,10 @@ export class Channel implements Source {
     const { server, collection } = await this.database.retry(() => this.open());
     if (this.settings.transport === 'capped') {
       const stored = (await this.#find(server))?.options as StoredOptions | undefined;
-      await collection.drop().catch(unless(Code.NamespaceNotFound));
-      await this.#create(server, stored);
+      // One rename replaces it. After a drop, another instance could make it first, with its own settings.
+      const spare = `${this.settings.name}_${randomBytes(4).toString('hex')}`;
+      await this.#create(server, spare, stored);
+      await server.db.renameCollection(spare, this.settings.name, { dropTarget: true });
       this.forget();
       await this.database.retry(() => this.open());
     } else {
@@ -110,7 +113,7 @@ export class Channel implements Source {
     let info = await this.#find(server);
     const created = !info;
     if (!info) {
-      await this.#create(server);
+      await this.#create(server, name);
       info = await this.#find(server);
       if (!info) throw transient('the channel was dropped as it was created');
     }
@@ -188,16 +191,16 @@ export class Channel implements Source {
   }
 
   /** `previous` keeps a channel as it was over a reset, where the settings do not say otherwise. */
-  async #create({ db }: Server, previous?: StoredOptions): Promise<void> {
-    const { name, transport, size = previous?.size ?? DEFAULT_SIZE, max = previous?.max } = this.settings;
+  async #create({ db }: Server, name: string, previous?: StoredOptions): Promise<void> {
+    const { transport, size = previous?.size ?? DEFAULT_SIZE, max = previous?.max } = this.settings;
     const validator = previous ? previous.validator : { $comment: MARK + FORMAT_VERSION };
     const options = {
       ...(validator && { validator }),
       ...(transport === 'capped' && { capped: true, size, ...(max && { max }) }),
     };
-    await this.database
-      .reply(db.createCollection(name, options), SET_UP_DEADLINE_MS)
-      .catch(unless(Code.NamespaceExists));
+    await this.database.reply(db.createCollection(name, options), SET_UP_DEADLINE_MS).catch((error: unknown) => {
+      if (codeOf(error) !== Code.NamespaceExists) throw error;
+    });
   }
 
   #createIndex(server: Server, index: Document, guard: Document): Promise<Document> {
@@ -228,10 +231,4 @@ export class Channel implements Source {
 /** By default an index build waits for every member, and so for ever while one is down. */
 export function indexQuorum({ kind }: Server): { commitQuorum?: 'majority' } {
   return kind === 'standalone' ? {} : { commitQuorum: 'majority' };
-}
-
-function unless(code: number): (error: unknown) => void {
-  return (error) => {
-    if (codeOf(error) !== code) throw error;
-  };
 }

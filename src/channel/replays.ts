@@ -60,8 +60,7 @@ export class Replays {
       while (!signal.aborted) {
         if (last ? !history.get(last.id) : !history.complete) {
           last = await this.#readAlone(last, history, target, signal);
-          if (last) continue;
-          break;
+          continue;
         }
         last = last ? history.after(last.id) : history.first;
         if (!last) break;
@@ -138,10 +137,7 @@ export class Replays {
     });
   }
 
-  /**
-   * Reads with a cursor of its own, at the target's pace, until it meets the history. Returns the last entry
-   * delivered, or nothing after a gap.
-   */
+  /** Reads with a cursor of its own, at the target's pace, until it meets the history. Returns the last entry read. */
   async #readAlone(
     from: Entry | undefined,
     history: History,
@@ -152,14 +148,10 @@ export class Replays {
     const done = lifetime();
     const stop = (): void => done.abort();
     const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
-    const gap = (): void => {
-      target.gap();
-      last = undefined;
-      stop();
-    };
+    const gap = (): void => target.gap();
     const entry = async (next: Entry): Promise<void> => {
       if (hasMet()) return stop();
-      if (last && isResetMarker(next.document)) return gap();
+      if (last && isResetMarker(next.document)) gap();
       await target.entry((last = next));
       if (hasMet()) stop();
     };

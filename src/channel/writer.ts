@@ -45,7 +45,9 @@ export class Writer {
   backlog = 0;
   #backlogBytes = 0;
   readonly #queue = new Fifo<Pending>();
-  #draining: Promise<void> | undefined;
+  #settled = 0;
+  /** The batch that is being gathered or written. */
+  #turn: Promise<void> | undefined;
 
   constructor(
     private readonly channel: Channel,
@@ -67,7 +69,7 @@ export class Writer {
       reject = onFailed;
     });
     this.#queue.push({ message, bytes, promise, resolve, reject });
-    this.#draining ??= this.#drain();
+    this.#turn ??= this.#takeTurn();
     return promise;
   }
 
@@ -80,15 +82,14 @@ export class Writer {
 
   /** Resolves when every message so far is written or has failed. */
   async flush(): Promise<void> {
-    await this.#draining;
+    const target = this.#settled + this.backlog;
+    while (this.#settled < target) await this.#turn;
   }
 
-  async #drain(): Promise<void> {
-    do {
-      await afterMicrotasks();
-      await this.#writeBatch();
-    } while (this.#queue.length > 0);
-    this.#draining = undefined;
+  async #takeTurn(): Promise<void> {
+    await afterMicrotasks();
+    await this.#writeBatch();
+    this.#turn = this.#queue.length > 0 ? this.#takeTurn() : undefined;
   }
 
   async #writeBatch(): Promise<void> {
@@ -162,6 +163,7 @@ export class Writer {
   }
 
   #settle(pending: Pending, error?: unknown): void {
+    this.#settled++;
     this.backlog--;
     this.#backlogBytes -= pending.bytes;
     if (error === undefined) pending.resolve();

@@ -89,6 +89,21 @@ export class Leases<Doc extends Leasable> {
     return this.#settlements.add({ claim, outcome });
   }
 
+  /** Updates the document if the claim still holds and `condition` matches. Resolves with whether it did. */
+  async amend(
+    { doc, token }: Claim<Doc>,
+    update: Exclude<Outcome, 'delete'>,
+    condition: Document = {},
+  ): Promise<boolean> {
+    const filter = { ...condition, _id: doc._id, lease: token };
+    return (await this.#retry((collection) => collection.updateOne(filter, update))).matchedCount > 0;
+  }
+
+  /** Asks the database now, and marks the claims that are no longer ours as lost. */
+  async confirm(claims: Claim<Doc>[]): Promise<void> {
+    if (claims.length > 0) await this.#renew(claims);
+  }
+
   /** Stops renewing, so that the work is claimed again when the lease runs out. */
   abandon(claim: Claim<Doc>): void {
     this.#held.delete(claim);

@@ -1,8 +1,8 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession, Filter } from 'mongodb';
-import { ignore, lifetime, settleWithin } from '../base/async';
+import { ignore, lifetime, settleWithin, within } from '../base/async';
 import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
-import { closed, invalid } from '../base/errors';
+import { closed, invalid, MongodbEventsError } from '../base/errors';
 import { MAX_DELAY_MS } from '../base/instant';
 import { Reporter } from '../base/reporter';
 import { checkLeaseOptions } from '../leases/claim-loop';
@@ -120,7 +120,12 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     checkOptions('the options of request', options, ['timeoutMs', 'to']);
     const limitMs = checkTimeout({ timeoutMs: options.timeoutMs }) ?? REQUEST_TIMEOUT_MS;
     const started = performance.now();
-    const handles = await this.publish(topic, payload, { to: options.to });
+    const late = (): Error =>
+      new MongodbEventsError(
+        'TIMEOUT',
+        `The request was not stored within ${limitMs} ms. Check the database, or raise timeoutMs.`,
+      );
+    const handles = await within(this.publish(topic, payload, { to: options.to }), limitMs, late);
     if (handles.length === 0)
       throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
 

@@ -5,7 +5,7 @@ import { idText } from '../channel/log';
 import { fromStored, type Payload } from '../channel/payload';
 import type { Core } from '../pubsub/core';
 import type { Producer } from '../queues/producer';
-import type { ScheduleDocument, ScheduleTable } from './schedule-document';
+import type { ScheduleDocument } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
 
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
@@ -25,8 +25,11 @@ export interface Occurrence {
   key: string;
   /** False once this process may no longer publish it. */
   wanted: () => boolean;
-  /** The lease under which progress is recorded. */
-  lease?: string;
+  /**
+   * Reading a source takes time. Before each publish from one, this asks the database whether the occurrence is still
+   * ours, and records the progress. A triggered occurrence has none.
+   */
+  checkpoint?: (progress?: ScheduleDocument['progress']) => Promise<void>;
 }
 
 /** Publishes an occurrence to subscribers or to queues, with the documents of its source. */
@@ -36,7 +39,6 @@ export class Delivery {
 
   constructor(
     private readonly core: Core,
-    private readonly table: ScheduleTable,
     private readonly producer: () => Producer,
   ) {}
 
@@ -57,9 +59,11 @@ export class Delivery {
     if (this.#openSources >= MAX_OPEN_SOURCES) await new Promise<void>((resolve) => this.#waitingSources.push(resolve));
     else this.#openSources++;
     try {
-      const { doc, key } = occurrence;
+      const { doc, key, wanted } = occurrence;
+      if (!wanted()) return;
       if (doc.source!.perDocument) return await this.#deliverEach(occurrence);
       const documents = await loadDocuments(this.core.database, doc.source!).catch(blameSource);
+      await occurrence.checkpoint?.();
       await this.#send(occurrence, key, this.#wrap(doc, { documents }));
     } finally {
       const next = this.#waitingSources.shift();
@@ -70,34 +74,20 @@ export class Delivery {
 
   /** The matches may be more than the channel holds, so keys alone cannot keep a takeover from repeating them. */
   async #deliverEach(occurrence: Occurrence): Promise<void> {
-    const { doc, run, lease, wanted } = occurrence;
-    const progress = lease === undefined ? undefined : doc.progress;
-    if (progress && progress.run.getTime() > run) return;
-    const chunks = streamDocuments(
-      this.core.database,
-      doc.source!,
-      progress?.run.getTime() === run ? progress : undefined,
-    );
-    try {
-      for (
-        let chunk = await chunks.next().catch(blameSource);
-        !chunk.done;
-        chunk = await chunks.next().catch(blameSource)
-      ) {
-        const payloads = chunk.value.map((document) => this.#wrap(doc, { document }));
-        await Promise.all(
-          chunk.value.map(({ _id }, index) => this.#send(occurrence, keyFor(occurrence, _id), payloads[index]!)),
-        );
-        if (!wanted()) return;
-        if (lease === undefined) continue;
-        const $set = { progress: { run: new Date(run), id: chunk.value.at(-1)!._id as unknown } };
-        const { matchedCount } = await this.table.retry((schedules) =>
-          schedules.updateOne({ _id: doc._id, lease }, { $set }),
-        );
-        if (matchedCount === 0) return;
-      }
-    } finally {
-      await chunks.return(undefined);
+    const { doc, checkpoint, wanted } = occurrence;
+    const run = new Date(occurrence.run);
+    const stored = checkpoint && doc.progress;
+    if (stored && stored.run > run) return;
+    let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
+    for await (const chunk of blamingSource(streamDocuments(this.core.database, doc.source!, progress))) {
+      await checkpoint?.(progress);
+      if (!wanted()) return;
+      const payloads = chunk.map((document) => this.#wrap(doc, { document }));
+      await Promise.all(
+        chunk.map(({ _id }, index) => this.#send(occurrence, keyFor(occurrence, _id), payloads[index]!)),
+      );
+      if (!wanted()) return;
+      progress = { run, id: chunk.at(-1)!._id };
     }
   }
 
@@ -120,6 +110,14 @@ function blamePayload(error: unknown): never {
   throw isBsonError(error) || (isOurError(error) && error.code === 'PAYLOAD_TOO_LARGE')
     ? new ScheduleFault(error)
     : error;
+}
+
+async function* blamingSource<T>(chunks: AsyncGenerator<T>): AsyncGenerator<T> {
+  try {
+    yield* chunks;
+  } catch (error) {
+    blameSource(error);
+  }
 }
 
 function blameSource(error: unknown): never {

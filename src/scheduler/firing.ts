@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { settleWithin } from '../base/async';
+import { ignore, settleWithin } from '../base/async';
 import { backoffMs } from '../base/backoff';
 import { describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
@@ -7,7 +7,7 @@ import type { Reporter } from '../base/reporter';
 import { ClaimLoop, type LeaseOptions } from '../leases/claim-loop';
 import { type Claim, Leases, type Outcome } from '../leases/leases';
 import type { Signals } from '../leases/signals';
-import { type Delivery, ScheduleFault } from './delivery';
+import { type Delivery, type Occurrence, ScheduleFault } from './delivery';
 import { type Plan, plan } from './plan';
 import {
   DUE_INDEX,
@@ -130,7 +130,7 @@ export class Firing {
     const batch = this.#batch();
     const fired: Promise<void>[] = [];
     let unwritten = 0;
-    for (const claim of claims) {
+    for (const [index, claim] of claims.entries()) {
       const { doc } = claim;
       if (pause === 'paused') {
         fired.push(this.#settle(claim, { $set: { due: doc.runAt }, $inc: { attempts: -1 } }, batch));
@@ -149,6 +149,8 @@ export class Firing {
         if (doc.source || (unwritten += planned.runs.length) < MAX_UNWRITTEN) continue;
         await firing;
         unwritten = 0;
+        // Some of the rest may have been cancelled meanwhile.
+        await this.#leases.confirm(claims.slice(index + 1)).catch(ignore);
       } catch (error) {
         fired.push(this.#fail(claim, error, batch));
       }
@@ -161,8 +163,12 @@ export class Firing {
     let withheld = false;
     // A process that wakes from a stall must not publish: the key may have left the channel by now.
     const wanted = (): boolean => !(withheld ||= !claim.valid || this.#state === 'leaving');
+    const checkpoint: Occurrence['checkpoint'] = async (progress) => {
+      if (progress) withheld ||= !(await this.#leases.amend(claim, { $set: { progress } }));
+      else await this.#leases.confirm([claim]);
+    };
     const deliver = (run: number): Promise<unknown> =>
-      this.options.delivery.deliver({ doc, run, key: `${doc.series}.${run.toString(36)}`, wanted, lease: claim.token });
+      this.options.delivery.deliver({ doc, run, key: `${doc.series}.${run.toString(36)}`, wanted, checkpoint });
     try {
       if (doc.source || planned.runs.length === 1) for (const run of planned.runs) await deliver(run);
       else await Promise.all(planned.runs.map(deliver));
@@ -187,8 +193,12 @@ export class Firing {
 
   async #fail(claim: Claimed, cause: unknown, batch: Batch): Promise<void> {
     const { message } = toError(cause);
-    const $set = { status: 'failed', error: message.slice(0, 4000), due: claim.doc.runAt, attempts: 0 };
-    await this.#settle(claim, { $set }, batch);
+    const { hash, runAt: due } = claim.doc;
+    const $set = { status: 'failed', error: message.slice(0, 4000), due, attempts: 0 };
+    // A definition that was corrected meanwhile is not to blame, and is tried at once.
+    const failed = await this.#leases.amend(claim, { $set, $unset: { lease: true } }, { hash }).catch(() => false);
+    await this.#settle(claim, { $set: { due } }, batch);
+    if (!failed) return;
     const text = `The schedule ${describe(claim.doc._id)} has failed, and waits for a new definition or resume(): ${message}`;
     this.options.reporter.error(
       new MongodbEventsError(isOurError(cause) ? cause.code : 'INVALID_ARGUMENT', text, { cause }),

@@ -12,7 +12,7 @@ export interface Plan {
   next: number;
 }
 
-type Planned = Pick<ScheduleDocument, '_id' | 'timing' | 'misfire' | 'next' | 'remaining'>;
+type Planned = Pick<ScheduleDocument, '_id' | 'timing' | 'misfire' | 'next' | 'remaining' | 'progress'>;
 
 /**
  * What a claimed schedule has to publish at `now`. It starts from the stored occurrence and never from the clock, so a
@@ -27,22 +27,25 @@ export function plan(doc: Planned, now: number, thresholdMs: number, pause: Part
   const resumedAt = pause.resumedAt?.getTime() ?? -Infinity;
   const missedBefore = now - thresholdMs;
   const makeUp = { skip: 0, once: 1, all: MAX_RUNS }[misfire];
+  // An occurrence that was interrupted half-way is finished, however late that is.
+  const begun = doc.progress?.run.getTime() ?? -Infinity;
+  const skipPast = (time: number): number => Math.min(runAfter(timing, next, time), begun > next ? begun : Infinity);
   const runs: number[] = [];
   let firstMissed: number | undefined;
   let onTime = 0;
   while (next < Infinity && runs.length < remaining && onTime < MAX_RUNS) {
     const start = jittered(timing, doc._id, next);
     if (start > now) break;
-    if (next > pausedAt && next <= resumedAt) {
-      next = runAfter(timing, next, resumedAt);
+    if (next !== begun && next > pausedAt && next <= resumedAt) {
+      next = skipPast(resumedAt);
       continue;
     }
-    if (start >= missedBefore) {
+    if (start >= missedBefore || next === begun) {
       onTime++;
     } else {
       firstMissed ??= next;
       if (runs.length >= makeUp) {
-        next = runAfter(timing, next, Math.max(next, Math.floor(missedBefore - (timing.jitterMs ?? 0)) - 1));
+        next = skipPast(Math.max(next, Math.floor(missedBefore - (timing.jitterMs ?? 0)) - 1));
         continue;
       }
     }

@@ -38,8 +38,8 @@ export interface ScheduleDocument extends Leasable, StoredDefinition {
   remaining?: number | undefined;
   lastRunAt?: Date;
   error?: string;
-  /** The `_id` of the last source document that was published, while an occurrence is under way. */
-  progress?: { run: Date; id: unknown };
+  /** A `perDocument` occurrence that is under way, and the `_id` of the last document that it has published. */
+  progress?: { run: Date; id?: unknown };
 }
 
 export interface SchedulesMeta extends Meta {

@@ -77,7 +77,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       )!;
     this.#hasQueues = queues != null;
     this.#store = new ScheduleStore(table, signals);
-    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(core, table, producer) });
+    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(core, producer) });
     core.dependents.add(this);
     Object.defineProperty(this, CONFINE, { value: (topics: Topics) => this.#confine(topics) });
     // A transaction cannot write to a collection that was made after it began.

@@ -26,7 +26,7 @@ export async function loadDocuments(database: Database, source: StoredSource): P
 export async function* streamDocuments(
   database: Database,
   source: StoredSource,
-  after?: { id: unknown },
+  after: { id?: unknown } = {},
 ): AsyncGenerator<Document[]> {
   const cursor = await open(database, source, after);
   try {
@@ -50,12 +50,12 @@ export async function* streamDocuments(
 async function open(
   database: Database,
   { collection, id, query }: StoredSource,
-  after?: { id: unknown },
+  after: { id?: unknown } = {},
 ): Promise<FindCursor<Document>> {
   const { db, strictApi } = await database.server();
   const matches = (id ? { _id: { $eq: asBson(id) } } : asBson(query!)) as Document;
   // A plain $gt would match only ids of the same type.
-  const filter = after ? { $and: [matches, { $expr: { $gt: ['$_id', { $literal: after.id }] } }] } : matches;
+  const filter = 'id' in after ? { $and: [matches, { $expr: { $gt: ['$_id', { $literal: after.id }] } }] } : matches;
   return collectionOf(db, collection).find(filter, {
     sort: { _id: 1 },
     batchSize: CHUNK_DOCUMENTS,

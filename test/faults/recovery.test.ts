@@ -97,6 +97,32 @@ it.each([true, false])(
   },
 );
 
+it('signals a second gap when the channel is overwritten again before it can go on', async () => {
+  const db = freshDb();
+  const writer = open(db, { channelOptions: { max: 10 } });
+  await writer.ready();
+  const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
+  const reader = open(proxied).on('error', () => {});
+  await reader.subscribe('t', () => {});
+  const overwrite = () => Promise.all(range(30).map((n) => writer.publish('t', n)));
+  proxy.hold();
+  await overwrite();
+  // A client that subscribes again on the first gap is owed everything from then on.
+  const resubscribed = new Promise<AsyncIterator<unknown>>((resolve) =>
+    reader.once('gap', () => {
+      proxy.halfOpen();
+      resolve(reader.asyncIterator('t'));
+    }),
+  );
+  reader.on('gap', () => {});
+  proxy.restore();
+  const iterator = await resubscribed;
+  await overwrite();
+  proxy.cut();
+
+  await expect(iterator.next()).rejects.toEqual(failure('MESSAGES_LOST'));
+});
+
 it('signals a gap when a change stream has lost its history, then carries on', async () => {
   const db = freshDb(REPLICA_SET, { appName: 'history-lost' });
   const pubsub = open(db, { transport: 'change-stream' });

@@ -178,6 +178,7 @@ it('tells a replay that stalls until the channel has overtaken it', async () => 
   };
   await fill(0);
   const iterator = pubsub.asyncIterator('t', { after: 'earliest' });
+  const lenient = pubsub.asyncIterator('t', { after: 'earliest', onGap: 'continue' });
   const received = [(await next(iterator)).n];
   await fill(40);
   await fill(80);
@@ -186,6 +187,8 @@ it('tells a replay that stalls until the channel has overtaken it', async () => 
     for await (const { n } of iterator) received.push(n);
   }).rejects.toEqual(failure('MESSAGES_LOST'));
   expect(received).toEqual(range(received.length));
+  await pubsub.publish('t', 'last');
+  expect((await takeUntilLast(lenient)).map(({ n }) => n).slice(-40)).toEqual(range(40, 80));
 });
 
 it('resumes between two messages of one transaction', async () => {

@@ -212,6 +212,23 @@ describe('the channel', () => {
     expect(warnings[0].message).toContain('db.runCommand({ collMod: "mubsub", cappedSize: 67108864 })');
   });
 
+  it('takes the size of the instance that resets it, while that and others keep publishing', async () => {
+    const db = freshDb();
+    const other = open(db).on('gap', () => {});
+    await other.subscribe('t', () => {});
+    const pubsub = open(db, { channelOptions: { size: 2 ** 27 } });
+    let resetting = true;
+    const publishing = [other, pubsub, pubsub].map(async (instance, lane) => {
+      if (lane === 2) await new Promise(setImmediate);
+      while (resetting) await instance.publish('t', lane);
+    });
+    await pubsub.reset({ force: true }).finally(() => (resetting = false));
+    await Promise.all(publishing);
+
+    expect(await db.collection('mubsub').options()).toMatchObject({ size: 2 ** 27 });
+    expect(await db.listCollections().toArray()).toHaveLength(1);
+  });
+
   it('is read the same whatever options the client has', async () => {
     const db = freshDb(REPLICA_SET);
     const options = {

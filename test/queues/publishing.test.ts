@@ -1,5 +1,16 @@
 import { ObjectId } from 'mongodb';
-import { connect, failure, freshDb, open, range, record, REPLICA_SET, STANDALONE, until } from '../support/harness';
+import {
+  connect,
+  failure,
+  freshDb,
+  open,
+  range,
+  record,
+  REPLICA_SET,
+  STANDALONE,
+  throughProxy,
+  until,
+} from '../support/harness';
 import { openQueues } from '../support/scheduling';
 
 const queuesOf = (items: { queue: string }[]) => items.map(({ queue }) => queue);
@@ -111,6 +122,16 @@ describe('replies', () => {
     await until(async () => (await queues.find({ tid: 'x' })).length > 0);
     await queues.close();
     expect(await closed).toEqual(failure('CLOSED'));
+  });
+
+  it('keep their deadline while the database is silent', async () => {
+    const { proxy, db } = await throughProxy(STANDALONE, freshDb());
+    const queues = openQueues(db);
+    await queues.bind('q', 't');
+    proxy.hold();
+
+    await expect(queues.request('t', 1, { timeoutMs: 50 })).rejects.toEqual(failure('TIMEOUT', 'within 50 ms'));
+    proxy.restore();
   });
 
   it('take the first result when several queues are bound', async () => {

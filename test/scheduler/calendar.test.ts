@@ -240,6 +240,12 @@ describe('missed runs', () => {
     expect(plan(every100(misfire), 1550, 150)).toEqual({ runs: expected, firstMissed: 1000, next: 1600 });
   });
 
+  it('do not include an occurrence that was interrupted half-way', () => {
+    const interrupted = every100('skip', { progress: { run: new Date(1200) } });
+
+    expect(plan(interrupted, 5050, 10)).toMatchObject({ runs: [1200], next: 5100 });
+  });
+
   it('are bounded, stop at the limit, and leave out a pause', () => {
     const pause = { pausedAt: new Date(1050), resumedAt: new Date(1420) };
 

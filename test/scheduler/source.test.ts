@@ -1,6 +1,16 @@
 import { ObjectId } from 'mongodb';
-import { heapUsed, next, nextEvent, range, STANDALONE, startChild, until, uriOf } from '../support/harness';
-import { payloadsOf, setUpScheduler } from '../support/scheduling';
+import {
+  heapUsed,
+  next,
+  nextEvent,
+  range,
+  STANDALONE,
+  startChild,
+  throughProxy,
+  until,
+  uriOf,
+} from '../support/harness';
+import { openScheduler, payloadsOf, setUpScheduler } from '../support/scheduling';
 
 it('loads the documents when the schedule fires, by id or by a query with ObjectIds, dates and patterns', async () => {
   const { db, scheduler, firedWithin } = await setUpScheduler();
@@ -73,3 +83,42 @@ it('streams 100,000 matches in bounded memory, and repeats none after a crash, t
   await pubsub.publish('t', 'last');
   expect((await next(messages)).payload).toBe('last');
 }, 120_000);
+
+describe('while its source is being read', () => {
+  /** Starts a scheduler whose read of the source is held until `release`. */
+  async function holdSource(definition: object) {
+    const context = await setUpScheduler();
+    const { proxy, db } = await throughProxy(STANDALONE, context.db, { monitorCommands: true });
+    const firing = openScheduler(db);
+    await firing.start();
+    const reading = new Promise<void>((resolve) =>
+      db.client.on('commandStarted', ({ command }) => command.find === 'c' && resolve()),
+    ).then(() => proxy.hold());
+    await context.db.collection('c').insertOne({});
+    await context.scheduler.schedule({ key: 'k', topic: 't', ...definition });
+    await reading;
+    return { ...context, firing, release: () => proxy.restore() };
+  }
+
+  it.each([false, true])('a cancelled schedule publishes nothing (perDocument: %s)', async (perDocument) => {
+    const source = { collection: 'c', query: {}, perDocument };
+    const { scheduler, firing, release, firedWithin } = await holdSource({ everyMs: 1, source });
+
+    expect(await scheduler.cancel('k')).toBe(true);
+    release();
+    await firing.close();
+    await scheduler.start();
+    expect(await firedWithin(0)).toEqual([]);
+  });
+
+  it('a corrected schedule is not marked failed for its old query', async () => {
+    const { scheduler, messages, release } = await holdSource({
+      everyMs: 50,
+      source: { collection: 'c', query: { $bad: 1 } },
+    });
+    await scheduler.schedule({ key: 'k', topic: 't', everyMs: 50, payload: 'corrected' });
+    release();
+
+    expect((await next(messages)).payload).toBe('corrected');
+  });
+});

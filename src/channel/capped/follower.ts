@@ -1,7 +1,7 @@
 import type { Document } from 'mongodb';
 import { Code, codeOf, transient } from '../driver-errors';
 import { type Attempt, AWAIT_MS, type Entry, type Follower, idText, release, type Sink, type Start } from '../log';
-import { recordIdOf, type Row, scanRows } from './scan';
+import { isStored, recordIdOf, type Row, scanRows } from './scan';
 import { Seen } from './seen';
 import { type Survey, surveyNewServer, surveySameServer } from './survey';
 
@@ -18,6 +18,8 @@ export class CappedFollower implements Follower {
   readonly #seen = new Seen();
   /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
   #position: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
+  /** At `'oldest'`, the newest document at the time. Whatever follows it is owed, even before reading has begun. */
+  #horizon: Row | undefined;
   #epoch = -1;
   /** How far before the anchor the tailable cursor starts, to allow for evictions while it opens. */
   #margin = FIRST_MARGIN;
@@ -31,7 +33,7 @@ export class CappedFollower implements Follower {
   async start(attempt: Attempt): Promise<void> {
     const { from } = this;
     this.#epoch = attempt.epoch;
-    if (from === 'earliest') return;
+    if (from === 'earliest') return this.#startAtOldest(attempt);
     const rows: Row[] = [];
     const exhausted = await scanRows(attempt, (row) => {
       if (from === 'now' || rows.length > 0 || row.id === from.id) rows.push(row);
@@ -51,7 +53,7 @@ export class CappedFollower implements Follower {
       const survey = await this.#survey(attempt);
       if (survey.rolledBack.length > 0) sink.rolledBack?.(survey.rolledBack);
       if (survey.gap) {
-        if (!survey.anchor) this.#position = 'oldest';
+        if (!survey.anchor) await this.#startAtOldest(attempt);
         sink.gap();
       }
       // Fetching by id makes progress even while a busy collection keeps the tailable cursor from opening.
@@ -65,6 +67,21 @@ export class CappedFollower implements Follower {
         if (codeOf(error) !== Code.CappedPositionLost) throw error;
       }
     }
+  }
+
+  async #startAtOldest(attempt: Attempt): Promise<void> {
+    await scanRows(attempt, (newest) => {
+      this.#horizon = newest;
+      return false;
+    });
+    this.#position = 'oldest';
+  }
+
+  /** Whether the first batch from the oldest document begins beyond the horizon. */
+  async #missedHorizon(attempt: Attempt, documents: Document[]): Promise<boolean> {
+    const horizon = this.#horizon;
+    if (!horizon || documents.some(({ _id }) => idText(_id) === horizon.id)) return false;
+    return !(await isStored(attempt, horizon._id));
   }
 
   async #survey(attempt: Attempt): Promise<Survey> {
@@ -118,6 +135,7 @@ export class CappedFollower implements Follower {
       for (;;) {
         const first = await attempt.reply((read = cursor.tryNext()));
         const documents = first ? [first, ...cursor.readBufferedDocuments()] : [];
+        if (first && this.#position === 'oldest' && (await this.#missedHorizon(attempt, documents))) sink.gap();
         for (const document of documents) {
           if (!anchor) {
             const delivery = this.#pass(attempt, document, sink);

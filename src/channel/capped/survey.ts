@@ -1,5 +1,5 @@
 import type { Attempt } from '../log';
-import { type Row, scanRows } from './scan';
+import { isStored, type Row, scanRows } from './scan';
 import type { Seen } from './seen';
 
 /** Unread documents that are fetched by id. The tailable cursor brings any beyond. */
@@ -30,8 +30,7 @@ export async function surveySameServer(
   last: Row['_id'],
   lastId: string,
 ): Promise<Survey> {
-  const stored = await attempt.reply(attempt.collection.findOne({ _id: { $eq: last } }, { projection: { _id: 1 } }));
-  if (!stored) return LOST;
+  if (!(await isStored(attempt, last))) return LOST;
   const tally = new Tally();
   const exhausted = await scanRows(attempt, (row) => {
     tally.add(row, !seen.has(row.id));
