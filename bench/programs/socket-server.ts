@@ -32,7 +32,12 @@ const schema = makeExecutableSchema({
 const server = new WebSocketServer({ host: '127.0.0.1', port: 0, backlog: sockets });
 if (engine === 'shared') batchWrites(server);
 const subscribe = engine === 'shared' ? createSharedSubscribe({ shareKey: () => 'everyone' }) : undefined;
-useServer({ schema, subscribe, onOperation: () => void setImmediate(() => subscribed.add()) }, server);
+// No keep-alive and no deadline: a burst keeps the event loop from its sockets for seconds.
+useServer(
+  { schema, connectionInitWaitTimeout: 0, subscribe, onOperation: () => void setImmediate(() => subscribed.add()) },
+  server,
+  0,
+);
 await once(server, 'listening');
 await tellParent((server.address() as AddressInfo).port);
 await subscribed.reach(sockets);

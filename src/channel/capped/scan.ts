@@ -1,8 +1,7 @@
 import type { Document, FindOptions, Long, ObjectId } from 'mongodb';
-import { ignore } from '../../base/async';
 import { bsonBytes } from '../bson-size';
 import { Code, codeOf } from '../driver-errors';
-import { type Attempt, type Entry, idText, type Recent, type RecentRequest } from '../log';
+import { type Attempt, type Entry, idText, type Recent, type RecentRequest, release } from '../log';
 
 /** A stored document without its content. */
 export interface Row {
@@ -52,8 +51,9 @@ async function scanBackwards(
   visit: (document: Document) => boolean,
 ): Promise<boolean> {
   const cursor = attempt.collection.find({}, { ...options, sort: { $natural: -1 } });
+  let read: Promise<boolean> | undefined;
   try {
-    while (await attempt.reply(cursor.hasNext())) {
+    while (await attempt.reply((read = cursor.hasNext()))) {
       if (!cursor.readBufferedDocuments().every(visit)) return false;
     }
     return true;
@@ -62,6 +62,6 @@ async function scanBackwards(
     if (codeOf(error) === Code.CappedPositionLost) return true;
     throw error;
   } finally {
-    cursor.close().catch(ignore);
+    release(cursor, cursor.id ? undefined : read);
   }
 }
