@@ -30,6 +30,7 @@ export function bsonBytes(value: unknown): number {
     for (let index = 0; index < value.length; index++) bytes += fieldBytes(index) + bsonBytes(value[index]);
     return bytes;
   }
+  if (Object.getPrototypeOf(value) === Object.prototype) return bytes + fieldsBytes(value);
   if (types.isUint8Array(value)) return bytes + value.byteLength;
   if (types.isDate(value)) return 8;
   if (types.isRegExp(value)) return bytes + Buffer.byteLength(value.source);
@@ -37,6 +38,11 @@ export function bsonBytes(value: unknown): number {
     if (value._bsontype === 'Binary') return 9 + value.position!;
     if (!/^(Code|DBRef|BSONRegExp|BSONSymbol)$/.test(value._bsontype)) return 16;
   }
-  for (const [key, field] of Object.entries(value)) bytes += fieldBytes(key) + bsonBytes(field);
+  return bytes + fieldsBytes(value);
+}
+
+function fieldsBytes(fields: object): number {
+  let bytes = 0;
+  for (const key of Object.keys(fields)) bytes += fieldBytes(key) + bsonBytes(fields[key as keyof object]);
   return bytes;
 }

@@ -34,7 +34,6 @@ export class Codec {
 }
 
 /** The inverse of `encodePayload`. */
-export function restorePayload({ json, message, types }: StoredPayload): unknown {
-  if (json !== undefined) return JSON.parse(json);
+export function restorePayload({ message, types }: StoredPayload): unknown {
   return types ? applyHints(message, types) : (message ?? null);
 }

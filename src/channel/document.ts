@@ -21,10 +21,10 @@ export interface OutgoingMessage {
   schedule?: Occurrence | undefined;
 }
 
-/** One message, or with `count` a run of them whose payloads are the array in `json`. */
+/** One message, or a run of them whose payloads need no hints and are in `messages`. */
 export interface Part extends StoredPayload {
   event: string;
-  count?: number;
+  messages?: unknown[];
   key?: string;
   to?: string;
   schedule?: Occurrence;
@@ -46,7 +46,7 @@ export interface ChannelDocument extends Partial<Envelope>, Partial<Part> {
 
 /** What a message adds to a document besides its payload, at most. */
 export function overheadBytes({ topic, key = '', to = '', schedule }: OutgoingMessage): number {
-  return 40 + 3 * (topic.length + 2 * key.length + to.length) + (schedule ? 50 + 3 * schedule.key.length : 0);
+  return 48 + 3 * (topic.length + 2 * key.length + to.length) + (schedule ? 50 + 3 * schedule.key.length : 0);
 }
 
 export function singleDocument(envelope: Envelope, message: OutgoingMessage): Document {
@@ -56,22 +56,20 @@ export function singleDocument(envelope: Envelope, message: OutgoingMessage): Do
 export function packedDocument(envelope: Envelope, messages: readonly OutgoingMessage[]): Document {
   const packed: Part[] = [];
   const keys: string[] = [];
-  for (let index = 0; index < messages.length;) {
-    const first = messages[index]!;
-    const run: string[] = [];
-    for (let next: OutgoingMessage | undefined = first; next?.topic === first.topic && isBareJson(next);) {
-      run.push(next.payload.json!);
-      next = messages[index + run.length];
+  let run: { event: string; messages: unknown[] } | undefined;
+  for (const message of messages) {
+    const { topic, payload, key, to, schedule } = message;
+    if (payload.types || key !== undefined || to !== undefined || schedule) {
+      packed.push(partOf(message));
+      if (key !== undefined) keys.push(key);
+      run = undefined;
+    } else if (run?.event === topic) {
+      run.messages.push(payload.message);
+    } else {
+      packed.push((run = { event: topic, messages: [payload.message] }));
     }
-    packed.push(run.length > 1 ? { event: first.topic, count: run.length, json: `[${run.join(',')}]` } : partOf(first));
-    if (first.key !== undefined) keys.push(first.key);
-    index += Math.max(1, run.length);
   }
   return keys.length > 0 ? { ...envelope, packed, keys } : { ...envelope, packed };
-}
-
-function isBareJson({ payload, key, to, schedule }: OutgoingMessage): boolean {
-  return payload.json !== undefined && key === undefined && to === undefined && schedule === undefined;
 }
 
 function partOf({ topic, payload, key, to, schedule }: OutgoingMessage): Part {
@@ -93,11 +91,12 @@ export function partsOf(document: ChannelDocument): Part[] {
   return Array.isArray(document.packed) ? document.packed : [document.packed];
 }
 
+export function countOf({ messages }: Part): number {
+  return Array.isArray(messages) ? messages.length : 1;
+}
+
 export function payloadsOf(part: Part): unknown[] {
-  if (part.count === undefined) return [restorePayload(part)];
-  const payloads = restorePayload(part);
-  if (!Array.isArray(payloads) || payloads.length !== part.count) throw new Error('a run does not match its count');
-  return payloads;
+  return Array.isArray(part.messages) ? part.messages : [restorePayload(part)];
 }
 
 export function publishedAtOf({ at, _id }: ChannelDocument): Date {

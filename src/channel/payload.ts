@@ -5,46 +5,36 @@ import { hintForBsonType, type Path, type TypeHint } from './type-hints';
 
 export const MAX_PAYLOAD_BYTES = 15 * 1024 * 1024;
 const MAX_DEPTH = 90;
+const MAX_KNOWN_KEYS = 4096;
 
-/** A payload as it is stored: JSON text, or a BSON value with hints at the types that BSON does not tell apart. */
+/** A payload as it is stored: a BSON value, with hints at the types that BSON does not tell apart. */
 export interface StoredPayload {
-  json?: string;
   message?: unknown;
-  types?: TypeHint[];
+  types?: TypeHint[] | undefined;
 }
 
 /** A payload that is checked, measured and safe from later changes to the original. */
 export interface Payload extends StoredPayload {
   bytes: number;
+  /** Whether it holds a value of the driver's types, which another copy of the driver may refuse. */
+  hasDriverValues: boolean;
 }
 
 /** `name` stands for the value in error messages. */
 export function encodePayload(value: unknown, name = 'payload'): Payload {
-  // Most payloads are plain JSON, which V8 writes and reads several times faster than the driver does BSON.
-  if (jsonWeight(value, 1) <= MAX_PAYLOAD_BYTES) {
-    const json = JSON.stringify(value);
-    // A NUL or half a surrogate pair shows as an escape. The full walk decides about those.
-    if (!json.includes('\\u')) return fromJson(json, name);
-  }
   const walk = new Walk(name);
   const message = walk.copy(value);
-  if (walk.isJson) return fromJson(JSON.stringify(message), name);
-  return walk.hints.length > 0 ? { message, types: walk.hints, bytes: walk.bytes } : { message, bytes: walk.bytes };
+  walk.checkSize();
+  return { message, types: walk.hints, bytes: walk.bytes, hasDriverValues: walk.hasDriverValues };
 }
 
-/** The same payload as a BSON value, for readers that know nothing else. */
-export function withoutJson(payload: Payload): Payload {
-  if (payload.json === undefined) return payload;
-  const message: unknown = JSON.parse(payload.json);
-  return { message, bytes: bsonBytes(message) };
+export function toStored({ message, types }: StoredPayload): StoredPayload {
+  return types ? { message, types } : { message };
 }
 
-export function toStored({ json, message, types }: StoredPayload): StoredPayload {
-  return json !== undefined ? { json } : types ? { message, types } : { message };
-}
-
+/** For a payload that was read from the database that it is going to. */
 export function fromStored(stored: StoredPayload): Payload {
-  return { ...stored, bytes: stored.json !== undefined ? Buffer.byteLength(stored.json) : bsonBytes(stored) };
+  return { message: stored.message, types: stored.types, bytes: bsonBytes(stored), hasDriverValues: false };
 }
 
 export function tooLarge(name: string, limit: string): MongodbEventsError {
@@ -54,144 +44,134 @@ export function tooLarge(name: string, limit: string): MongodbEventsError {
   );
 }
 
-function fromJson(json: string, name: string): Payload {
-  const bytes = Buffer.byteLength(json);
-  if (bytes > MAX_PAYLOAD_BYTES) throw tooLarge(name, '15 MiB');
-  return { json, bytes };
-}
-
-/** A lower bound on the size of a value that JSON carries exactly, or `Infinity` if it needs a closer look. */
-function jsonWeight(value: unknown, depth: number): number {
-  if (typeof value === 'string') return value.length + 1;
-  if (typeof value === 'number') return isJsonNumber(value) ? 1 : Infinity;
-  if (typeof value === 'boolean' || value === null) return 1;
-  if (typeof value !== 'object' || depth > MAX_DEPTH) return Infinity;
-
-  let weight = 1;
-  const prototype: unknown = Object.getPrototypeOf(value);
-  if (prototype === Array.prototype) {
-    const items = value as unknown[];
-    for (let index = 0; index < items.length && weight <= MAX_PAYLOAD_BYTES; index++) {
-      weight += jsonWeight(items[index], depth + 1);
-    }
-    return weight;
-  }
-  if (prototype !== Object.prototype && prototype !== null) return Infinity;
-  for (const key in value) {
-    if (key === '_bsontype' || key === '$ref' || weight > MAX_PAYLOAD_BYTES) return Infinity;
-    weight += key.length + jsonWeight((value as Record<string, unknown>)[key], depth + 1);
-  }
-  return weight;
-}
-
-function isJsonNumber(value: number): boolean {
-  return Number.isFinite(value) && !Object.is(value, -0);
-}
+/** The sizes of short keys that have passed the check. An application uses the same few again and again. */
+const knownKeys = new Map<string, number>();
 
 /** One pass that checks, copies and measures a value. */
 class Walk {
   bytes = 0;
-  isJson = true;
-  readonly hints: TypeHint[] = [];
+  hints: TypeHint[] | undefined;
+  hasDriverValues = false;
   readonly #path: Path = [];
   readonly #ancestors: object[] = [];
 
   constructor(private readonly name: string) {}
 
   copy(value: unknown): unknown {
-    switch (typeof value) {
-      case 'undefined':
-        return this.#leaf(null, true);
-      case 'boolean':
-        return this.#leaf(value, true);
-      case 'number':
-        return this.#leaf(value, isJsonNumber(value));
-      case 'string':
-        if (!value.isWellFormed()) this.#refuse('text with half of a surrogate pair');
-        return this.#leaf(value, true);
-      case 'bigint':
-        if (BigInt.asIntN(64, value) !== value) this.#refuse('a bigint beyond 64 bits');
-        return this.#leaf(value, false, 'bigint');
-      case 'object':
-        return value === null ? this.#leaf(null, true) : this.#object(value);
-      default:
-        return this.#refuse(`a ${typeof value}`);
+    if (typeof value === 'string') {
+      const bytes = Buffer.byteLength(value);
+      if (bytes !== value.length && !value.isWellFormed()) this.#refuse('text with half of a surrogate pair');
+      this.bytes += 5 + bytes;
+      return value;
     }
+    if (typeof value === 'object' && value !== null) return this.#object(value);
+    if (typeof value === 'bigint') {
+      if (BigInt.asIntN(64, value) !== value) this.#refuse('a bigint beyond 64 bits');
+      return this.#leaf(value, 'bigint');
+    }
+    if (typeof value === 'function' || typeof value === 'symbol') this.#refuse(`a ${typeof value}`);
+    this.bytes += 8;
+    return value ?? null;
   }
 
-  #object(value: object): unknown {
-    if (isBsonValue(value)) return this.#leaf(copyBsonValue(value), false, hintForBsonType(value._bsontype));
-    if (types.isDate(value)) {
-      if (Number.isNaN(value.getTime())) this.#refuse('an invalid date');
-      return this.#leaf(new Date(value.getTime()), false);
-    }
-    if (types.isUint8Array(value)) {
-      return this.#leaf(Buffer.from(value), false, Buffer.isBuffer(value) ? 'Buffer' : 'Uint8Array');
-    }
-    if (types.isRegExp(value)) {
-      if (value.source.includes('\0')) this.#refuse('a regular expression with a NUL character');
-      // The driver writes the flag g as MongoDB's s, and drops a real s.
-      const flags = value.flags.replace('g', '') + (value.dotAll ? 'g' : '');
-      return this.#leaf(new RegExp(value.source, flags), false, `RegExp/${value.flags}`);
-    }
+  checkSize(): void {
+    if (this.bytes > MAX_PAYLOAD_BYTES) throw tooLarge(this.name, '15 MiB');
+  }
+
+  #object(value: object & { toBSON?: unknown }): unknown {
+    const isPlain = Object.getPrototypeOf(value) === Object.prototype || Array.isArray(value);
+    const atom = isPlain ? undefined : this.#atom(value);
+    if (atom) return atom;
 
     if (this.#ancestors.includes(value)) this.#refuse('a circular reference');
     if (this.#path.length >= MAX_DEPTH || this.#ancestors.length >= 2 * MAX_DEPTH) {
       throw invalid(`${this.name} is nested more than ${MAX_DEPTH} levels deep. Flatten it, or pass a serializer.`);
     }
+    this.checkSize();
     this.#ancestors.push(value);
-    const copy = this.#container(value);
+    let copy: unknown;
+    if (typeof value.toBSON === 'function') copy = this.copy((value.toBSON as () => unknown)());
+    else if (Array.isArray(value)) copy = this.#array(value);
+    else copy = this.#fields(isPlain ? value : this.#asFields(value));
     this.#ancestors.pop();
     return copy;
   }
 
-  #container(value: object & { toBSON?: unknown }): unknown {
-    if (typeof value.toBSON === 'function') return this.copy((value.toBSON as () => unknown)());
-    this.#count(5);
-    if (Array.isArray(value)) return Array.from(value, (item, index) => this.#field(index, item));
-    // Mongoose's toBSON() gives a Map for a map field, which it stores as an object.
-    const asStored = types.isMap(value) && this.#ancestors.some((ancestor) => 'toBSON' in ancestor);
-    if (asStored && [...value.keys()].every((key) => typeof key === 'string')) {
-      return this.#container(Object.fromEntries(value as Map<string, unknown>));
+  /** Copies an object that BSON stores as one value. Any other gives nothing. */
+  #atom(value: object): unknown {
+    if (isBsonValue(value)) {
+      this.hasDriverValues = true;
+      return this.#leaf(copyBsonValue(value), hintForBsonType(value._bsontype));
     }
-
-    const kind = Object.prototype.toString.call(value).slice(8, -1);
-    if (HIDDEN_STATE.test(kind) || ArrayBuffer.isView(value))
-      this.#refuse(`${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}`);
-    const fields = Object.entries(value);
-    if (looksLikeDbRef(value as object)) this.#refuse('an object with $ref and $id');
-    for (const field of fields) {
-      const [key] = field;
-      if (key === '_bsontype' || key.includes('\0') || !key.isWellFormed()) {
-        this.#refuse(`an object with the key ${JSON.stringify(key)}`);
-      }
-      field[1] = this.#field(key, field[1]);
+    if (types.isDate(value)) {
+      if (Number.isNaN(value.getTime())) this.#refuse('an invalid date');
+      return this.#leaf(new Date(value.getTime()));
     }
-    return Object.fromEntries(fields);
+    if (types.isUint8Array(value))
+      return this.#leaf(Buffer.from(value), Buffer.isBuffer(value) ? 'Buffer' : 'Uint8Array');
+    if (!types.isRegExp(value)) return undefined;
+    if (value.source.includes('\0')) this.#refuse('a regular expression with a NUL character');
+    // The driver writes the flag g as MongoDB's s, and drops a real s.
+    const flags = value.flags.replace('g', '') + (value.dotAll ? 'g' : '');
+    return this.#leaf(new RegExp(value.source, flags), `RegExp/${value.flags}`);
   }
 
-  #field(key: string | number, value: unknown): unknown {
-    this.#count(fieldBytes(key));
-    this.#path.push(key);
-    const copy = this.copy(value);
-    this.#path.pop();
+  #asFields(instance: object): object {
+    // Mongoose's toBSON() gives a Map for a map field, which it stores as an object.
+    if (types.isMap(instance) && this.#ancestors.some((ancestor) => 'toBSON' in ancestor)) {
+      if ([...instance.keys()].every((key) => typeof key === 'string')) return Object.fromEntries(instance) as object;
+    }
+    const kind = Object.prototype.toString.call(instance).slice(8, -1);
+    if (HIDDEN_STATE.test(kind) || ArrayBuffer.isView(instance))
+      this.#refuse(`${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}`);
+    return instance;
+  }
+
+  #array(items: unknown[]): unknown[] {
+    const copy: unknown[] = [];
+    this.bytes += 5;
+    for (let index = 0; index < items.length; index++) {
+      this.bytes += fieldBytes(index);
+      this.checkSize();
+      this.#path.push(index);
+      copy.push(this.copy(items[index]));
+      this.#path.pop();
+    }
     return copy;
   }
 
-  #leaf(value: unknown, isJson: boolean, type?: string): unknown {
-    this.isJson &&= isJson;
-    this.#count(bsonBytes(value));
-    if (type) {
-      const hint: TypeHint = [type, ...this.#path];
-      this.hints.push(hint);
-      this.#count(bsonBytes(hint) + fieldBytes(this.hints.length));
+  #fields(source: object): object {
+    // A spread keeps V8's layout of the object, and `__proto__` as an own key. Most fields then stay as they are.
+    const copy: Record<string, unknown> = { ...source };
+    this.bytes += 5;
+    for (const key in copy) {
+      this.bytes += knownKeys.get(key) ?? this.#checkKey(key, copy);
+      const value = copy[key];
+      this.#path.push(key);
+      const copied = this.copy(value);
+      this.#path.pop();
+      if (copied !== value) copy[key] = copied;
     }
-    return value;
+    return copy;
   }
 
-  #count(bytes: number): void {
-    this.bytes += bytes;
-    if (this.bytes > MAX_PAYLOAD_BYTES) throw tooLarge(this.name, '15 MiB');
+  #checkKey(key: string, owner: object): number {
+    if (key === '_bsontype' || key.includes('\0') || !key.isWellFormed()) {
+      this.#refuse(`an object with the key ${JSON.stringify(key)}`);
+    }
+    if (key === '$ref' && looksLikeDbRef(owner)) this.#refuse('an object with $ref and $id');
+    if (knownKeys.size >= MAX_KNOWN_KEYS) knownKeys.clear();
+    if (key !== '$ref' && key.length <= 64) knownKeys.set(key, fieldBytes(key));
+    return fieldBytes(key);
+  }
+
+  #leaf(value: unknown, type?: string): unknown {
+    this.bytes += bsonBytes(value);
+    if (type) {
+      const hint: TypeHint = [type, ...this.#path];
+      this.bytes += bsonBytes(hint) + fieldBytes((this.hints ??= []).push(hint));
+    }
+    return value;
   }
 
   #refuse(what: string): never {

@@ -7,8 +7,8 @@ import { idText } from './log';
 export interface Outgoing extends OutgoingMessage {
   /** The write waits for a majority and the journal, whatever the connection's write concern. */
   durable?: boolean;
-  /** Asked before each try. The message is left out once this is false. */
-  wanted?: () => boolean;
+  /** Asked before each try. The message is left out once it is not wanted. */
+  permit?: { wanted(): boolean } | undefined;
 }
 
 /** The messages of one document. Its envelope, and so its `_id`, is the same in every try. */
@@ -51,7 +51,7 @@ export class Write {
 
     // An attempt that was given up for lack of a reply may still wake, and must then stop.
     while (attempt === this.#tries) {
-      if (this.#durable) this.#keep(({ wanted }) => wanted?.() ?? true);
+      if (this.#durable) this.#keep(({ permit }) => permit?.wanted() ?? true);
       const slots = this.#slots;
       if (slots.length === 0) return;
       const failure = await this.#insert(open, slots);

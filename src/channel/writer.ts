@@ -5,7 +5,7 @@ import { Fifo } from '../base/fifo';
 import type { Channel, OpenChannel } from './channel';
 import { overheadBytes } from './document';
 import { isBsonError } from './driver-errors';
-import { MAX_PAYLOAD_BYTES, type Payload, tooLarge, withoutJson } from './payload';
+import { type Payload, tooLarge } from './payload';
 import { type Outgoing, Write } from './write';
 
 const MAX_WRITE_BYTES = 1024 * 1024;
@@ -16,12 +16,16 @@ const CHANNEL_SHARE = 1 / 32;
 /** What a document of its own adds to a message. */
 const ENVELOPE_BYTES = 50;
 
-interface Pending {
-  message: Outgoing;
-  bytes: number;
-  promise: Promise<void>;
-  resolve: () => void;
-  reject: (error: unknown) => void;
+/** Messages that go into one write and share one promise. */
+class Pending {
+  readonly messages: Outgoing[] = [];
+  bytes = 0;
+  resolve!: () => void;
+  reject!: (error: unknown) => void;
+  readonly promise = new Promise<void>((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
 }
 
 export interface WriterOptions {
@@ -45,9 +49,10 @@ export class Writer {
   backlog = 0;
   #backlogBytes = 0;
   readonly #queue = new Fifo<Pending>();
-  #settled = 0;
-  /** The batch that is being gathered or written. */
-  #turn: Promise<void> | undefined;
+  /** The last of the queue, while further messages may join it. */
+  #joinable: Pending | undefined;
+  readonly #unsettled = new Set<Pending>();
+  #draining = false;
 
   constructor(
     private readonly channel: Channel,
@@ -62,34 +67,41 @@ export class Writer {
     }
     this.backlog++;
     this.#backlogBytes += bytes;
-    let resolve!: () => void;
-    let reject!: (error: unknown) => void;
-    const promise = new Promise<void>((onWritten, onFailed) => {
-      resolve = onWritten;
-      reject = onFailed;
-    });
-    this.#queue.push({ message, bytes, promise, resolve, reject });
-    this.#turn ??= this.#takeTurn();
-    return promise;
+
+    // A message that could fail alone gets a promise of its own.
+    const open = message.payload.hasDriverValues ? undefined : this.channel.current;
+    let pending = this.#joinable;
+    if (!open || !pending || !isOneWrite(open, pending.messages.length + 1, pending.bytes + bytes)) {
+      this.#queue.push((pending = new Pending()));
+      this.#unsettled.add(pending);
+      this.#joinable = open && isOneWrite(open, 1, bytes) ? pending : undefined;
+    }
+    pending.messages.push(message);
+    pending.bytes += bytes;
+    if (!this.#draining) void this.#drain();
+    return pending.promise;
   }
 
   /** Writes within the caller's session. The message takes its place in the order when that commits. */
   async writeIn(session: ClientSession, message: Outgoing): Promise<void> {
     const open = await this.channel.database.retry(() => this.#prepare());
-    await new Write(this.channel, open, [fitted(open, message)]).attemptIn(session, open);
+    checkFits(open, message.payload);
+    await new Write(this.channel, open, [message]).attemptIn(session, open);
     this.written++;
   }
 
   /** Resolves when every message so far is written or has failed. */
   async flush(): Promise<void> {
-    const target = this.#settled + this.backlog;
-    while (this.#settled < target) await this.#turn;
+    await Promise.allSettled([...this.#unsettled].map(({ promise }) => promise));
   }
 
-  async #takeTurn(): Promise<void> {
-    await afterMicrotasks();
-    await this.#writeBatch();
-    this.#turn = this.#queue.length > 0 ? this.#takeTurn() : undefined;
+  async #drain(): Promise<void> {
+    this.#draining = true;
+    do {
+      await afterMicrotasks();
+      await this.#writeBatch();
+    } while (this.#queue.length > 0);
+    this.#draining = false;
   }
 
   async #writeBatch(): Promise<void> {
@@ -103,7 +115,7 @@ export class Writer {
       const error = this.channel.database.signal.aborted ? closedBeforeWriting() : cause;
       // What stops a whole write stops those behind it too. They have waited as long, and should not wait again.
       const isGeneral = batch.length === 0 || isOurError(error);
-      while (isGeneral && batch.length < waitingSinceStart && this.#queue.length > 0) batch.push(this.#queue.shift()!);
+      while (isGeneral && batch.length < waitingSinceStart && this.#queue.length > 0) batch.push(this.#shift());
       for (const pending of batch) {
         pending.promise.catch(ignore);
         this.#settle(pending, error);
@@ -117,7 +129,7 @@ export class Writer {
     const write = new Write(
       this.channel,
       open,
-      batch.map(({ message }) => message),
+      batch.length === 1 ? batch[0]!.messages : batch.flatMap(({ messages }) => messages),
     );
     try {
       await this.#retry(async () => write.attempt(await this.#prepare()));
@@ -127,8 +139,10 @@ export class Writer {
       for (const pending of batch) await this.#store(open, [pending]).catch((cause) => this.#settle(pending, cause));
       return;
     }
-    this.written += batch.length;
-    for (const pending of batch) this.#settle(pending);
+    const settle = (): void => batch.forEach((pending) => this.#settle(pending));
+    // With a large write waiting, that is sent first, so that the server works while these publishers run.
+    if ((this.#queue.peek()?.messages.length ?? 0) >= MAX_PACKED_MESSAGES / 2) setImmediate(settle);
+    else settle();
   }
 
   async #prepare(): Promise<OpenChannel> {
@@ -144,30 +158,37 @@ export class Writer {
   }
 
   #take(open: OpenChannel): Pending[] {
-    const maxBytes = Math.min(MAX_WRITE_BYTES, open.size * CHANNEL_SHARE);
-    const maxMessages = open.pack ? MAX_PACKED_MESSAGES : Math.min(MAX_DOCUMENTS, open.max * CHANNEL_SHARE);
     const batch: Pending[] = [];
+    let count = 0;
     let bytes = 0;
-    for (let next = this.#queue.peek(); next && batch.length < maxMessages; next = this.#queue.peek()) {
+    for (let next = this.#queue.peek(); next; next = this.#queue.peek()) {
+      if (batch.length > 0 && !isOneWrite(open, count + next.messages.length, bytes + next.bytes)) break;
+      this.#shift();
       try {
-        next.message = fitted(open, next.message);
+        if (next.bytes > open.size) for (const { payload } of next.messages) checkFits(open, payload);
+        batch.push(next);
+        count += next.messages.length;
+        bytes += next.bytes;
       } catch (error) {
-        this.#settle(this.#queue.shift()!, error);
-        continue;
+        this.#settle(next, error);
       }
-      bytes += open.pack ? next.bytes : next.message.payload.bytes + overheadBytes(next.message) + ENVELOPE_BYTES;
-      if (bytes > maxBytes && batch.length > 0) break;
-      batch.push(this.#queue.shift()!);
     }
     return batch;
   }
 
+  #shift(): Pending {
+    if (this.#queue.length === 1) this.#joinable = undefined;
+    return this.#queue.shift()!;
+  }
+
   #settle(pending: Pending, error?: unknown): void {
-    this.#settled++;
-    this.backlog--;
-    this.#backlogBytes -= pending.bytes;
-    if (error === undefined) pending.resolve();
-    else pending.reject(error);
+    const { messages, bytes, resolve, reject } = pending;
+    this.#unsettled.delete(pending);
+    this.backlog -= messages.length;
+    this.#backlogBytes -= bytes;
+    if (error !== undefined) return reject(error);
+    this.written += messages.length;
+    resolve();
   }
 
   #refuseAsFull(): Promise<never> {
@@ -190,16 +211,14 @@ function closedBeforeWriting(): MongodbEventsError {
   );
 }
 
-function fitted(open: OpenChannel, message: Outgoing): Outgoing {
-  const payload = fittedPayload(open, message.payload);
-  return payload === message.payload ? message : { ...message, payload };
+function isOneWrite({ pack, size, max }: OpenChannel, count: number, bytes: number): boolean {
+  const maxCount = pack ? MAX_PACKED_MESSAGES : Math.min(MAX_DOCUMENTS, max * CHANNEL_SHARE);
+  return (
+    count <= maxCount && bytes + (pack ? 0 : count * ENVELOPE_BYTES) <= Math.min(MAX_WRITE_BYTES, size * CHANNEL_SHARE)
+  );
 }
 
-/** The payload in the form that this channel stores. Throws if it is too large for it. */
-export function fittedPayload(open: OpenChannel, original: Payload): Payload {
-  const payload = open.pack ? original : withoutJson(original);
-  if (payload.bytes > MAX_PAYLOAD_BYTES) throw tooLarge('payload', '15 MiB');
-  // MongoDB would accept it, and evict every other message.
-  if (payload.bytes > open.size) throw tooLarge('payload', `the channel (${open.size} bytes; see channelOptions.size)`);
-  return payload;
+/** MongoDB would accept a document that is larger than the channel, and evict every other. */
+export function checkFits({ size }: OpenChannel, { bytes }: Payload): void {
+  if (bytes > size) throw tooLarge('payload', `the channel (${size} bytes; see channelOptions.size)`);
 }

@@ -4,7 +4,7 @@ import { reconnectDelayMs } from '../base/backoff';
 import { checkNumber, MAX_TIMER_MS, optional } from '../base/checks';
 import { toError } from '../base/errors';
 import { isClientClosed } from '../channel/driver-errors';
-import type { Claim, Leasable, Leases } from './leases';
+import type { Claim, Leasable, Leases, Stamp } from './leases';
 import type { Signals } from './signals';
 
 const MIN_LOOKAHEAD = 8;
@@ -42,8 +42,8 @@ export interface ClaimLoopOptions<Doc> {
   mayClaim?(): Promise<boolean>;
   /** Fields to set with each claim. */
   fields?(now: Date): Document;
-  /** Takes over the claims, oldest due first. It must not throw. */
-  run(claims: Claim<Doc>[]): void;
+  /** Takes over the claims, oldest due first. The next batch waits for a returned promise. It must not fail. */
+  run(claims: Claim<Doc>[]): Promise<void> | void;
   onError(error: unknown): void;
 }
 
@@ -57,6 +57,9 @@ export class ClaimLoop<Doc extends Leasable> {
   #lookahead = MIN_LOOKAHEAD;
   #interrupt: (() => void) | undefined;
   #starved = false;
+  /** Documents that are stamped and have not reached `run` yet. */
+  #incoming = 0;
+  #handedOver: Promise<void> | undefined;
 
   constructor(
     private readonly leases: Leases<Doc>,
@@ -83,7 +86,7 @@ export class ClaimLoop<Doc extends Leasable> {
     this.#stopped.abort();
     this.#unlisten();
     this.#interrupt?.();
-    return this.#running;
+    return this.#running.then(() => this.#handedOver);
   }
 
   async #run(): Promise<void> {
@@ -113,7 +116,7 @@ export class ClaimLoop<Doc extends Leasable> {
     if (options.mayClaim && !(await options.mayClaim())) return;
 
     // One covered read finds both what is due and when the next thing will be.
-    const limit = Math.min(options.capacity(), this.#lookahead);
+    const limit = Math.max(0, Math.min(this.#capacity, this.#lookahead));
     const upcoming = await leases.table.retry((collection) =>
       (collection as unknown as Collection<Leasable>)
         .find({ ...options.filter, due: { $gte: new Date(0) } })
@@ -131,17 +134,34 @@ export class ClaimLoop<Doc extends Leasable> {
     this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
     if (ids.length === 0 || this.#stopped.signal.aborted) return;
 
-    const claims = await leases.claim(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
+    const stamp = await leases.stamp(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
     // Whoever holds them now may die.
     this.wake(now.getTime() + leases.leaseMs);
-    if (claims.length > 0) options.run(claims);
+    this.#handedOver = this.#handOver(stamp, this.#handedOver);
+  }
+
+  /** Runs beside the next round, so that the server claims one batch while we read the last. */
+  async #handOver(stamp: Stamp, previous: Promise<void> | undefined): Promise<void> {
+    this.#incoming += stamp.ids.length;
+    const claims = await this.leases.collect(stamp).catch((error: unknown) => {
+      if (!this.#stopped.signal.aborted) this.options.onError(error);
+      return [];
+    });
+    await previous;
+    this.#incoming -= stamp.ids.length;
+    if (claims.length > 0) await this.options.run(claims);
+    this.capacityFreed();
+  }
+
+  get #capacity(): number {
+    return this.options.capacity() - this.#incoming;
   }
 
   async #rest(): Promise<void> {
     const { clock } = this.leases.table.database;
     const pollAt = performance.now() + this.options.pollIntervalMs;
     while (!this.#stopped.signal.aborted) {
-      this.#starved = this.options.capacity() <= 0;
+      this.#starved = this.#capacity <= 0;
       const ms = this.#starved
         ? this.options.pollIntervalMs
         : Math.min(this.#nextDue - clock.now(), pollAt - performance.now());

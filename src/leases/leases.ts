@@ -40,7 +40,14 @@ export class Claim<Doc> {
 /** What becomes of a claimed document. Claims that are given the same object share one statement. */
 export type Outcome = 'delete' | { $set?: Document; $inc?: Document; $unset?: Document };
 
-interface Settlement<Doc> {
+/** A token that has been written on documents, which are yet to be read. */
+export interface Stamp {
+  ids: string[];
+  lease: string;
+  validUntil: number;
+}
+
+export interface Settlement<Doc> {
   claim: Claim<Doc>;
   outcome: Outcome;
 }
@@ -48,7 +55,7 @@ interface Settlement<Doc> {
 /** Takes, renews and ends leases on a table's documents, in batches. Every write is fenced by the lease's token. */
 export class Leases<Doc extends Leasable> {
   readonly #held = new Set<Claim<Doc>>();
-  readonly #settlements = new Batcher<Settlement<Doc>, void>((batch) => this.#write(batch), {
+  readonly #settlements = new Batcher<Settlement<Doc>[], void>((batch) => this.#write(batch.flat()), {
     maxItems: 5000,
     isItemFault: isBsonError,
   });
@@ -64,19 +71,25 @@ export class Leases<Doc extends Leasable> {
   }
 
   /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. */
-  async claim(ids: string[], filter: Document, fields: Document = {}): Promise<Claim<Doc>[]> {
+  async stamp(ids: string[], filter: Document, fields: Document = {}): Promise<Stamp> {
     const lease = randomBytes(9).toString('base64url');
     const { validUntil, due } = this.#term();
     const update = { $set: { ...fields, lease, due }, $inc: { attempts: 1 } };
     let tries = 0;
-    const docs = await this.#retry(async (collection) => {
+    const { matchedCount } = await this.#retry((collection) => {
       tries++;
-      const { matchedCount } = await collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
-      // After a lost reply, an earlier try may have taken them.
-      if (tries === 1 && matchedCount === 0) return [];
-      return collection.find({ _id: { $in: ids }, lease }, { hint: BY_ID, batchSize: ids.length + 1 }).toArray();
+      return collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
     });
+    // After a lost reply, an earlier try may have taken them.
+    return { ids: tries === 1 && matchedCount === 0 ? [] : ids, lease, validUntil };
+  }
 
+  /** Reads what a stamp has won, in the order of its ids, and holds it until it is settled. */
+  async collect({ ids, lease, validUntil }: Stamp): Promise<Claim<Doc>[]> {
+    if (ids.length === 0) return [];
+    const docs = await this.#retry((collection) =>
+      collection.find({ _id: { $in: ids }, lease }, { hint: BY_ID, batchSize: ids.length + 1 }).toArray(),
+    );
     const byId = new Map(docs.map((doc) => [doc._id, doc as Doc]));
     const claims = ids.filter((id) => byId.has(id)).map((id) => new Claim(byId.get(id)!, lease, validUntil));
     for (const claim of claims) this.#held.add(claim);
@@ -84,9 +97,9 @@ export class Leases<Doc extends Leasable> {
     return claims;
   }
 
-  /** Ends the lease with an outcome. If it has passed to another process, nothing is written. */
-  settle(claim: Claim<Doc>, outcome: Outcome): Promise<void> {
-    return this.#settlements.add({ claim, outcome });
+  /** Ends leases with their outcomes. For one that has passed to another process, nothing is written. */
+  settle(settlements: Settlement<Doc>[]): Promise<void> {
+    return this.#settlements.add(settlements);
   }
 
   /** Updates the document if the claim still holds and `condition` matches. Resolves with whether it did. */

@@ -14,6 +14,8 @@ const CHANNEL_BYTES = 4 * 1024 * 1024;
 const RETENTION_MS = 60_000;
 /** Signals that follow each other faster than this share a write. The first never waits. */
 const MIN_INTERVAL_MS = 5;
+/** After a large write the pause is longer, by a millisecond for every few values, so that busy workers signal less. */
+const MAX_INTERVAL_MS = 40;
 /** Past this, a signal names nothing, and its listeners look at everything. */
 const MAX_VALUES = 10_000;
 const FLUSH_DEADLINE_MS = 500;
@@ -111,7 +113,8 @@ export class Signals {
       const writes = [...unsent].map(([topic, values]) =>
         this.#core.writer.write({ topic, payload: encodePayload(values.size > MAX_VALUES ? null : [...values]) }),
       );
-      await Promise.allSettled([...writes, sleep(MIN_INTERVAL_MS)]);
+      const count = [...unsent.values()].reduce((sum, values) => sum + values.size, 0);
+      await Promise.allSettled([...writes, sleep(Math.min(MAX_INTERVAL_MS, MIN_INTERVAL_MS + count / 4))]);
     }
     this.#sending = undefined;
   }

@@ -1,4 +1,4 @@
-import type { Collection, Document, IndexDescription } from 'mongodb';
+import { type Collection, type Document, type IndexDescription, ObjectId } from 'mongodb';
 import { Shared } from '../base/async';
 import { newerFormat } from '../base/errors';
 import { indexQuorum } from '../channel/channel';
@@ -88,6 +88,14 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
     if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
     return { collection, meta: meta as unknown as Collection<M> };
   }
+}
+
+/**
+ * An id as text, which any copy of the driver takes. It rises within a process: that orders work which is due together,
+ * and keeps a batch together in the indexes, where random ids cost a third more.
+ */
+export function newId(): string {
+  return new ObjectId().toHexString();
 }
 
 /** A claim or a result that an election rolled back would break our promises, whatever the client's setting. */

@@ -2,7 +2,7 @@ import { toError } from '../base/errors';
 import { matchesGlob } from '../base/glob';
 import type { Codec } from '../channel/codec';
 import { cursorPrefix } from '../channel/cursor';
-import { type ChannelDocument, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/document';
+import { type ChannelDocument, countOf, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/document';
 import type { Entry } from '../channel/log';
 import type { Message } from './types';
 
@@ -14,7 +14,7 @@ export interface Selection {
   repeats?: Set<string> | undefined;
 }
 
-/** Turns a channel's documents into messages. Payloads that nobody here wants are not parsed. */
+/** Turns a channel's documents into messages. Topics that nobody here wants are left out. */
 export class Decoder {
   constructor(
     readonly namespace: string,
@@ -33,7 +33,7 @@ export class Decoder {
     for (const part of partsOf(document)) {
       const first = next;
       try {
-        next += part.count ?? 1;
+        next += countOf(part);
         if (typeof part.event !== 'string') throw new Error('its event is not a string');
         if (!selection.wants(part.event) || !this.#isForUs(part) || repeats?.has(part.key!)) continue;
         prefix ??= cursorPrefix(this.namespace, entry);
@@ -79,5 +79,5 @@ export class Decoder {
 }
 
 export function countMessages({ document }: Entry): number {
-  return partsOf(document).reduce((sum, part) => sum + (part.count ?? 1), 0);
+  return partsOf(document).reduce((sum, part) => sum + countOf(part), 0);
 }

@@ -51,7 +51,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
   publish<Topic extends TopicOf<Topics>>(topic: Topic, payload: Topics[Topic], options?: PublishOptions): Promise<void>;
   publish(topic: string, payload: unknown, options?: PublishOptions): Promise<void> {
-    // Not `async`: a second promise for each message would cost a tenth of the throughput.
+    // Not `async`: the writer's own promise is shared by a batch, and knows not to be an unhandled rejection.
     try {
       const core = this.#core;
       core.checkOpen();

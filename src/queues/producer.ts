@@ -1,11 +1,11 @@
-import { type ClientSession, type Collection, ObjectId } from 'mongodb';
+import type { ClientSession, Collection } from 'mongodb';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
 import type { Occurrence } from '../channel/document';
 import { Code, codeOf, isBsonError } from '../channel/driver-errors';
 import { type StoredPayload, toStored } from '../channel/payload';
 import type { Signals } from '../leases/signals';
-import type { Table } from '../leases/table';
+import { newId, type Table } from '../leases/table';
 import type { Bindings } from './bindings';
 import { dueTopic, type JobDocument } from './job-document';
 
@@ -90,8 +90,7 @@ export class Producer {
     const due = new Date(at ?? clock.after(delayMs));
     const { key, tid, parentId, schedule } = rest;
     return {
-      // As text, which any copy of the driver takes. It rises within a process, and so orders jobs that are due together.
-      _id: new ObjectId().toHexString(),
+      _id: newId(),
       v: this.jobs.spec.version,
       ...{ queue, topic, to, key, tid, parentId, schedule, payload: toStored(payload) },
       ...{ state: 'waiting', attempts: 0, createdAt: new Date(clock.now()), runAt: due, due },

@@ -171,7 +171,7 @@ export class QueueWorker {
 
   async #settle(claim: Claim<JobDocument>, outcome: Outcome, due?: Date): Promise<void> {
     try {
-      await this.#leases.settle(claim, outcome);
+      await this.#leases.settle([{ claim, outcome }]);
       if (due) this.services.signals.sendDue(dueTopic(this.queue), due.getTime());
       else this.#progress(claim.doc._id);
     } catch (error) {

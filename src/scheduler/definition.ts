@@ -1,4 +1,4 @@
-import { createHash, randomBytes, randomUUID } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import type { Filter } from 'mongodb';
 import {
   checkBoolean,
@@ -16,6 +16,7 @@ import { checkInstant } from '../base/instant';
 import type { Clock } from '../channel/clock';
 import type { Codec } from '../channel/codec';
 import { encodePayload, type StoredPayload, toStored } from '../channel/payload';
+import { newId } from '../leases/table';
 import { type ScheduleDocument, SCHEDULES, type StoredDefinition, type StoredSource } from './schedule-document';
 import { checkTiming, firstRun, identityOf, isRecurring, jittered, TIMING_KEYS } from './timing';
 import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
@@ -46,7 +47,7 @@ export function checkDefinition(definition: ScheduleDefinition, codec: Codec): C
  * registered again while it is `stored` with its last runs overdue.
  */
 export function newDocument(
-  { key = randomUUID(), ...definition }: CheckedDefinition,
+  { key = newId(), ...definition }: CheckedDefinition,
   clock: Clock,
   stored?: ScheduleDocument | null,
 ): ScheduleDocument {

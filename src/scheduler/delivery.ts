@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { isOurError } from '../base/errors';
+import { isOurError, toError } from '../base/errors';
 import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../channel/driver-errors';
 import { idText } from '../channel/log';
 import { fromStored, type Payload } from '../channel/payload';
@@ -11,11 +11,21 @@ import { loadDocuments, streamDocuments } from './source';
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
 const MAX_OPEN_SOURCES = 16;
 
-/** Trying again will not help this schedule. Any other failure is the database's, and passes. */
-export class ScheduleFault extends Error {
-  constructor(override readonly cause: unknown) {
-    super('The schedule is at fault.');
-  }
+/** Wraps what went wrong with a schedule's source or its payload. */
+class ScheduleFault extends Error {}
+
+/** The cause, if trying again will not help this schedule. Any other failure is the database's, and passes. */
+export function faultIn(error: unknown): Error | undefined {
+  if (error instanceof ScheduleFault) return toError(error.cause);
+  return isBsonError(error) || (isOurError(error) && error.code === 'PAYLOAD_TOO_LARGE') ? toError(error) : undefined;
+}
+
+/** The right to publish a claimed schedule's occurrences. */
+export interface Permit {
+  /** False once this process may no longer publish. */
+  wanted(): boolean;
+  /** Asks the database whether the claim still holds, and records the progress. Reading a source takes time. */
+  checkpoint(progress?: ScheduleDocument['progress']): Promise<void>;
 }
 
 export interface Occurrence {
@@ -23,13 +33,8 @@ export interface Occurrence {
   run: number;
   /** Publishing under this key again adds nothing. */
   key: string;
-  /** False once this process may no longer publish it. */
-  wanted: () => boolean;
-  /**
-   * Reading a source takes time. Before each publish from one, this asks the database whether the occurrence is still
-   * ours, and records the progress. A triggered occurrence has none.
-   */
-  checkpoint?: (progress?: ScheduleDocument['progress']) => Promise<void>;
+  /** A triggered occurrence needs none. */
+  permit?: Permit;
 }
 
 /** Publishes an occurrence to subscribers or to queues, with the documents of its source. */
@@ -42,28 +47,28 @@ export class Delivery {
     private readonly producer: () => Producer,
   ) {}
 
-  /** Rejects with a `ScheduleFault`, or with the database's error. */
   deliver(occurrence: Occurrence): Promise<unknown> {
     const { doc, key } = occurrence;
     return doc.source ? this.#deliverSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
   }
 
-  #send({ doc, run, wanted }: Occurrence, key: string, payload: Payload): Promise<unknown> {
-    const message = { topic: doc.topic, payload, key, schedule: { key: doc._id, scheduledFor: new Date(run) } };
+  #send({ doc, run, permit }: Occurrence, key: string, payload: Payload): Promise<unknown> {
+    const { topic } = doc;
+    const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo === 'subscribers')
-      return this.core.writer.write({ ...message, durable: true, wanted }).catch(blamePayload);
-    return wanted() ? this.producer().publish(message).catch(blamePayload) : Promise.resolve();
+      return this.core.writer.write({ topic, payload, key, schedule, durable: true, permit });
+    return permit?.wanted() === false ? Promise.resolve() : this.producer().publish({ topic, payload, key, schedule });
   }
 
   async #deliverSource(occurrence: Occurrence): Promise<void> {
     if (this.#openSources >= MAX_OPEN_SOURCES) await new Promise<void>((resolve) => this.#waitingSources.push(resolve));
     else this.#openSources++;
     try {
-      const { doc, key, wanted } = occurrence;
-      if (!wanted()) return;
+      const { doc, key, permit } = occurrence;
+      if (permit?.wanted() === false) return;
       if (doc.source!.perDocument) return await this.#deliverEach(occurrence);
       const documents = await loadDocuments(this.core.database, doc.source!).catch(blameSource);
-      await occurrence.checkpoint?.();
+      await permit?.checkpoint();
       await this.#send(occurrence, key, this.#wrap(doc, { documents }));
     } finally {
       const next = this.#waitingSources.shift();
@@ -74,19 +79,19 @@ export class Delivery {
 
   /** The matches may be more than the channel holds, so keys alone cannot keep a takeover from repeating them. */
   async #deliverEach(occurrence: Occurrence): Promise<void> {
-    const { doc, checkpoint, wanted } = occurrence;
+    const { doc, permit } = occurrence;
     const run = new Date(occurrence.run);
-    const stored = checkpoint && doc.progress;
+    const stored = permit && doc.progress;
     if (stored && stored.run > run) return;
     let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
     for await (const chunk of blamingSource(streamDocuments(this.core.database, doc.source!, progress))) {
-      await checkpoint?.(progress);
-      if (!wanted()) return;
+      await permit?.checkpoint(progress);
+      if (permit?.wanted() === false) return;
       const payloads = chunk.map((document) => this.#wrap(doc, { document }));
       await Promise.all(
         chunk.map(({ _id }, index) => this.#send(occurrence, keyFor(occurrence, _id), payloads[index]!)),
       );
-      if (!wanted()) return;
+      if (permit?.wanted() === false) return;
       progress = { run, id: chunk.at(-1)!._id };
     }
   }
@@ -96,7 +101,7 @@ export class Delivery {
     try {
       return codec.encode({ payload: codec.decode(doc.payload), ...fields });
     } catch (error) {
-      throw new ScheduleFault(error);
+      throw new ScheduleFault('The schedule is at fault.', { cause: error });
     }
   }
 }
@@ -104,12 +109,6 @@ export class Delivery {
 function keyFor({ key }: Occurrence, id: unknown): string {
   const text = idText(id);
   return `${key}.${text.length <= 48 ? text : createHash('sha256').update(text).digest('base64url')}`;
-}
-
-function blamePayload(error: unknown): never {
-  throw isBsonError(error) || (isOurError(error) && error.code === 'PAYLOAD_TOO_LARGE')
-    ? new ScheduleFault(error)
-    : error;
 }
 
 async function* blamingSource<T>(chunks: AsyncGenerator<T>): AsyncGenerator<T> {
@@ -126,5 +125,5 @@ function blameSource(error: unknown): never {
     isCursorLost(error) ||
     isClientClosed(error) ||
     (isOurError(error) && error.code === 'CLOSED');
-  throw passing ? error : new ScheduleFault(error);
+  throw passing ? error : new ScheduleFault('The schedule is at fault.', { cause: error });
 }

@@ -5,10 +5,10 @@ import { describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { ClaimLoop, type LeaseOptions } from '../leases/claim-loop';
-import { type Claim, Leases, type Outcome } from '../leases/leases';
+import { type Claim, Leases, type Outcome, type Settlement } from '../leases/leases';
 import type { Signals } from '../leases/signals';
-import { type Delivery, type Occurrence, ScheduleFault } from './delivery';
-import { type Plan, plan } from './plan';
+import { type Delivery, faultIn } from './delivery';
+import { plan } from './plan';
 import {
   DUE_INDEX,
   DUE_TOPIC,
@@ -17,7 +17,8 @@ import {
   type SchedulesMeta,
   type ScheduleTable,
 } from './schedule-document';
-import { isRecurring, jittered } from './timing';
+import { isRecurring } from './timing';
+import { Turn } from './turn';
 
 /** Schedules held at once: one batch is published while the next is claimed. */
 const MAX_CLAIMS = 3000;
@@ -35,14 +36,7 @@ export interface FiringOptions extends Required<LeaseOptions> {
 }
 
 type Claimed = Claim<ScheduleDocument>;
-
-/** What the schedules of one claim have in common. */
-interface Batch {
-  now: number;
-  /** Schedules that move on in the same way share one statement. */
-  outcomes: Map<string, Outcome>;
-  reported: Set<unknown>;
-}
+type Pause = Partial<SchedulesMeta> | 'paused';
 
 /**
  * Claims due schedules, publishes their occurrences under keys, and moves them on. The keys give exactly once; the
@@ -54,20 +48,26 @@ export class Firing {
   #loop: ClaimLoop<ScheduleDocument> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
-  #state: 'open' | 'closing' | 'leaving' = 'open';
+  #closing = false;
+  /** Aborts when closing has waited long enough. */
+  readonly #leaving = new AbortController();
 
   constructor(private readonly options: FiringOptions) {
     this.#leases = new Leases(options.table, options.leaseMs);
   }
 
   start(): void {
-    if (this.#state !== 'open') return;
+    if (this.#closing) return;
     const { signals, pollIntervalMs, reporter } = this.options;
     this.#loop ??= new ClaimLoop(this.#leases, signals, {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, topic: DUE_TOPIC, pollIntervalMs, onError: reporter.error },
       capacity: () => MAX_CLAIMS - this.#leases.size,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
-      run: (claims) => void this.#track(this.#fireAll(claims)),
+      run: async (claims) => {
+        // Read after the claim, so that nothing starts once `pauseAll` has resolved.
+        const pause = await this.#readPause().catch(() => 'paused' as const);
+        void this.#track(this.#fire(claims, pause));
+      },
     });
   }
 
@@ -77,19 +77,15 @@ export class Firing {
     const now = new Date(table.database.clock.now());
     const { _id, series } = doc;
     if (!isRecurring(doc.timing)) {
-      const [claim] = await this.#leases.claim(
-        [_id],
-        { series, topic: doc.topic, attempts: 0 },
-        { next: now, runAt: now, status: 'active' },
-      );
-      if (claim) await this.#track(this.#fire(claim, plan(claim.doc, now.getTime(), 0), this.#batch()));
-      return claim !== undefined;
+      const unclaimed = { series, topic: doc.topic, attempts: 0 };
+      const stamp = await this.#leases.stamp([_id], unclaimed, { next: now, runAt: now, status: 'active' });
+      const claims = await this.#leases.collect(stamp);
+      await this.#track(this.#fire(claims, {}));
+      return claims.length > 0;
     }
-    await delivery
-      .deliver({ doc, run: now.getTime(), key: randomUUID(), wanted: () => true })
-      .catch((error: unknown) => {
-        throw error instanceof ScheduleFault ? error.cause : error;
-      });
+    await delivery.deliver({ doc, run: now.getTime(), key: randomUUID() }).catch((error: unknown) => {
+      throw faultIn(error) ?? error;
+    });
     await table.once((schedules) =>
       schedules.updateOne({ _id, series }, { $inc: { runCount: 1 }, $max: { lastRunAt: now } }),
     );
@@ -99,13 +95,13 @@ export class Firing {
 
   /** Finishes what is claimed. What takes too long, such as a large source, is handed back. */
   async close(): Promise<void> {
-    this.#state = 'closing';
+    this.#closing = true;
     const finished = (async (): Promise<void> => {
       await this.#loop?.stop();
       await Promise.all(this.#tasks);
     })();
     await settleWithin(finished, CLOSE_DEADLINE_MS);
-    this.#state = 'leaving';
+    this.#leaving.abort();
     await settleWithin(finished, HAND_BACK_DEADLINE_MS);
   }
 
@@ -114,136 +110,112 @@ export class Firing {
     return task.finally(() => this.#tasks.delete(task));
   }
 
-  #batch(): Batch {
-    return { now: this.options.table.database.clock.now(), outcomes: new Map(), reported: new Set() };
-  }
-
-  async #readPause(): Promise<Partial<SchedulesMeta> | 'paused'> {
+  async #readPause(): Promise<Pause> {
     const pause = await this.options.table.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
     this.#paused = pause?.pausedAt !== undefined && pause.resumedAt === undefined;
     return this.#paused ? 'paused' : (pause ?? {});
   }
 
-  async #fireAll(claims: Claimed[]): Promise<void> {
-    // Read after the claim, so that nothing starts once `pauseAll` has resolved.
-    const pause = await this.#readPause().catch(() => 'paused' as const);
-    const batch = this.#batch();
-    const fired: Promise<void>[] = [];
+  async #fire(claims: Claimed[], pause: Pause): Promise<void> {
+    if (pause === 'paused') {
+      return this.#settle(
+        claims.map((claim) => ({ claim, outcome: { $set: { due: claim.doc.runAt }, $inc: { attempts: -1 } } })),
+      );
+    }
+    const { table, reporter, misfireThresholdMs } = this.options;
+    const now = table.database.clock.now();
+    const alone: Promise<void>[] = [];
+    let together: Turn[] = [];
     let unwritten = 0;
     for (const [index, claim] of claims.entries()) {
       const { doc } = claim;
-      if (pause === 'paused') {
-        fired.push(this.#settle(claim, { $set: { due: doc.runAt }, $inc: { attempts: -1 } }, batch));
-        continue;
-      }
       if (doc.v !== SCHEDULES.version) {
         // A process of the release that wrote it will take it when our lease has run out.
-        this.options.reporter.call(() => this.options.table.checkVersion(doc));
+        reporter.call(() => table.checkVersion(doc));
         this.#leases.abandon(claim);
         continue;
       }
       try {
-        const planned = plan(doc, batch.now, this.options.misfireThresholdMs, pause);
-        const firing = this.#fire(claim, planned, batch);
-        fired.push(firing);
-        if (doc.source || (unwritten += planned.runs.length) < MAX_UNWRITTEN) continue;
-        await firing;
-        unwritten = 0;
-        // Some of the rest may have been cancelled meanwhile.
-        await this.#leases.confirm(claims.slice(index + 1)).catch(ignore);
+        const turn = new Turn(claim, plan(doc, now, misfireThresholdMs, pause), this.#leases, this.#leaving.signal);
+        // A source takes its time, and must not hold the others back.
+        if (doc.source) {
+          alone.push(this.#publish([turn], now));
+        } else {
+          together.push(turn);
+          unwritten += turn.plan.runs.length;
+        }
       } catch (error) {
-        fired.push(this.#fail(claim, error, batch));
+        alone.push(this.#fail(claim, error));
       }
+      if (unwritten < MAX_UNWRITTEN) continue;
+      await this.#publish(together, now);
+      [together, unwritten] = [[], 0];
+      // Some of the rest may have been cancelled meanwhile.
+      await this.#leases.confirm(claims.slice(index + 1)).catch(ignore);
     }
-    await Promise.all(fired);
+    await Promise.all([...alone, this.#publish(together, now)]);
   }
 
-  async #fire(claim: Claimed, planned: Plan, batch: Batch): Promise<void> {
-    const { doc } = claim;
-    let withheld = false;
-    // A process that wakes from a stall must not publish: the key may have left the channel by now.
-    const wanted = (): boolean => !(withheld ||= !claim.valid || this.#state === 'leaving');
-    const checkpoint: Occurrence['checkpoint'] = async (progress) => {
-      if (progress) withheld ||= !(await this.#leases.amend(claim, { $set: { progress } }));
-      else await this.#leases.confirm([claim]);
-    };
-    const deliver = (run: number): Promise<unknown> =>
-      this.options.delivery.deliver({ doc, run, key: `${doc.series}.${run.toString(36)}`, wanted, checkpoint });
-    try {
-      if (doc.source || planned.runs.length === 1) for (const run of planned.runs) await deliver(run);
-      else await Promise.all(planned.runs.map(deliver));
-    } catch (error) {
-      if (error instanceof ScheduleFault) return this.#fail(claim, error.cause, batch);
-      this.#report(error, batch);
-      return this.#settle(
-        claim,
-        { $set: { due: new Date(Math.ceil(this.#batch().now + backoffMs(doc.attempts, 200, 30_000))) } },
-        batch,
-      );
-    }
-    if (withheld) return this.#settle(claim, { $set: { due: doc.runAt } }, batch);
+  async #publish(turns: Turn[], now: number): Promise<void> {
+    const { table, delivery, reporter } = this.options;
+    const writes = turns.map((turn) => turn.publish(delivery));
+    const errors = new Map<Promise<unknown>, unknown>();
+    await Promise.all([...new Set(writes)].map((write) => write.catch((error: unknown) => errors.set(write, error))));
+    for (const error of new Set(errors.values())) if (!faultIn(error)) this.#report(error);
 
-    await this.#settle(claim, advance(doc, planned, batch), batch);
-    const { _id: key, topic, misfire } = doc;
-    const { reporter } = this.options;
-    if (planned.firstMissed !== undefined)
-      reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(planned.firstMissed) });
-    for (const run of planned.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
+    const shared = new Map<string, Outcome>();
+    const settlements: Settlement<ScheduleDocument>[] = [];
+    const failures: Promise<void>[] = [];
+    const fired = turns.filter((turn, index) => {
+      const { claim } = turn;
+      const error = errors.get(writes[index]!);
+      if (error === undefined) {
+        settlements.push({
+          claim,
+          outcome: turn.withheld ? { $set: { due: claim.doc.runAt } } : turn.advance(now, shared),
+        });
+      } else if (faultIn(error)) {
+        failures.push(this.#fail(claim, faultIn(error)));
+      } else {
+        const due = new Date(table.database.clock.after(backoffMs(claim.doc.attempts, 200, 30_000)));
+        settlements.push({ claim, outcome: { $set: { due } } });
+      }
+      return error === undefined && !turn.withheld;
+    });
+    await Promise.all([this.#settle(settlements), ...failures]);
+
+    for (const { claim, plan } of fired) {
+      const { _id: key, topic, misfire } = claim.doc;
+      if (plan.firstMissed !== undefined)
+        reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(plan.firstMissed) });
+      for (const run of plan.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
+    }
   }
 
-  async #fail(claim: Claimed, cause: unknown, batch: Batch): Promise<void> {
+  async #fail(claim: Claimed, cause: unknown): Promise<void> {
     const { message } = toError(cause);
-    const { hash, runAt: due } = claim.doc;
+    const { _id, hash, runAt: due } = claim.doc;
     const $set = { status: 'failed', error: message.slice(0, 4000), due, attempts: 0 };
     // A definition that was corrected meanwhile is not to blame, and is tried at once.
     const failed = await this.#leases.amend(claim, { $set, $unset: { lease: true } }, { hash }).catch(() => false);
-    await this.#settle(claim, { $set: { due } }, batch);
+    await this.#settle([{ claim, outcome: { $set: { due } } }]);
     if (!failed) return;
-    const text = `The schedule ${describe(claim.doc._id)} has failed, and waits for a new definition or resume(): ${message}`;
+    const text = `The schedule ${describe(_id)} has failed, and waits for a new definition or resume(): ${message}`;
     this.options.reporter.error(
       new MongodbEventsError(isOurError(cause) ? cause.code : 'INVALID_ARGUMENT', text, { cause }),
     );
   }
 
-  async #settle(claim: Claimed, outcome: Outcome, batch: Batch): Promise<void> {
-    try {
-      await this.#leases.settle(claim, outcome);
-      const due = outcome === 'delete' ? undefined : (outcome.$set?.due as Date | undefined);
-      // The others saw only our lease. They must learn the new time, in case this process is gone by then.
-      if (due) this.options.signals.sendDue(DUE_TOPIC, due.getTime());
-    } catch (error) {
-      this.#report(error, batch);
-    }
+  async #settle(settlements: Settlement<ScheduleDocument>[]): Promise<void> {
+    if (settlements.length === 0) return;
+    await this.#leases.settle(settlements).catch((error: unknown) => this.#report(error));
+    const times = settlements.flatMap(({ outcome }) => (outcome === 'delete' ? [] : Number(outcome.$set?.due)));
+    // The others saw only our lease. They must learn the new time, in case this process is gone by then.
+    if (times.length > 0) this.options.signals.sendDue(DUE_TOPIC, Math.min(...times));
     this.#loop?.capacityFreed();
   }
 
-  #report(error: unknown, { reported }: Batch): void {
-    if (this.#state === 'open' && !reported.has(error)) this.options.reporter.error(error);
-    reported.add(error);
+  #report(error: unknown): void {
+    if (!this.#closing) this.options.reporter.error(error);
   }
-}
-
-/** Writes only the fields that firing owns, so a pause or a new payload meanwhile stays. */
-function advance(doc: ScheduleDocument, { runs, next }: Plan, { now, outcomes }: Batch): Outcome {
-  if (next === Infinity) return 'delete';
-  const start = jittered(doc.timing, doc._id, next);
-  const limited = doc.remaining !== undefined;
-  const likeness = `${next} ${start} ${runs.length} ${limited}`;
-  let outcome = outcomes.get(likeness);
-  if (!outcome) {
-    const runAt = new Date(start);
-    outcome = {
-      $set: {
-        next: new Date(next),
-        runAt,
-        due: runAt,
-        attempts: 0,
-        ...(runs.length > 0 && { lastRunAt: new Date(now) }),
-      },
-      $inc: { runCount: runs.length, ...(limited && { remaining: -runs.length }) },
-      $unset: { progress: true },
-    };
-    outcomes.set(likeness, outcome);
-  }
-  return outcome;
 }

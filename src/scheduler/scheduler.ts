@@ -5,7 +5,7 @@ import { checkForce, checkNumber, checkOptions, checkSession, checkText, describ
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { fromStored } from '../channel/payload';
-import { fittedPayload } from '../channel/writer';
+import { checkFits } from '../channel/writer';
 import { checkLeaseOptions } from '../leases/claim-loop';
 import { Signals } from '../leases/signals';
 import { Table } from '../leases/table';
@@ -266,7 +266,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     }
     const registrations = checked.map((definition, index) =>
       locate(index, () => {
-        if (definition.deliverTo === 'subscribers') fittedPayload(open, fromStored(definition.payload));
+        if (definition.deliverTo === 'subscribers') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
         return { doc, mayExist: definition.key !== undefined, within };
       }),

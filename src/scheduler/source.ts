@@ -2,7 +2,7 @@ import type { Document, FindCursor } from 'mongodb';
 import { ignore } from '../base/async';
 import { bsonBytes } from '../channel/bson-size';
 import { collectionOf, type Database } from '../channel/database';
-import { fromStored, MAX_PAYLOAD_BYTES, type StoredPayload, tooLarge, withoutJson } from '../channel/payload';
+import { MAX_PAYLOAD_BYTES, tooLarge } from '../channel/payload';
 import { compileRegExps } from '../channel/type-hints';
 import type { StoredSource } from './schedule-document';
 
@@ -53,7 +53,8 @@ async function open(
   after: { id?: unknown } = {},
 ): Promise<FindCursor<Document>> {
   const { db, strictApi } = await database.server();
-  const matches = (id ? { _id: { $eq: asBson(id) } } : asBson(query!)) as Document;
+  // Without its hints, a value is as the database gave it back, which is also how it takes it.
+  const matches = (id ? { _id: { $eq: id.message } } : query!.message) as Document;
   // A plain $gt would match only ids of the same type.
   const filter = 'id' in after ? { $and: [matches, { $expr: { $gt: ['$_id', { $literal: after.id }] } }] } : matches;
   return collectionOf(db, collection).find(filter, {
@@ -61,9 +62,4 @@ async function open(
     batchSize: CHUNK_DOCUMENTS,
     allowDiskUse: !strictApi || undefined,
   });
-}
-
-/** The value as the database gave it back, which is also how it takes it. */
-function asBson(stored: StoredPayload): unknown {
-  return withoutJson(fromStored(stored)).message;
 }

@@ -2,8 +2,9 @@ import fc from 'fast-check';
 import { BSON, Long, ObjectId } from 'mongodb';
 import { restorePayload } from '../../src/channel/codec';
 import { READ_OPTIONS } from '../../src/channel/database';
-import { encodePayload, toStored, withoutJson } from '../../src/channel/payload';
+import { encodePayload, toStored } from '../../src/channel/payload';
 import { failure, freshDb, open, take } from '../support/harness';
+import { openQueues, openScheduler, payloadsOf } from '../support/scheduling';
 
 const text = fc.string({ unit: 'binary', maxLength: 8 });
 const key = fc.oneof(
@@ -27,8 +28,8 @@ const { value: payload } = fc.letrec((tie) => ({
 }));
 
 it('restores any payload as it was, and never measures it too small', () => {
-  const property = fc.property(payload, fc.boolean(), (value, packed) => {
-    const encoded = packed ? encodePayload(value) : withoutJson(encodePayload(value));
+  const property = fc.property(payload, (value) => {
+    const encoded = encodePayload(value);
     const bytes = BSON.serialize(toStored(encoded));
 
     expect(restorePayload(BSON.deserialize(bytes, READ_OPTIONS))).toEqual(value);
@@ -46,6 +47,25 @@ it.each([true, false])('carries any payload through the database (pack: %s)', as
   await Promise.all(values.map((value) => pubsub.publish('t', value)));
 
   expect(await take(iterator, values.length)).toEqual(values);
+});
+
+it('stores any payload in a schedule, a job and a result', async () => {
+  const db = freshDb();
+  const queues = openQueues(db);
+  const scheduler = openScheduler(db, { queues });
+  const values = [
+    ...fc.sample(payload, { seed: 4, numRuns: 300 }),
+    { $ref: 1 },
+    { $id: 1, $db: 1 },
+    { $literal: '$x' },
+  ];
+  await queues.bind('q', 't');
+  const definitions = values.map((value, n) => ({ key: `${n}`, topic: 't', payload: value, delayMs: 600_000 }));
+  await scheduler.scheduleMany(definitions);
+  queues.work('q', (job) => job.payload, { concurrency: 50 });
+
+  expect(payloadsOf(await scheduler.scheduleMany(definitions))).toEqual(values);
+  expect(await Promise.all(values.map((value) => queues.request('t', value)))).toEqual(values);
 });
 
 it.each([

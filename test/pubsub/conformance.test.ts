@@ -339,7 +339,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     await db
       .collection('mubsub')
       .insertMany([
-        { v: 1, packed: [null, { event: 't', json: '{' }, { event: 't', json: '0' }] },
+        { v: 1, packed: [null, { event: 't', types: [['unknown']] }, { event: 't', messages: [0] }] },
         { event: 'other', message: new BSONRegExp('(?<unclosed') },
         { unrelated: true },
       ]);
