@@ -20,7 +20,7 @@ export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] 
     contestants: {
       ours: drain('ours', kind, count),
       BullMQ: drain('bullmq', kind, count),
-      Agenda: drain('agenda', kind, 3000),
+      Agenda: drain('agenda', kind, 2000),
     },
   });
 

@@ -56,7 +56,13 @@ const engines: Record<DrainConfig['engine'], () => Promise<() => Promise<unknown
   async agenda() {
     const [{ Agenda }, { MongoBackend }] = await Promise.all([import('agenda'), import('@agendajs/mongo-backend')]);
     const backend = new MongoBackend({ mongo: (await MongoClient.connect(uri)).db() });
-    const limits = { maxConcurrency: CONCURRENCY, defaultConcurrency: CONCURRENCY };
+    // Without a limit on locks, it runs at little more than half the rate.
+    const limits = {
+      maxConcurrency: CONCURRENCY,
+      defaultConcurrency: CONCURRENCY,
+      lockLimit: CONCURRENCY,
+      defaultLockLimit: CONCURRENCY,
+    };
     const agenda = new Agenda({ backend, processEvery: 100, ...limits, removeOnComplete: kind === 'one-offs' });
     agenda.define('bench', async () => {});
     agenda.on('complete', () => counter.add());

@@ -56,7 +56,7 @@ describe('clock changes', () => {
   }
 
   /** Walks through time by quarter hours, and applies the rules as the docs state them. */
-  function byTheRules(walls: [time: number, wall: number][], minute: number, hours: number[]) {
+  function byTheRules(walls: [time: number, wall: number][], minute: number, hours: readonly number[]) {
     const matches = (wall: number) =>
       new Date(wall).getUTCMinutes() === minute && hours.includes(new Date(wall).getUTCHours());
     if (hours.length === 24) return walls.filter(([, wall]) => matches(wall)).map(([time]) => time);
@@ -84,7 +84,7 @@ describe('clock changes', () => {
         const walls = Array.from({ length: 4 * 60 }, (_, index) => start - 12 * HOUR + index * STEP).map(
           (time): [number, number] => [time, wallAt(time)],
         );
-        const hours = fc.oneof(
+        const hours = fc.oneof<fc.Arbitrary<readonly number[]>[]>(
           fc.subarray([0, 1, 2, 3, 4, 22, 23], { minLength: 1 }),
           fc.constant([...Array(24).keys()]),
         );

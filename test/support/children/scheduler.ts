@@ -20,7 +20,7 @@ if (stopAt) {
   client.on('commandStarted', (event) => {
     if (event.command[command] === collection && !event.command.documents?.[0].type) requests.push(event.requestId);
   });
-  client.on(when === 'before' ? 'commandStarted' : 'commandSucceeded', ({ requestId }) => {
+  client.on(when === 'before' ? 'commandStarted' : 'commandSucceeded', ({ requestId }: any) => {
     if (requestId !== requests[count - 1]) return;
     process.send!('stopping');
     process.kill(process.pid, signal);
