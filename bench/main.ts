@@ -39,7 +39,10 @@ async function measure(each: Case): Promise<Result> {
   for (let round = 0; round < Math.min(rounds, each.rounds ?? rounds); round++) {
     for (const turn of names.keys()) {
       const name = names[(turn + round) % names.length]!;
-      samples.get(name)!.push(await each.contestants[name]!());
+      const failed = (cause: unknown): never => {
+        throw new Error(`${name} failed in ${each.id}.`, { cause });
+      };
+      samples.get(name)!.push(await each.contestants[name]!().catch(failed));
     }
   }
   return summarise(each, samples);

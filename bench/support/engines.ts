@@ -32,7 +32,8 @@ export async function openEngine({ engine, uri, redisPort, channelBytes, transpo
     const [old, driver] = await Promise.all([import('graphql-mongodb-subscriptions'), import('mongodb5')]);
     const connectionDb = (await driver.MongoClient.connect(uri)).db() as never;
     return new Promise((resolve) => {
-      const connectionListener = (): void => resolve(pubsub);
+      // It loses messages whose ids sort below its starting point's, which can happen within the same second.
+      const connectionListener = (): void => void setTimeout(resolve, 1100, pubsub);
       const pubsub: Engine = new old.MongodbPubSub({
         connectionDb,
         connectionListener,
