@@ -25,6 +25,6 @@ export function socketCases({ standalone, quick }: Setting): Case[] {
   });
   return [
     result('sockets', 'GraphQL results to 1,000 sockets', 'ours'),
-    result('sockets-shared', 'The same with shared execution', 'shared'),
+    result('sockets-shared', 'GraphQL results to 1,000 sockets, shared execution', 'shared'),
   ];
 }

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import { invalid } from './errors';
 
-export const MAX_TEXT_BYTES = 1024;
+const MAX_TEXT_BYTES = 1024;
 
 /** The longest delay that Node's timers take. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;

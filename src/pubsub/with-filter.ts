@@ -38,7 +38,7 @@ export function withFilter(
   };
 }
 
-export function filterIterator<T>(
+function filterIterator<T>(
   source: AsyncIterator<T>,
   test: (value: T) => boolean | Promise<boolean>,
 ): PubSubIterator<T> {

@@ -137,6 +137,20 @@ it('signals a gap when a change stream has lost its history, then carries on', a
   expect(await next(iterator)).toBe(1);
 });
 
+it('holds a publish back until a new iterator of the same instance has its position', async () => {
+  const db = freshDb(STANDALONE, { appName: 'slow-start' });
+  const pubsub = open(db);
+  await pubsub.ready();
+  const data = { failCommands: ['find'], blockConnection: true, blockTimeMS: 300, appName: 'slow-start' };
+  await db.admin().command({ configureFailPoint: 'failCommand', mode: { times: 1 }, data });
+  const iterator = pubsub.asyncIterator('t');
+  await pubsub.publish('t', 'first');
+  await pubsub.ready();
+  await pubsub.publish('t', 'last');
+
+  expect(await takeUntilLast(iterator)).toEqual(['first']);
+});
+
 it('raises no gap when opening fails in a streak with a lost position', async () => {
   const db = freshDb(STANDALONE, { appName: 'streak' });
   const writer = open(connect(STANDALONE, db.databaseName), { pack: false });
