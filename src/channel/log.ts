@@ -83,6 +83,10 @@ export function release(cursor: { close(): Promise<void> }, opening: Promise<unk
   (opening ? opening.then(close, close) : close()).catch(ignore);
 }
 
+export async function isStored(attempt: Attempt, id: ObjectId): Promise<boolean> {
+  return (await attempt.reply(attempt.collection.findOne({ _id: { $eq: id } }, { projection: { _id: 1 } }))) !== null;
+}
+
 /** An `_id` as text that is safe in a URL. It is an identity and says nothing about order. */
 export function idText(id: unknown): string {
   if ((id as ObjectId | null)?._bsontype === 'ObjectId') return (id as ObjectId).toHexString();

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { AnyBulkWriteOperation, Collection, Document } from 'mongodb';
-import { sleep } from '../base/async';
+import { ignore, sleep } from '../base/async';
 import { Batcher } from '../base/batcher';
 import { isBsonError } from '../channel/driver-errors';
 import type { Table } from './table';
@@ -156,7 +156,7 @@ export class Leases<Doc extends Leasable> {
       const started = performance.now();
       const claims = [...this.#held];
       // A failure shows as leases that run out. One that ran out in a stall is still ours if nobody has taken it.
-      if (claims.length > 0) await database.reply(this.#renew(claims), periodMs).catch(() => undefined);
+      if (claims.length > 0) await database.reply(this.#renew(claims), periodMs).catch(ignore);
       for (const claim of claims) if (!claim.valid) this.#lose(claim);
       tookMs = performance.now() - started;
     }

@@ -1,7 +1,17 @@
 import type { Document } from 'mongodb';
 import { Code, codeOf, transient } from '../driver-errors';
-import { type Attempt, AWAIT_MS, type Entry, type Follower, idText, release, type Sink, type Start } from '../log';
-import { isStored, recordIdOf, type Row, scanRows } from './scan';
+import {
+  type Attempt,
+  AWAIT_MS,
+  type Entry,
+  type Follower,
+  idText,
+  isStored,
+  release,
+  type Sink,
+  type Start,
+} from '../log';
+import { recordIdOf, type Row, scanRows } from './scan';
 import { Seen } from './seen';
 import { type Survey, surveyNewServer, surveySameServer } from './survey';
 

@@ -17,10 +17,6 @@ export function recordIdOf(document: Document): number {
   return typeof id === 'number' ? id : id.toNumber();
 }
 
-export async function isStored(attempt: Attempt, id: ObjectId): Promise<boolean> {
-  return (await attempt.reply(attempt.collection.findOne({ _id: { $eq: id } }, { projection: { _id: 1 } }))) !== null;
-}
-
 /** Visits rows from the newest backwards until `visit` returns false. Returns whether it ran out of rows instead. */
 export function scanRows(attempt: Attempt, visit: (row: Row) => boolean): Promise<boolean> {
   const options = { projection: { bytes: { $bsonSize: '$$ROOT' } }, showRecordId: true, batchSize: 1100 };

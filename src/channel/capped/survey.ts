@@ -1,5 +1,5 @@
-import type { Attempt } from '../log';
-import { isStored, type Row, scanRows } from './scan';
+import { type Attempt, isStored } from '../log';
+import { type Row, scanRows } from './scan';
 import type { Seen } from './seen';
 
 /** Unread documents that are fetched by id. The tailable cursor brings any beyond. */

@@ -1,7 +1,7 @@
-import type { ChangeStream, ChangeStreamOptions, Document, Timestamp } from 'mongodb';
+import type { ChangeStream, ChangeStreamOptions, Document, ObjectId, Timestamp } from 'mongodb';
 import { READ_OPTIONS } from '../database';
 import { Code, codeOf } from '../driver-errors';
-import { type Attempt, type Entry, idText } from '../log';
+import { type Attempt, type Entry, idText, isStored } from '../log';
 
 export interface Change {
   _id: { _data: string };
@@ -73,7 +73,6 @@ export class Earliest {
   async precedes(attempt: Attempt, { document }: Entry): Promise<boolean> {
     if (this.#reached) return true;
     if (document.at < this.at) return false;
-    const stored = attempt.collection.findOne({ _id: { $eq: document._id as never } }, { projection: { _id: 1 } });
-    return (this.#reached = (await attempt.reply(stored)) !== null);
+    return (this.#reached = await isStored(attempt, document._id as ObjectId));
   }
 }

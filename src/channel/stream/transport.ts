@@ -1,9 +1,8 @@
 import type { Timestamp } from 'mongodb';
-import { ignore } from '../../base/async';
 import { Fifo } from '../../base/fifo';
 import { bsonBytes } from '../bson-size';
 import { isResetMarker } from '../document';
-import type { Attempt, Entry, Recent, RecentRequest, Transport } from '../log';
+import { type Attempt, type Entry, type Recent, type RecentRequest, release, type Transport } from '../log';
 import { Earliest, entryOf, isHistoryLost, operationTime, SECOND, startingAt, timeOf, watchInserts } from './changes';
 import { StreamFollower } from './follower';
 
@@ -43,9 +42,10 @@ async function readUpTo(
   let bytes = 0;
   let complete = earliest !== undefined;
   const stream = watchInserts(attempt, { ...startingAt(from, until), maxAwaitTimeMS: 10, batchSize: 10_000 });
+  let read: ReturnType<typeof stream.tryNext> | undefined;
   try {
     for (;;) {
-      const change = await attempt.reply(stream.tryNext());
+      const change = await attempt.reply((read = stream.tryNext()));
       if (!change) {
         if (hasReached(stream.resumeToken, timeOf(until))) break;
         continue;
@@ -67,7 +67,7 @@ async function readUpTo(
       }
     }
   } finally {
-    stream.close().catch(ignore);
+    release(stream, stream.resumeToken ? undefined : read);
   }
   return { entries: Array.from({ length: kept.length }, () => kept.shift()!.entry), complete };
 }
