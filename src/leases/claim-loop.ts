@@ -1,4 +1,4 @@
-import type { Collection, Document } from 'mongodb';
+import type { Document } from 'mongodb';
 import { sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { checkNumber, MAX_TIMER_MS, optional } from '../base/checks';
@@ -117,19 +117,17 @@ export class ClaimLoop<Doc extends Leasable> {
 
     // One covered read finds both what is due and when the next thing will be.
     const limit = Math.max(0, Math.min(this.#capacity, this.#lookahead));
-    const upcoming = await leases.table.retry((collection) =>
-      (collection as unknown as Collection<Leasable>)
-        .find({ ...options.filter, due: { $gte: new Date(0) } })
-        .project<{ _id: string; due: Date }>({ _id: 1, due: 1 })
-        .sort({ due: 1, _id: 1 })
-        .hint(options.index)
-        .limit(limit + 1)
-        .batchSize(limit + 2)
-        .toArray(),
-    );
+    const upcoming = await leases.table.readBatch<{ _id: string; due: Date }>({
+      filter: { ...options.filter, due: { $gte: new Date(0) } },
+      projection: { _id: 1, due: 1 },
+      sort: { due: 1, _id: 1 },
+      hint: options.index,
+      limit: limit + 1,
+    });
     await leases.table.database.clock.sync();
     const now = new Date(leases.table.database.clock.now());
-    const ids = upcoming.slice(0, limit).flatMap(({ _id, due }) => (due <= now ? _id : []));
+    const isDue = ({ due }: { due: Date }, index: number): boolean => index < limit && due.getTime() <= now.getTime();
+    const ids = upcoming.filter(isDue).map(({ _id }) => _id);
     this.wake(upcoming[ids.length]?.due.getTime() ?? Infinity);
     this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
     if (ids.length === 0 || this.#stopped.signal.aborted) return;
@@ -142,13 +140,13 @@ export class ClaimLoop<Doc extends Leasable> {
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
   async #handOver(stamp: Stamp, previous: Promise<void> | undefined): Promise<void> {
-    this.#incoming += stamp.ids.length;
+    this.#incoming += stamp.count;
     const claims = await this.leases.collect(stamp).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.options.onError(error);
       return [];
     });
     await previous;
-    this.#incoming -= stamp.ids.length;
+    this.#incoming -= stamp.count;
     if (claims.length > 0) await this.options.run(claims);
     this.capacityFreed();
   }

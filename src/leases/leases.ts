@@ -43,6 +43,8 @@ export type Outcome = 'delete' | { $set?: Document; $inc?: Document; $unset?: Do
 /** A token that has been written on documents, which are yet to be read. */
 export interface Stamp {
   ids: string[];
+  /** How many of them carry the token, at most. */
+  count: number;
   lease: string;
   validUntil: number;
 }
@@ -62,7 +64,7 @@ export class Leases<Doc extends Leasable> {
   #renewing = false;
 
   constructor(
-    readonly table: Pick<Table<Doc>, 'database' | 'retry' | 'ready' | 'forget'>,
+    readonly table: Pick<Table<Doc>, 'database' | 'retry' | 'readBatch' | 'ready' | 'forget'>,
     readonly leaseMs: number,
   ) {}
 
@@ -81,16 +83,19 @@ export class Leases<Doc extends Leasable> {
       return collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
     });
     // After a lost reply, an earlier try may have taken them.
-    return { ids: tries === 1 && matchedCount === 0 ? [] : ids, lease, validUntil };
+    return { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil };
   }
 
   /** Reads what a stamp has won, in the order of its ids, and holds it until it is settled. */
-  async collect({ ids, lease, validUntil }: Stamp): Promise<Claim<Doc>[]> {
-    if (ids.length === 0) return [];
-    const docs = await this.#retry((collection) =>
-      collection.find({ _id: { $in: ids }, lease }, { hint: BY_ID, batchSize: ids.length + 1 }).toArray(),
-    );
-    const byId = new Map(docs.map((doc) => [doc._id, doc as Doc]));
+  async collect({ ids, count, lease, validUntil }: Stamp): Promise<Claim<Doc>[]> {
+    const byId = new Map<string, Doc>();
+    // Large documents take several replies.
+    while (byId.size < count) {
+      const unread = byId.size === 0 ? ids : ids.filter((id) => !byId.has(id));
+      const docs = await this.table.readBatch({ filter: { _id: { $in: unread }, lease }, hint: BY_ID, limit: count });
+      if (docs.length === 0) break;
+      for (const doc of docs) byId.set(doc._id, doc);
+    }
     const claims = ids.filter((id) => byId.has(id)).map((id) => new Claim(byId.get(id)!, lease, validUntil));
     for (const claim of claims) this.#held.add(claim);
     if (claims.length > 0 && !this.#renewing) void this.#keepRenewing();

@@ -1,4 +1,4 @@
-import { type Collection, type Document, type IndexDescription, ObjectId } from 'mongodb';
+import { type Collection, type Db, type Document, type IndexDescription, ObjectId } from 'mongodb';
 import { Shared } from '../base/async';
 import { newerFormat } from '../base/errors';
 import { indexQuorum } from '../channel/channel';
@@ -19,7 +19,17 @@ export interface TableSpec {
   indexes: IndexDescription[];
 }
 
+/** Fields of MongoDB's `find` command. */
+export interface Query {
+  filter: Document;
+  hint: string;
+  limit: number;
+  sort?: Document;
+  projection?: Document;
+}
+
 interface Handles<Doc extends Document, M extends Meta> {
+  db: Db;
   collection: Collection<Doc>;
   meta: Collection<M>;
 }
@@ -56,6 +66,20 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
     });
   }
 
+  /**
+   * Reads as many matches as fit into one reply of 16 MiB. The driver decodes a plain command's reply in one go, where
+   * a cursor parses each document twice.
+   */
+  readBatch<T = Doc>(query: Query): Promise<T[]> {
+    return this.database.retry(async () => {
+      const { db, collection } = this.#handles.value ?? (await this.#handles.get());
+      const { readConcern, ...options } = READ_OPTIONS;
+      const command = { find: collection.collectionName, ...query, batchSize: query.limit, singleBatch: true };
+      const { cursor } = await db.command({ ...command, readConcern }, options);
+      return (cursor as { firstBatch: T[] }).firstBatch;
+    });
+  }
+
   /** For one that may take long, runs in the caller's session, or whose result a second run would change. */
   async once<T>(operation: Operation<Doc, M, T>): Promise<T> {
     const { collection, meta } = this.#handles.value ?? (await this.database.retry(() => this.#handles.get()));
@@ -86,7 +110,7 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
     if (stored) this.checkVersion(stored);
     else await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
     if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
-    return { collection, meta: meta as unknown as Collection<M> };
+    return { db: server.db, collection, meta: meta as unknown as Collection<M> };
   }
 }
 

@@ -36,10 +36,15 @@ export function checkDefinition(definition: ScheduleDefinition, codec: Codec): C
     topic: checkText('topic', definition.topic),
     timing: checkTiming(definition),
     payload: toStored(codec.encode(definition.payload)),
-    deliverTo: checkChoice('deliverTo', definition.deliverTo ?? 'subscribers', ['subscribers', 'queues']),
-    misfire: checkChoice('misfire', definition.misfire ?? 'once', ['once', 'skip', 'all']),
+    deliverTo: checkUnlessDefault('deliverTo', definition.deliverTo, 'subscribers', ['queues']),
+    misfire: checkUnlessDefault('misfire', definition.misfire, 'once', ['skip', 'all']),
     source: definition.source == null ? undefined : checkSource(definition.source),
   };
+}
+
+function checkUnlessDefault<T extends string>(name: string, value: unknown, usual: string, others: T[]): T | undefined {
+  const choice = checkChoice(name, value ?? usual, [usual, ...others]);
+  return others.find((other) => other === choice);
 }
 
 /**
@@ -54,20 +59,28 @@ export function newDocument(
   const { timing, ...content } = definition;
   const recurring = isRecurring(timing);
   let next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
-  let series = randomBytes(9).toString('base64url');
-  // A delay counts from each registration, so no two are the same timing.
-  const timingHash = recurring || timing.at ? digest(identityOf(timing)) : series;
+  let series = newSeries();
+  const timingHash = recurring || timing.at ? digest(identityOf(timing)) : undefined;
   if (next === Infinity) {
-    if (stored?.timingHash !== timingHash) {
+    if (!stored || stored.timingHash !== timingHash) {
       throw invalid('The schedule would never run: endAt is before its first run. Move endAt, or leave it out.');
     }
     [next, series] = [stored.next.getTime(), stored.series];
   }
   const runAt = new Date(jittered(timing, key, next));
   return {
-    ...{ _id: key, v: SCHEDULES.version, ...definition, hash: digest([timingHash, content]), timingHash, series },
-    ...{ status: 'active', next: new Date(next), runAt, due: runAt, attempts: 0, runCount: 0, remaining: timing.limit },
+    ...{ _id: key, v: SCHEDULES.version, ...definition, series },
+    ...(timingHash !== undefined && { hash: digest([timingHash, content]), timingHash }),
+    ...{ status: 'active', next: new Date(next), runAt, due: runAt, attempts: 0, remaining: timing.limit },
   };
+}
+
+const SERIES_PREFIX = randomBytes(9).toString('base64url');
+let seriesCount = 0;
+
+/** Schedules that were made together tend to fire together. A count keeps their messages' keys together in the index. */
+function newSeries(): string {
+  return SERIES_PREFIX + (seriesCount++).toString(36);
 }
 
 function digest(value: unknown): string {

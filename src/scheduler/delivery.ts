@@ -55,7 +55,7 @@ export class Delivery {
   #send({ doc, run, permit }: Occurrence, key: string, payload: Payload): Promise<unknown> {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
-    if (doc.deliverTo === 'subscribers')
+    if (doc.deliverTo !== 'queues')
       return this.core.writer.write({ topic, payload, key, schedule, durable: true, permit });
     return permit?.wanted() === false ? Promise.resolve() : this.producer().publish({ topic, payload, key, schedule });
   }

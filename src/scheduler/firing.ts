@@ -185,7 +185,7 @@ export class Firing {
     await Promise.all([this.#settle(settlements), ...failures]);
 
     for (const { claim, plan } of fired) {
-      const { _id: key, topic, misfire } = claim.doc;
+      const { _id: key, topic, misfire = 'once' } = claim.doc;
       if (plan.firstMissed !== undefined)
         reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(plan.firstMissed) });
       for (const run of plan.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });

@@ -19,7 +19,7 @@ type Planned = Pick<ScheduleDocument, '_id' | 'timing' | 'misfire' | 'next' | 'r
  * process that takes over after a crash arrives at the same keys.
  */
 export function plan(doc: Planned, now: number, thresholdMs: number, pause: Partial<SchedulesMeta> = {}): Plan {
-  const { timing, misfire, remaining = Infinity } = doc;
+  const { timing, misfire = 'once', remaining = Infinity } = doc;
   let next = doc.next.getTime();
   if (!isRecurring(timing)) return { runs: [next], firstMissed: undefined, next: Infinity };
 

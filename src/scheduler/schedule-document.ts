@@ -13,27 +13,30 @@ export interface StoredSource {
   perDocument?: boolean;
 }
 
-/** What the user defined. */
+/** What the user defined. A default is left out, since each field is paid for whenever the schedule fires. */
 export interface StoredDefinition {
   topic: string;
   payload: StoredPayload;
-  deliverTo: Schedule['deliverTo'];
-  misfire: Misfire;
+  deliverTo?: 'queues' | undefined;
+  misfire?: Exclude<Misfire, 'once'> | undefined;
   source?: StoredSource | undefined;
   timing: CheckedTiming;
 }
 
 export interface ScheduleDocument extends Leasable, StoredDefinition {
-  /** Digests of the whole definition and of its timing, which tell what a registration changes. */
-  hash: string;
-  timingHash: string;
+  /**
+   * Digests of the whole definition and of its timing, which tell what a registration changes. A one-off without `at`
+   * has none: it counts from its registration, so no other is the same.
+   */
+  hash?: string;
+  timingHash?: string;
   /** New with each timing. With an occurrence's time it makes that occurrence's key, which no other ever has. */
   series: string;
   status: ScheduleStatus;
   /** The next occurrence, and when it runs with its jitter. */
   next: Date;
   runAt: Date;
-  runCount: number;
+  runCount?: number;
   /** Runs left of `limit`. */
   remaining?: number | undefined;
   lastRunAt?: Date;
@@ -67,7 +70,8 @@ export const SCHEDULES: TableSpec = {
 };
 
 export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
-  const { _id: key, topic, deliverTo, misfire, source, timing, status, runAt: nextRunAt, runCount, error } = doc;
+  const { _id: key, topic, source, timing, status, runAt: nextRunAt, error } = doc;
+  const { deliverTo = 'subscribers', misfire = 'once', runCount = 0 } = doc;
   const schedule: Schedule = {
     ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...timing },
     ...{ status, nextRunAt, lastRunAt: doc.lastRunAt ?? null, runCount },

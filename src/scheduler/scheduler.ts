@@ -266,7 +266,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     }
     const registrations = checked.map((definition, index) =>
       locate(index, () => {
-        if (definition.deliverTo === 'subscribers') checkFits(open, fromStored(definition.payload));
+        if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
         return { doc, mayExist: definition.key !== undefined, within };
       }),

@@ -185,8 +185,10 @@ export class ScheduleStore {
 /** Stores the definition, and keeps the schedule's state unless its timing has changed. */
 function upsertOf(doc: ScheduleDocument): Document[] {
   const literal = (value: unknown): unknown => (value === undefined ? '$$REMOVE' : { $literal: value });
-  const sameHash = { $eq: ['$hash', doc.hash] };
-  const sameTiming = { $eq: ['$timingHash', doc.timingHash] };
+  // Without digests, only a repeated try of this very registration is the same.
+  const sameSeries = { $eq: ['$series', doc.series] };
+  const sameHash = doc.hash === undefined ? sameSeries : { $eq: ['$hash', doc.hash] };
+  const sameTiming = doc.timingHash === undefined ? sameSeries : { $eq: ['$timingHash', doc.timingHash] };
   // A one-off that is being published may go out with its old content, so new content is a new occurrence.
   const goesOn = isRecurring(doc.timing)
     ? sameTiming
