@@ -30,14 +30,22 @@ export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): Re
   };
 }
 
+interface Candidate {
+  _id: string;
+  due: Date;
+  weight?: number | null;
+}
+
 export interface ClaimLoopOptions<Doc> {
-  /** With a range of `due`, this must be one range of `index`, which ends in `due` and `_id`. */
+  /** With a range of `due`, this must be one range of `index`, which goes on with `due` and `_id`. */
   filter: Document;
   index: string;
+  /** Whether documents have a `weight`, which must then be in `index` too. */
+  weighted?: boolean;
   /** The signals' topic that announces due times. */
   topic: string;
   pollIntervalMs: number;
-  /** How many more documents may be claimed. Call `capacityFreed` when it rises. */
+  /** How much more weight may be claimed. The last document may exceed it. Call `capacityFreed` when it rises. */
   capacity(): number;
   mayClaim?(): Promise<boolean>;
   /** Fields to set with each claim. */
@@ -57,7 +65,7 @@ export class ClaimLoop<Doc extends Leasable> {
   #lookahead = MIN_LOOKAHEAD;
   #interrupt: (() => void) | undefined;
   #starved = false;
-  /** Documents that are stamped and have not reached `run` yet. */
+  /** The weight that is stamped and has not reached `run` yet. */
   #incoming = 0;
   #handedOver: Promise<void> | undefined;
 
@@ -116,18 +124,24 @@ export class ClaimLoop<Doc extends Leasable> {
     if (options.mayClaim && !(await options.mayClaim())) return;
 
     // One covered read finds both what is due and when the next thing will be.
-    const limit = Math.max(0, Math.min(this.#capacity, this.#lookahead));
-    const upcoming = await leases.table.readBatch<{ _id: string; due: Date }>({
+    const capacity = this.#capacity;
+    const limit = Math.max(0, Math.min(capacity, this.#lookahead));
+    const upcoming = await leases.table.readBatch<Candidate>({
       filter: { ...options.filter, due: { $gte: new Date(0) } },
-      projection: { _id: 1, due: 1 },
+      projection: { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) },
       sort: { due: 1, _id: 1 },
       hint: options.index,
       limit: limit + 1,
     });
     await leases.table.database.clock.sync();
     const now = new Date(leases.table.database.clock.now());
-    const isDue = ({ due }: { due: Date }, index: number): boolean => index < limit && due.getTime() <= now.getTime();
-    const ids = upcoming.filter(isDue).map(({ _id }) => _id);
+    const ids: string[] = [];
+    let weight = 0;
+    for (const candidate of upcoming) {
+      if (ids.length === limit || weight >= capacity || candidate.due.getTime() > now.getTime()) break;
+      ids.push(candidate._id);
+      weight += candidate.weight ?? 1;
+    }
     this.wake(upcoming[ids.length]?.due.getTime() ?? Infinity);
     this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
     if (ids.length === 0 || this.#stopped.signal.aborted) return;
@@ -135,18 +149,19 @@ export class ClaimLoop<Doc extends Leasable> {
     const stamp = await leases.stamp(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
     // Whoever holds them now may die.
     this.wake(now.getTime() + leases.leaseMs);
-    this.#handedOver = this.#handOver(stamp, this.#handedOver);
+    // Each one that another process has won weighs 1 at least.
+    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
   }
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
-  async #handOver(stamp: Stamp, previous: Promise<void> | undefined): Promise<void> {
-    this.#incoming += stamp.count;
+  async #handOver(stamp: Stamp, weight: number, previous: Promise<void> | undefined): Promise<void> {
+    this.#incoming += weight;
     const claims = await this.leases.collect(stamp).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.options.onError(error);
       return [];
     });
     await previous;
-    this.#incoming -= stamp.count;
+    this.#incoming -= weight;
     if (claims.length > 0) await this.options.run(claims);
     this.capacityFreed();
   }

@@ -17,6 +17,8 @@ export interface Leasable {
   lease?: string;
   /** Claims so far. */
   attempts: number;
+  /** How much of a process's capacity it takes up, if that is more than 1. */
+  weight?: number | undefined;
 }
 
 /** One document, held by this process. */
@@ -62,14 +64,16 @@ export class Leases<Doc extends Leasable> {
     isItemFault: isBsonError,
   });
   #renewing = false;
+  #load = 0;
 
   constructor(
     readonly table: Pick<Table<Doc>, 'database' | 'retry' | 'readBatch' | 'ready' | 'forget'>,
     readonly leaseMs: number,
   ) {}
 
-  get size(): number {
-    return this.#held.size;
+  /** The weight of all that is held. */
+  get load(): number {
+    return this.#load;
   }
 
   /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. */
@@ -97,7 +101,10 @@ export class Leases<Doc extends Leasable> {
       for (const doc of docs) byId.set(doc._id, doc);
     }
     const claims = ids.filter((id) => byId.has(id)).map((id) => new Claim(byId.get(id)!, lease, validUntil));
-    for (const claim of claims) this.#held.add(claim);
+    for (const claim of claims) {
+      this.#held.add(claim);
+      this.#load += claim.doc.weight ?? 1;
+    }
     if (claims.length > 0 && !this.#renewing) void this.#keepRenewing();
     return claims;
   }
@@ -122,9 +129,11 @@ export class Leases<Doc extends Leasable> {
     if (claims.length > 0) await this.#renew(claims);
   }
 
-  /** Stops renewing, so that the work is claimed again when the lease runs out. */
-  abandon(claim: Claim<Doc>): void {
-    this.#held.delete(claim);
+  /** Stops renewing, so that unsettled work is claimed again when the lease runs out. False if it was not held. */
+  release(claim: Claim<Doc>): boolean {
+    if (!this.#held.delete(claim)) return false;
+    this.#load -= claim.doc.weight ?? 1;
+    return true;
   }
 
   /** Resolves when every outcome so far is written or has failed. */
@@ -148,7 +157,7 @@ export class Leases<Doc extends Leasable> {
       await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
       return [];
     } finally {
-      for (const { claim } of batch) this.#held.delete(claim);
+      for (const { claim } of batch) this.release(claim);
     }
   }
 
@@ -187,7 +196,7 @@ export class Leases<Doc extends Leasable> {
   }
 
   #lose(claim: Claim<Doc>): void {
-    if (!this.#held.delete(claim)) return;
+    if (!this.release(claim)) return;
     claim.lost = true;
     claim.onLost?.();
   }

@@ -51,7 +51,7 @@ export class QueueWorker {
       topic: dueTopic(queue),
       pollIntervalMs,
       // The next jobs are claimed while the last ones' results are written, but never further ahead.
-      capacity: () => Math.min(concurrency - this.#running.size, 2 * concurrency - this.#leases.size),
+      capacity: () => Math.min(concurrency - this.#running.size, 2 * concurrency - this.#leases.load),
       fields: (now) => ({ state: 'running', startedAt: now }),
       run: (claims) => {
         for (const claim of claims) void this.#take(claim);

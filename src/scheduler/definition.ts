@@ -13,6 +13,7 @@ import {
 } from '../base/checks';
 import { invalid } from '../base/errors';
 import { checkInstant } from '../base/instant';
+import { bsonBytes } from '../channel/bson-size';
 import type { Clock } from '../channel/clock';
 import type { Codec } from '../channel/codec';
 import { encodePayload, type StoredPayload, toStored } from '../channel/payload';
@@ -24,6 +25,8 @@ import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource }
 const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...TIMING_KEYS];
 const FILTER_KEYS = ['topic', 'status', 'source', 'from', 'to'];
 const PAGE_SIZE = 1000;
+/** A schedule weighs 1 for each of these, which bounds the memory that a backlog of large ones takes. */
+const WEIGHT_BYTES = 16 * 1024;
 
 export interface CheckedDefinition extends StoredDefinition {
   key: string | undefined;
@@ -68,8 +71,10 @@ export function newDocument(
     [next, series] = [stored.next.getTime(), stored.series];
   }
   const runAt = new Date(jittered(timing, key, next));
+  const weight = Math.ceil(bsonBytes(content) / WEIGHT_BYTES);
   return {
     ...{ _id: key, v: SCHEDULES.version, ...definition, series },
+    ...(weight > 1 && { weight }),
     ...(timingHash !== undefined && { hash: digest([timingHash, content]), timingHash }),
     ...{ status: 'active', next: new Date(next), runAt, due: runAt, attempts: 0, remaining: timing.limit },
   };

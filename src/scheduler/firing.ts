@@ -20,8 +20,8 @@ import {
 import { isRecurring } from './timing';
 import { Turn } from './turn';
 
-/** Schedules held at once: one batch is published while the next is claimed. */
-const MAX_CLAIMS = 3000;
+/** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
+const MAX_LOAD = 3000;
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
 const CLOSE_DEADLINE_MS = 3000;
@@ -61,7 +61,8 @@ export class Firing {
     const { signals, pollIntervalMs, reporter } = this.options;
     this.#loop ??= new ClaimLoop(this.#leases, signals, {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, topic: DUE_TOPIC, pollIntervalMs, onError: reporter.error },
-      capacity: () => MAX_CLAIMS - this.#leases.size,
+      weighted: true,
+      capacity: () => MAX_LOAD - this.#leases.load,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
       run: async (claims) => {
         // Read after the claim, so that nothing starts once `pauseAll` has resolved.
@@ -132,7 +133,7 @@ export class Firing {
       if (doc.v !== SCHEDULES.version) {
         // A process of the release that wrote it will take it when our lease has run out.
         reporter.call(() => table.checkVersion(doc));
-        this.#leases.abandon(claim);
+        this.#leases.release(claim);
         continue;
       }
       try {

@@ -62,7 +62,7 @@ export const SCHEDULES: TableSpec = {
   suffix: 'schedules',
   version: 1,
   indexes: [
-    { name: DUE_INDEX, key: { status: 1, due: 1, _id: 1 } },
+    { name: DUE_INDEX, key: { status: 1, due: 1, _id: 1, weight: 1 } },
     { name: 'runAt', key: { runAt: 1, _id: 1 } },
     { name: 'topic', key: { topic: 1 } },
     { name: 'source', key: { 'source.id': 1, 'source.collection': 1 }, sparse: true },

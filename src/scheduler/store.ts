@@ -195,7 +195,17 @@ function upsertOf(doc: ScheduleDocument): Document[] {
     : { $or: [sameHash, { $and: [sameTiming, { $eq: ['$attempts', 0] }] }] };
   const staysFailed = { $and: [{ $eq: ['$status', 'failed'] }, sameHash] };
 
-  const definition = ['topic', 'payload', 'deliverTo', 'misfire', 'source', 'timing', 'hash', 'timingHash'] as const;
+  const definition = [
+    'topic',
+    'payload',
+    'deliverTo',
+    'misfire',
+    'source',
+    'timing',
+    'weight',
+    'hash',
+    'timingHash',
+  ] as const;
   const state = ['series', 'next', 'runAt', 'due', 'lease', 'attempts', 'runCount', 'remaining', 'progress'] as const;
   const $set = {
     ...Object.fromEntries(definition.map((field) => [field, literal(doc[field])])),

@@ -16,7 +16,7 @@ import {
   TRANSPORTS,
   until,
 } from '../support/harness';
-import { openScheduler, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
+import { NO_POLLING, openScheduler, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
 
 describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) => {
   it('publishes a delay, a time and a cron, never early, when another instance took them', async () => {
@@ -207,6 +207,24 @@ it('sleeps through a schedule that is 30 days away, and examines few keys among 
   const { executionStats } = await db.command({ explain: { find, filter, sort, projection, hint, limit } });
   expect(executionStats.totalKeysExamined).toBeLessThanOrEqual(10);
   expect(executionStats.totalDocsExamined).toBe(0);
+});
+
+it('takes a backlog of large payloads in order, and holds no more than 48 MiB of it at once', async () => {
+  const { db, scheduler, messages } = await setUpScheduler({}, STANDALONE, { channelOptions: { size: 2 ** 28 } });
+  const text = 'x'.repeat(2 ** 20);
+  await scheduler.scheduleMany(range(100).map((n) => ({ topic: 't', at: new Date(1000 - n), payload: { n, text } })));
+  const watched = connect(STANDALONE, db.databaseName, { monitorCommands: true });
+  const held = [0];
+  watched.client.on('commandStarted', ({ command }) => {
+    const count = ({ q }: any) => q._id.$in?.length ?? 1;
+    if (command.update === 'mubsub_schedules') held.push(held.at(-1)! + count(command.updates[0]));
+    if (command.delete === 'mubsub_schedules')
+      for (const each of command.deletes) held.push(held.at(-1)! - count(each));
+  });
+  await openScheduler(watched, { leaseMs: NO_POLLING }).start();
+
+  expect(payloadsOf(await take(messages, 100)).map(({ n }) => n)).toEqual(range(100).reverse());
+  expect(Math.max(...held)).toBeLessThanOrEqual(48);
 });
 
 it('learns, when its connection is back, of work that was added during the cut', async () => {
