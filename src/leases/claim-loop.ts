@@ -9,6 +9,8 @@ import type { Signals } from './signals';
 
 const MIN_LOOKAHEAD = 8;
 const MAX_BATCH = 1000;
+/** The look for work comes this long before it is due, so that only the claim is left for then. */
+const LEAD_MS = 4;
 
 export interface LeaseOptions {
   /**
@@ -36,7 +38,7 @@ interface Candidate {
   weight?: number | null;
 }
 
-export interface ClaimLoopOptions<Doc> {
+export interface ClaimLoopOptions<Doc, Context> {
   /** With a range of `due`, this must be one range of `index`, which goes on with `due` and `_id`. */
   filter: Document;
   index: string;
@@ -50,13 +52,15 @@ export interface ClaimLoopOptions<Doc> {
   mayClaim?(): Promise<boolean>;
   /** Fields to set with each claim. */
   fields?(now: Date): Document;
-  /** Takes over the claims, oldest due first. The next batch waits for a returned promise. It must not fail. */
-  run(claims: Claim<Doc>[]): Promise<void> | void;
+  /** Is called after each claim, beside the reading of what it has won. It must not fail. */
+  context(): Promise<Context> | Context;
+  /** Takes over the claims, oldest due first. It must not fail. */
+  run(claims: Claim<Doc>[], context: Context): void;
   onError(error: unknown): void;
 }
 
 /** Claims work as it falls due, and sleeps in between. The scheduler and every worker each run one. */
-export class ClaimLoop<Doc extends Leasable> {
+export class ClaimLoop<Doc extends Leasable, Context = void> {
   readonly #stopped = new AbortController();
   readonly #unlisten: () => void;
   readonly #running: Promise<void>;
@@ -72,7 +76,7 @@ export class ClaimLoop<Doc extends Leasable> {
   constructor(
     private readonly leases: Leases<Doc>,
     signals: Signals,
-    private readonly options: ClaimLoopOptions<Doc>,
+    private readonly options: ClaimLoopOptions<Doc, Context>,
   ) {
     this.#unlisten = signals.listen(options.topic, (times = [0]) => this.wake(Math.min(...(times as number[]))));
     this.#running = this.#run();
@@ -133,8 +137,7 @@ export class ClaimLoop<Doc extends Leasable> {
       hint: options.index,
       limit: limit + 1,
     });
-    await leases.table.database.clock.sync();
-    const now = new Date(leases.table.database.clock.now());
+    const now = await this.#awaitNear(upcoming[0]?.due);
     const ids: string[] = [];
     let weight = 0;
     for (const candidate of upcoming) {
@@ -150,19 +153,31 @@ export class ClaimLoop<Doc extends Leasable> {
     // Whoever holds them now may die.
     this.wake(now.getTime() + leases.leaseMs);
     // Each one that another process has won weighs 1 at least.
-    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
+    if (stamp.count > 0)
+      this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
+  }
+
+  /** Waits for `due` if that is within the lead, and resolves with the database's time. */
+  async #awaitNear(due: Date | undefined): Promise<Date> {
+    const { clock } = this.leases.table.database;
+    await clock.sync();
+    const leftMs = (): number => (due?.getTime() ?? 0) - clock.now();
+    while (leftMs() > 0 && leftMs() <= LEAD_MS && !this.#stopped.signal.aborted) {
+      await sleep(leftMs(), this.#stopped.signal);
+    }
+    return new Date(clock.now());
   }
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
   async #handOver(stamp: Stamp, weight: number, previous: Promise<void> | undefined): Promise<void> {
     this.#incoming += weight;
-    const claims = await this.leases.collect(stamp).catch((error: unknown) => {
+    const collected = this.leases.collect(stamp).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.options.onError(error);
       return [];
     });
-    await previous;
+    const [claims, context] = await Promise.all([collected, this.options.context(), previous]);
     this.#incoming -= weight;
-    if (claims.length > 0) await this.options.run(claims);
+    if (claims.length > 0) this.options.run(claims, context);
     this.capacityFreed();
   }
 
@@ -177,7 +192,7 @@ export class ClaimLoop<Doc extends Leasable> {
       this.#starved = this.#capacity <= 0;
       const ms = this.#starved
         ? this.options.pollIntervalMs
-        : Math.min(this.#nextDue - clock.now(), pollAt - performance.now());
+        : Math.min(this.#nextDue - LEAD_MS - clock.now(), pollAt - performance.now());
       if (ms <= 0) return;
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {

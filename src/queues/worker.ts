@@ -1,4 +1,4 @@
-import { deferred, type Deferred, settleWithin } from '../base/async';
+import { deferred, type Deferred, ignore, settleWithin } from '../base/async';
 import { checkNumber, describe } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import { MAX_DELAY_MS } from '../base/instant';
@@ -53,6 +53,7 @@ export class QueueWorker {
       // The next jobs are claimed while the last ones' results are written, but never further ahead.
       capacity: () => Math.min(concurrency - this.#running.size, 2 * concurrency - this.#leases.load),
       fields: (now) => ({ state: 'running', startedAt: now }),
+      context: ignore,
       run: (claims) => {
         for (const claim of claims) void this.#take(claim);
       },

@@ -45,7 +45,7 @@ type Pause = Partial<SchedulesMeta> | 'paused';
 export class Firing {
   readonly #leases: Leases<ScheduleDocument>;
   readonly #tasks = new Set<Promise<void>>();
-  #loop: ClaimLoop<ScheduleDocument> | undefined;
+  #loop: ClaimLoop<ScheduleDocument, Pause> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
   #closing = false;
@@ -64,11 +64,9 @@ export class Firing {
       weighted: true,
       capacity: () => MAX_LOAD - this.#leases.load,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
-      run: async (claims) => {
-        // Read after the claim, so that nothing starts once `pauseAll` has resolved.
-        const pause = await this.#readPause().catch(() => 'paused' as const);
-        void this.#track(this.#fire(claims, pause));
-      },
+      // Read after the claim, so that nothing starts once `pauseAll` has resolved.
+      context: () => this.#readPause().catch(() => 'paused' as const),
+      run: (claims, pause) => void this.#track(this.#fire(claims, pause)),
     });
   }
 
