@@ -137,14 +137,10 @@ export class ScheduleStore {
   async #register(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
     let tries = 0;
     const write = async (schedules: Collection<ScheduleDocument>): Promise<ScheduleDocument[]> => {
-      const docs = batch.map(({ doc }) => doc);
       // An insert is several times cheaper than an upsert, but cannot be repeated.
-      if (tries++ === 0 && batch.every(({ mayExist }) => !mayExist)) {
-        await schedules.insertMany(docs, { session });
-        return docs;
-      }
-      const { upsertedIds } = await this.#upsert(schedules, batch, session);
-      const keys = docs.filter((_, index) => !(index in upsertedIds)).map(({ _id }) => _id);
+      const rest = tries++ === 0 ? batch.slice(await this.#insertNew(schedules, batch, session)) : batch;
+      const upserted = rest.length === 0 ? {} : (await this.#upsert(schedules, rest, session)).upsertedIds;
+      const keys = rest.filter((_, index) => !(index in upserted)).map(({ doc }) => doc._id);
       const found = keys.length === 0 ? [] : await schedules.find({ _id: { $in: keys } }, { session }).toArray();
       const byKey = new Map(found.map((doc) => [doc._id, doc]));
       return batch.map(({ doc, within }) => {
@@ -156,6 +152,23 @@ export class ScheduleStore {
     const stored = await (session ? this.table.once(write) : this.table.retry(write));
     this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session);
     return stored;
+  }
+
+  /** Inserts up to the first key that is taken, and resolves with how many came before it. */
+  async #insertNew(
+    schedules: Collection<ScheduleDocument>,
+    batch: Registration[],
+    session?: ClientSession,
+  ): Promise<number> {
+    // A taken key would abort a transaction, and would cost a lone schedule a second round trip.
+    if ((session || batch.length === 1) && batch.some(({ mayExist }) => mayExist)) return 0;
+    const docs = batch.map(({ doc }) => doc);
+    try {
+      return (await schedules.insertMany(docs, { session })).insertedCount;
+    } catch (error) {
+      if (session || codeOf(error) !== Code.DuplicateKey) throw error;
+      return failedIndex(error);
+    }
   }
 
   async #upsert(
@@ -172,7 +185,7 @@ export class ScheduleStore {
       } catch (error) {
         if (session || codeOf(error) !== Code.DuplicateKey) throw error;
         // The key is on a schedule that the filter excludes, or another process has inserted it at the same moment.
-        const { doc, within } = batch[(error as { writeErrors: [{ index: number }] }).writeErrors[0].index]!;
+        const { doc, within } = batch[failedIndex(error)]!;
         const holder = await schedules.findOne({ _id: doc._id });
         if (holder) this.table.checkVersion(holder);
         if (holder && within && !within.includes(holder.topic)) throw new KeyTaken();
@@ -180,6 +193,11 @@ export class ScheduleStore {
       }
     }
   }
+}
+
+/** Where an ordered bulk write stopped. */
+function failedIndex(error: unknown): number {
+  return (error as { writeErrors: [{ index: number }] }).writeErrors[0].index;
 }
 
 /** Stores the definition, and keeps the schedule's state unless its timing has changed. */

@@ -56,6 +56,18 @@ describe('registering again', () => {
     expect((await next(messages)).payload).toBe(3);
   });
 
+  it('takes new, stored and repeated keys in one batch', async () => {
+    const { scheduler } = await setUpScheduler();
+    const definition = (key: string, payload: number) => ({ key, topic: 't', everyMs: YEAR, payload });
+    const { nextRunAt } = await scheduler.schedule(definition('b', 0));
+    await scheduler.pause('b');
+    const stored = await scheduler.scheduleMany([...'abcad'].map((key, n) => definition(key, n + 1)));
+
+    expect(stored[1]).toMatchObject({ key: 'b', status: 'paused', nextRunAt });
+    expect(payloadsOf(stored)).toEqual([4, 2, 3, 4, 5]);
+    expect(await Promise.all([...'abcad'].map((key) => scheduler.get(key)))).toEqual(stored);
+  });
+
   it('makes one schedule when instances boot together', async () => {
     const { db, scheduler } = await setUpScheduler();
     const stored = await Promise.all(
