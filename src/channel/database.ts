@@ -5,6 +5,7 @@ import { closed, toError } from '../base/errors';
 import { Clock } from './clock';
 import { type Connection, connectionFor } from './connection';
 import { explain, isServerMissing, isTransient, transient } from './driver-errors';
+import { findLiveConnection } from './probe';
 import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
@@ -58,6 +59,7 @@ export class Database {
   readonly #listeners = new Set<() => void>();
   #client: MongoClient | undefined;
   #unwatch: (() => void) | undefined;
+  #probe: Promise<void> | undefined;
 
   constructor(target: { connectionDb?: unknown; uri?: unknown }) {
     this.#connection = connectionFor(target);
@@ -82,8 +84,17 @@ export class Database {
     return within(operation, deadlineMs, () => this.noReply(deadlineMs), this.signal);
   }
 
+  /** The error for a reply that is overdue. Await `probed` before the next try. */
   noReply(deadlineMs: number): Error {
-    return transient((this.#client && whyUnreachable(this.#client)) ?? `no reply within ${deadlineMs} ms`);
+    const cause = this.#client && whyUnreachable(this.#client);
+    const db = this.#server.value?.db;
+    if (db && !cause) this.#probe ??= findLiveConnection(db, this.signal).then(() => (this.#probe = undefined));
+    return transient(cause ?? `no reply within ${deadlineMs} ms`);
+  }
+
+  /** Resolves when the search for a connection that answers is over, if one is under way. */
+  async probed(): Promise<void> {
+    await this.#probe;
   }
 
   /**
@@ -101,7 +112,7 @@ export class Database {
         if (!isTransient(error)) throw error;
         onFailure?.(error);
         if (isServerMissing(error) || performance.now() - started >= GIVE_UP_MS) throw explain(error);
-        await sleep(reconnectDelayMs(failures), this.signal);
+        await Promise.all([sleep(reconnectDelayMs(failures), this.signal), this.probed()]);
       }
     }
   }

@@ -99,7 +99,7 @@ export class Reader {
 
   async #pause(ms: number, keepAlive: boolean): Promise<void> {
     const { signal, release } = this.#untilNewEpoch();
-    await sleep(ms, signal, { keepAlive });
+    await Promise.all([sleep(ms, signal, { keepAlive }), this.source.database.probed()]);
     release();
   }
 

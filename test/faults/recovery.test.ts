@@ -41,6 +41,22 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
   });
 });
 
+it('gets past a whole pool of connections that have gone silent', async () => {
+  const db = freshDb();
+  // Monitors that would notice, and clear the pool, stay asleep.
+  const options = { minPoolSize: 20, heartbeatFrequencyMS: 600_000, serverMonitoringMode: 'poll' } as const;
+  const { proxy, db: proxied } = await throughProxy(STANDALONE, db, options);
+  const connections = record(proxied.client, 'connectionReady');
+  const pubsub = open(proxied).on('error', () => {});
+  const iterator = pubsub.asyncIterator('t');
+  await pubsub.ready();
+  await until(() => connections.length >= 20);
+  proxy.halfOpen();
+  await pubsub.publish('t', 1);
+
+  expect(await next(iterator)).toBe(1);
+});
+
 it.each(['its own client', "the application's client"])(
   'waits for a database that is down at start-up, and through a restart, with %s',
   async (whose) => {
