@@ -1,9 +1,9 @@
 import type { Document } from 'mongodb';
 import { sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
-import { checkNumber, MAX_TIMER_MS, optional } from '../base/checks';
 import { toError } from '../base/errors';
 import { isClientClosed } from '../channel/driver-errors';
+import { type Candidate, choose } from './candidates';
 import type { Claim, Leasable, Leases, Stamp } from './leases';
 import type { Signals } from './signals';
 
@@ -11,32 +11,8 @@ const MIN_LOOKAHEAD = 8;
 const MAX_BATCH = 1000;
 /** The look for work comes this long before it is due, so that only the claim is left for then. */
 const LEAD_MS = 4;
-
-export interface LeaseOptions {
-  /**
-   * How long claimed work stays with a process that has died or stalled. A live process renews its leases.
-   * @default 30_000
-   */
-  leaseMs?: number;
-  /**
-   * The longest time between two looks for due work. Processes wake each other, so this is only a safety net.
-   * @default 1_000
-   */
-  pollIntervalMs?: number;
-}
-
-export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): Required<LeaseOptions> {
-  return {
-    leaseMs: optional(checkNumber, 'leaseMs', leaseMs, 50, MAX_TIMER_MS) ?? 30_000,
-    pollIntervalMs: optional(checkNumber, 'pollIntervalMs', pollIntervalMs, 1, MAX_TIMER_MS) ?? 1000,
-  };
-}
-
-interface Candidate {
-  _id: string;
-  due: Date;
-  weight?: number | null;
-}
+/** In a backlog, how often the look for work starts from the beginning. */
+const FULL_LOOK_MS = 250;
 
 export interface ClaimLoopOptions<Doc, Context> {
   /** With a range of `due`, this must be one range of `index`, which goes on with `due` and `_id`. */
@@ -67,6 +43,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   /** By the database's clock. */
   #nextDue = Infinity;
   #lookahead = MIN_LOOKAHEAD;
+  /** Until then, by `performance.now()`, a look may start at `#nextDue`. */
+  #shortcutUntil = 0;
   #interrupt: (() => void) | undefined;
   #starved = false;
   /** The weight that is stamped and has not reached `run` yet. */
@@ -116,6 +94,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
         if (toError(error).message !== reported) this.options.onError(error);
         reported = toError(error).message;
         this.leases.table.forget();
+        this.#shortcutUntil = 0;
         await sleep(reconnectDelayMs(++failures), signal, { keepAlive: !isClientClosed(error) });
       }
     }
@@ -124,37 +103,40 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   async #round(): Promise<void> {
     const { leases, options } = this;
     await leases.table.ready();
+    // Claimed work leaves dead keys at the start of the index, and the server would step over them in every look.
+    const from = performance.now() < this.#shortcutUntil ? Math.max(0, this.#nextDue) : 0;
     this.#nextDue = Infinity;
-    if (options.mayClaim && !(await options.mayClaim())) return;
+    if (options.mayClaim && !(await options.mayClaim())) {
+      this.#shortcutUntil = 0;
+      return;
+    }
 
     // One covered read finds both what is due and when the next thing will be.
     const capacity = this.#capacity;
     const limit = Math.max(0, Math.min(capacity, this.#lookahead));
     const upcoming = await leases.table.readBatch<Candidate>({
-      filter: { ...options.filter, due: { $gte: new Date(0) } },
+      filter: { ...options.filter, due: { $gte: new Date(from) } },
       projection: { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) },
       sort: { due: 1, _id: 1 },
       hint: options.index,
       limit: limit + 1,
     });
     const now = await this.#awaitNear(upcoming[0]?.due);
-    const ids: string[] = [];
-    let weight = 0;
-    for (const candidate of upcoming) {
-      if (ids.length === limit || weight >= capacity || candidate.due.getTime() > now.getTime()) break;
-      ids.push(candidate._id);
-      weight += candidate.weight ?? 1;
-    }
-    this.wake(upcoming[ids.length]?.due.getTime() ?? Infinity);
+    const { ids, weight, nextDue } = choose(upcoming, now, limit, capacity);
+    const isBacklog = nextDue <= now.getTime();
+    // A shortcut may have passed work that nobody announced, so a backlog ends with a full look.
+    this.wake(from > 0 && !isBacklog ? 0 : nextDue);
+    const shortcutMs = isBacklog ? Math.min(FULL_LOOK_MS, options.pollIntervalMs) : 0;
+    if (from === 0) this.#shortcutUntil = performance.now() + shortcutMs;
     this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
     if (ids.length === 0 || this.#stopped.signal.aborted) return;
 
     const stamp = await leases.stamp(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
     // Whoever holds them now may die.
     this.wake(now.getTime() + leases.leaseMs);
+    if (stamp.count === 0) return;
     // Each one that another process has won weighs 1 at least.
-    if (stamp.count > 0)
-      this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
+    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */

@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongodb';
 import type { Instant } from '../base/instant';
-import type { LeaseOptions } from '../leases/claim-loop';
+import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyPayload } from '../pubsub/types';
 

@@ -5,7 +5,7 @@ import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, descri
 import { closed, invalid, MongodbEventsError } from '../base/errors';
 import { MAX_DELAY_MS } from '../base/instant';
 import { Reporter } from '../base/reporter';
-import { checkLeaseOptions } from '../leases/claim-loop';
+import { checkLeaseOptions } from '../leases/options';
 import { Signals } from '../leases/signals';
 import { Table } from '../leases/table';
 import { type Core, coreOf } from '../pubsub/core';

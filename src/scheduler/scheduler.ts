@@ -6,7 +6,7 @@ import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors'
 import { Reporter } from '../base/reporter';
 import { fromStored } from '../channel/payload';
 import { checkFits } from '../channel/writer';
-import { checkLeaseOptions } from '../leases/claim-loop';
+import { checkLeaseOptions } from '../leases/options';
 import { Signals } from '../leases/signals';
 import { Table } from '../leases/table';
 import { type Core, coreOf } from '../pubsub/core';

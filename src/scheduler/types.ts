@@ -1,5 +1,5 @@
 import type { Instant } from '../base/instant';
-import type { LeaseOptions } from '../leases/claim-loop';
+import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyPayload } from '../pubsub/types';
 import type { WorkQueues } from '../queues/work-queues';

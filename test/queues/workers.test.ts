@@ -58,6 +58,21 @@ it('runs jobs one at a time, oldest due first, and none early', async () => {
   );
 });
 
+it('finds an unannounced job that is due before the point which a backlog has reached', async () => {
+  const { db, queues, publish } = await setUp();
+  const handles = await Promise.all(range(10).map((n) => publish(n, { at: new Date(1000 + n) })));
+  const hidden = await publish('hidden', { delayMs: 86_400_000 });
+  const order: unknown[] = [];
+  queues.work('q', async ({ payload }) => {
+    order.push(payload);
+    if (payload !== 8) return;
+    await db.collection<any>('mubsub_jobs').updateOne({ _id: hidden.id }, { $set: { due: new Date(1) } });
+  });
+
+  await Promise.all([...handles, hidden].map((handle) => handle.result()));
+  expect(order).toHaveLength(11);
+});
+
 it('gives each job to one of several workers, up to their concurrency', async () => {
   const { db, publish } = await setUp();
   const ran: number[] = [];
