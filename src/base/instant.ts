@@ -64,7 +64,7 @@ function readText(name: string, text: string, zone: Zone | undefined): number {
   if (offset === undefined) {
     if (zone) return zone.instantOf(wall.getTime());
     throw invalid(
-      `${shown} has no offset, so its time zone is unknown. Add Z or an offset such as +02:00, or set timezone.`,
+      `${shown} has no offset, so its time zone is unknown. Add Z or an offset such as +02:00, or set a schedule's timezone.`,
     );
   }
   const [, sign, hours = 0, minutes = 0] = /([+-])(\d\d):?(\d\d)?/.exec(offset) ?? [];

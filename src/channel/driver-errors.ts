@@ -24,7 +24,8 @@ const TRANSIENT_CODES = new Set<unknown>([
 const TRANSIENT_NAMES = /Network|PoolCleared|ServerSelection|WaitQueueTimeout|ServerClosed|TopologyClosed|^Transient$/;
 
 export function codeOf(error: unknown): unknown {
-  return (error as { code?: unknown } | undefined)?.code;
+  // A client with `promoteValues: false` gives an Int32.
+  return (error as { code?: { valueOf(): unknown } } | undefined)?.code?.valueOf();
 }
 
 /** A failure that we noticed ourselves and that another try may cure. */

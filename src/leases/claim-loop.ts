@@ -30,8 +30,8 @@ export interface ClaimLoopOptions<Doc, Context> {
   fields?(now: Date): Document;
   /** Is called after each claim, beside the reading of what it has won. It must not fail. */
   context(): Promise<Context> | Context;
-  /** Takes over the claims, oldest due first. It must not fail. */
-  run(claims: Claim<Doc>[], context: Context): void;
+  /** Takes over the claims, oldest due first. The next batch waits for a returned promise. It must not fail. */
+  run(claims: Claim<Doc>[], context: Context): Promise<void> | void;
   onError(error: unknown): void;
 }
 
@@ -159,7 +159,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     });
     const [claims, context] = await Promise.all([collected, this.options.context(), previous]);
     this.#incoming -= weight;
-    if (claims.length > 0) this.options.run(claims, context);
+    if (claims.length > 0) await this.options.run(claims, context);
     this.capacityFreed();
   }
 

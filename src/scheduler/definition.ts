@@ -1,4 +1,5 @@
 import { createHash, randomBytes } from 'node:crypto';
+import { types } from 'node:util';
 import type { Filter } from 'mongodb';
 import {
   checkBoolean,
@@ -89,10 +90,19 @@ function newSeries(): string {
 }
 
 function digest(value: unknown): string {
-  const text = JSON.stringify(value, (_key, each: unknown) =>
-    typeof each === 'bigint' || each instanceof RegExp ? String(each) : each,
-  );
-  return createHash('sha256').update(text).digest('base64url').slice(0, 16);
+  return createHash('sha256')
+    .update(JSON.stringify(forJson(value)))
+    .digest('base64url')
+    .slice(0, 16);
+}
+
+/** JSON has no bigint, shows a RegExp as `{}`, and spells out a Buffer byte by byte. */
+function forJson(value: unknown): unknown {
+  if (typeof value === 'bigint' || types.isRegExp(value)) return String(value);
+  if (types.isUint8Array(value)) return createHash('sha256').update(value).digest('base64url');
+  if (Array.isArray(value)) return value.map(forJson);
+  if (!isPlainObject(value)) return value;
+  return Object.fromEntries(Object.entries(value).map(([key, each]) => [key, forJson(each)]));
 }
 
 function checkSource(source: ScheduleSource): StoredSource {

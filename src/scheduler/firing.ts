@@ -25,6 +25,10 @@ import { Turn } from './turn';
 const MAX_LOAD = 3000;
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
+/** An older look at `pauseAll` is repeated before a batch starts. */
+const FRESH_PAUSE_MS = 10;
+/** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
+const FRESH_CLAIM_MS = 500;
 const CLOSE_DEADLINE_MS = 3000;
 const HAND_BACK_DEADLINE_MS = 1000;
 
@@ -39,6 +43,12 @@ export interface FiringOptions extends Required<LeaseOptions> {
 type Claimed = Claim<ScheduleDocument>;
 type Pause = Partial<SchedulesMeta> | 'paused';
 
+interface PauseReading {
+  pause: Pause;
+  /** By `performance.now()`. */
+  askedAt: number;
+}
+
 /**
  * Claims due schedules, publishes their occurrences under keys, and moves them on. The keys give exactly once; the
  * lease saves duplicate work and makes `cancel` truthful.
@@ -46,7 +56,7 @@ type Pause = Partial<SchedulesMeta> | 'paused';
 export class Firing {
   readonly #leases: Leases<ScheduleDocument>;
   readonly #tasks = new Set<Promise<void>>();
-  #loop: ClaimLoop<ScheduleDocument, Pause> | undefined;
+  #loop: ClaimLoop<ScheduleDocument, PauseReading> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
   #closing = false;
@@ -66,8 +76,8 @@ export class Firing {
       capacity: () => MAX_LOAD - this.#leases.load,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
       // Read after the claim, so that nothing starts once `pauseAll` has resolved.
-      context: () => this.#readPause().catch(() => 'paused' as const),
-      run: (claims, pause) => void this.#track(this.#fire(claims, pause)),
+      context: async () => ({ askedAt: performance.now(), pause: await this.#pauseIfUnknown() }),
+      run: async (claims, reading) => void this.#track(this.#fire(claims, await this.#recheck(claims, reading))),
     });
   }
 
@@ -114,6 +124,22 @@ export class Firing {
     const pause = await this.options.table.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
     this.#paused = pause?.pausedAt !== undefined && pause.resumedAt === undefined;
     return this.#paused ? 'paused' : (pause ?? {});
+  }
+
+  /** A failure hands the batch back. It comes again in `mayClaim`, where the loop reports it and backs off. */
+  #pauseIfUnknown(): Promise<Pause> {
+    return this.#readPause().catch(() => {
+      this.#paused = true;
+      return 'paused';
+    });
+  }
+
+  /** A batch that was held up on its way here may have been paused or cancelled meanwhile. */
+  async #recheck(claims: Claimed[], { pause, askedAt }: PauseReading): Promise<Pause> {
+    if (performance.now() - askedAt > FRESH_PAUSE_MS) pause = await this.#pauseIfUnknown();
+    const confirmedAt = claims[0]!.validUntil - this.#leases.leaseMs;
+    if (performance.now() - confirmedAt <= FRESH_CLAIM_MS) return pause;
+    return (await Promise.all([this.#pauseIfUnknown(), this.#leases.confirm(claims).catch(ignore)]))[0];
   }
 
   async #fire(claims: Claimed[], pause: Pause): Promise<void> {

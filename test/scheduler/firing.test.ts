@@ -1,4 +1,5 @@
 import { ObjectId } from 'mongodb';
+import { Mongod } from '../../scripts/mongod/server';
 import {
   connect,
   failure,
@@ -10,6 +11,7 @@ import {
   record,
   REPLICA_SET,
   STANDALONE,
+  stopLater,
   take,
   takeUntilLast,
   throughProxy,
@@ -217,7 +219,7 @@ it('takes a backlog of large payloads in order, and holds no more than 48 MiB of
   const held = [0];
   watched.client.on('commandStarted', ({ command }) => {
     const count = ({ q }: any) => q._id.$in?.length ?? 1;
-    if (command.update === 'mubsub_schedules') held.push(held.at(-1)! + count(command.updates[0]));
+    if (command.updates?.[0].u.$inc) held.push(held.at(-1)! + count(command.updates[0]));
     if (command.delete === 'mubsub_schedules')
       for (const each of command.deletes) held.push(held.at(-1)! - count(each));
   });
@@ -225,6 +227,43 @@ it('takes a backlog of large payloads in order, and holds no more than 48 MiB of
 
   expect(payloadsOf(await take(messages, 100)).map(({ n }) => n)).toEqual(range(100).reverse());
   expect(Math.max(...held)).toBeLessThanOrEqual(48);
+});
+
+it('reports that it cannot read the state of pauseAll, and fires once it can', async () => {
+  // A server has one fail point, which test files that run together cannot share.
+  const { uri } = stopLater(await Mongod.start({ args: ['--setParameter', 'enableTestCommands=1'] }));
+  const { db, scheduler, messages } = await setUpScheduler({}, uri);
+  const firing = openScheduler(connect(uri, db.databaseName, { appName: 'no-meta' }));
+  await firing.start();
+  await scheduler.schedule({ topic: 't', payload: 1 });
+  await nextEvent(firing, 'fired');
+  const data = {
+    failCommands: ['find'],
+    errorCode: 13,
+    appName: 'no-meta',
+    namespace: `${db.databaseName}.mubsub_meta`,
+  };
+  const failPoint = (mode: string) => db.admin().command({ configureFailPoint: 'failCommand', mode, data });
+  await failPoint('alwaysOn');
+  const reported = nextEvent(firing, 'error');
+  await scheduler.schedule({ topic: 't', payload: 2 });
+
+  expect(await reported).toMatchObject({ code: 13 });
+  await failPoint('off');
+  expect(payloadsOf(await take(messages, 2))).toEqual([1, 2]);
+});
+
+it('starts and fires in several instances at once, on a client that does not promote numbers', async () => {
+  const db = freshDb(STANDALONE, { promoteValues: false });
+  const schedulers = range(4).map(() => openScheduler(db));
+  await Promise.all(schedulers.map((each) => each.start()));
+  const pubsub = open(db);
+  const iterator = pubsub.asyncIterator('t');
+  await pubsub.publish('t', 1, { key: 'k' });
+  await pubsub.publish('t', 2, { key: 'k' });
+  await schedulers[0]!.schedule({ topic: 't', payload: 'last' });
+
+  expect(await takeUntilLast(iterator)).toEqual([1]);
 });
 
 it('learns, when its connection is back, of work that was added during the cut', async () => {

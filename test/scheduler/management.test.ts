@@ -1,6 +1,18 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { ObjectId } from 'mongodb';
 import { Scheduler } from '../../src';
-import { failure, next, nextEvent, range, STANDALONE, take, throughProxy, until } from '../support/harness';
+import {
+  failure,
+  next,
+  nextEvent,
+  range,
+  record,
+  STANDALONE,
+  take,
+  takeUntilLast,
+  throughProxy,
+  until,
+} from '../support/harness';
 import { openScheduler, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
 
 const YEAR = 365 * 86_400_000;
@@ -215,6 +227,50 @@ it('lists, counts and cancels by topic, status, source and time, in pages', asyn
   expect(await scheduler.count({ topic: 'x' })).toBe(3);
   expect(await scheduler.cancelMany({ source: { collection: 'orders', id } })).toBe(1);
   expect(await scheduler.purge({ force: true })).toBe(3);
+});
+
+describe('a process whose replies are held up after its claim', () => {
+  async function setUpHeld(timing: object) {
+    const { db, scheduler, pubsub, messages } = await setUpScheduler();
+    const { proxy, db: proxied } = await throughProxy(STANDALONE, db, { monitorCommands: true, minPoolSize: 6 });
+    const connections = record(proxied.client, 'connectionReady');
+    const firing = openScheduler(proxied);
+    await firing.start();
+    // A read that had to open a connection would reach the server only after the hold.
+    await until(() => connections.length >= 6);
+    const claimed = new Promise<void>((resolve) => {
+      proxied.client.on('commandSucceeded', function onReply({ commandName }) {
+        if (commandName !== 'update') return;
+        proxied.client.off('commandSucceeded', onReply);
+        resolve(proxy.hold());
+      });
+    });
+    await scheduler.schedule({ key: 'k', topic: 't', ...timing });
+    await claimed;
+    const published = async () => {
+      proxy.restore();
+      await firing.close();
+      await pubsub.publish('t', 'last');
+      return takeUntilLast(messages);
+    };
+    return { scheduler, published };
+  }
+
+  it('publishes nothing once pauseAll has resolved', async () => {
+    const { scheduler, published } = await setUpHeld({});
+    await sleep(100);
+    await scheduler.pauseAll();
+
+    expect(await published()).toEqual([]);
+    expect(await scheduler.get('k')).not.toBeNull();
+  });
+
+  it('publishes nothing once cancel has returned true', async () => {
+    const { scheduler, published } = await setUpHeld({ everyMs: 20 });
+
+    expect(await scheduler.cancel('k')).toBe(true);
+    expect(await published()).toEqual([]);
+  });
 });
 
 describe('bad input', () => {
