@@ -55,24 +55,25 @@ export function messageCases({ standalone, replicaSet, redisPort, quick }: Setti
       'bare driver': run({ ...work, engine: 'bare' }),
     },
   });
+  const onReplicaSet = (id: string, title: string, base: Omit<Run, 'engine'>): Case => {
+    const work = { ...base, server: replicaSet };
+    const { contestants, ...rest } = throughput(id, `${title}, replica set`, work);
+    const streamed = run({ ...work, engine: 'ours', transport: 'change-stream' });
+    return { ...rest, contestants: { ours: contestants.ours!, 'ours, change stream': streamed, ...contestants } };
+  };
   const small = { server: standalone, bytes: 200, inFlight: 2000 };
-  const replicated = { ...small, server: replicaSet };
+  const fresh = { ...small, fresh: true };
+  const large = { ...small, bytes: 20_000, inFlight: 64 };
   const lone = { ...small, inFlight: 0 };
   return [
     throughput('messages-2000', '200 B, 2,000 in flight', small, true),
     throughput('messages-64', '200 B, 64 in flight', { ...small, inFlight: 64 }, true),
     throughput('messages-1', '200 B, 1 in flight', { ...small, inFlight: 1 }, true),
-    throughput('messages-fresh', '200 B, 2,000 in flight, fresh channel', { ...small, fresh: true }),
-    throughput('messages-large', '20 kB, 64 in flight', { ...small, bytes: 20_000, inFlight: 64 }),
-    {
-      ...{ id: 'messages-replica-set', title: '200 B, 2,000 in flight, replica set', unit: 'messages/s' },
-      contestants: {
-        ours: run({ ...replicated, engine: 'ours' }),
-        'ours, change stream': run({ ...replicated, engine: 'ours', transport: 'change-stream' }),
-        Redis: run({ ...replicated, engine: 'redis' }),
-        'bare driver': run({ ...replicated, engine: 'bare' }),
-      },
-    },
+    throughput('messages-fresh', '200 B, 2,000 in flight, fresh channel', fresh),
+    throughput('messages-large', '20 kB, 64 in flight', large),
+    onReplicaSet('messages-replica-set', '200 B, 2,000 in flight', small),
+    onReplicaSet('messages-replica-set-fresh', '200 B, 2,000 in flight, fresh channel', fresh),
+    onReplicaSet('messages-replica-set-large', '20 kB, 64 in flight', large),
     {
       ...{ id: 'latency', title: 'Median latency of a lone message', unit: 'ms' },
       contestants: {
