@@ -10,19 +10,21 @@ interface Run extends Partial<Pick<EngineConfig, 'transport'>> {
   server: string;
   bytes: number;
   inFlight: number;
-  /** A fresh channel is too large to fill. Otherwise it has the default size and evicts with every write. */
+  /** A fresh channel is too large to fill. Otherwise it evicts with every write. */
   fresh?: boolean;
+  /** @default 64 MiB */
+  channelBytes?: number;
   idleTopics?: number;
 }
 
 export function messageCases({ standalone, replicaSet, redisPort, quick }: Setting): Case[] {
   /** Messages a second from one process to another, or with `inFlight` 0 their median latency. */
   const run =
-    ({ server, inFlight, fresh, ...config }: Run) =>
+    ({ server, inFlight, fresh, channelBytes = 64 * MIB, ...config }: Run) =>
     (): Promise<number> =>
       withDatabase(server, (uri) =>
         withPrograms(async (start) => {
-          const shared = { ...config, uri, redisPort, channelBytes: (fresh ? 8192 : 64) * MIB };
+          const shared = { ...config, uri, redisPort, channelBytes: fresh ? 8192 * MIB : channelBytes };
           const subscriber = start('subscriber', shared);
           await subscriber.next();
           const publisher = start('publisher', shared);
@@ -38,7 +40,7 @@ export function messageCases({ standalone, replicaSet, redisPort, quick }: Setti
 
           // The old package would need a minute to fill its channel, and is measured on one that does not evict yet.
           const fills = !quick && !fresh && inFlight > 0 && config.engine !== 'redis' && config.engine !== 'old';
-          if (fills) await apply({ ms: 0, minCount: (64 * MIB) / config.bytes, inFlight: Math.max(inFlight, 64) });
+          if (fills) await apply({ ms: 0, minCount: channelBytes / config.bytes, inFlight: Math.max(inFlight, 64) });
           if (inFlight === 0) await apply({ ms: quick ? 50 : 2000, minCount: 0, inFlight: 1 });
           const warm = await apply({ ms: quick ? 50 : 1000, minCount: 0, inFlight });
           const { began, total, at, latencies } = await apply({ ms: quick ? 100 : 2000, minCount: 0, inFlight });
@@ -63,7 +65,8 @@ export function messageCases({ standalone, replicaSet, redisPort, quick }: Setti
   };
   const small = { server: standalone, bytes: 200, inFlight: 2000 };
   const fresh = { ...small, fresh: true };
-  const large = { ...small, bytes: 20_000, inFlight: 64 };
+  // At this rate 64 MiB last a third of a second, and a reader can fall that far behind.
+  const large = { ...small, bytes: 20_000, inFlight: 64, channelBytes: 512 * MIB };
   const lone = { ...small, inFlight: 0 };
   return [
     throughput('messages-2000', '200 B, 2,000 in flight', small, true),
