@@ -1,4 +1,4 @@
-import { type Collection, type Db, type Document, type IndexDescription, ObjectId } from 'mongodb';
+import { type Collection, type Document, type IndexDescription, ObjectId } from 'mongodb';
 import { Shared } from '../base/async';
 import { newerFormat } from '../base/errors';
 import { indexQuorum } from '../channel/channel';
@@ -29,7 +29,6 @@ export interface Query {
 }
 
 interface Handles<Doc extends Document, M extends Meta> {
-  db: Db;
   collection: Collection<Doc>;
   meta: Collection<M>;
 }
@@ -71,8 +70,8 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
    * a cursor parses each document twice.
    */
   readBatch<T = Doc>(query: Query): Promise<T[]> {
-    return this.database.retry(async () => {
-      const { db, collection } = this.#handles.value ?? (await this.#handles.get());
+    return this.retry(async (collection) => {
+      const { db } = await this.database.server();
       const { readConcern, ...options } = READ_OPTIONS;
       const command = { find: collection.collectionName, ...query, batchSize: query.limit, singleBatch: true };
       const { cursor } = await db.command({ ...command, readConcern }, options);
@@ -110,7 +109,7 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
     if (stored) this.checkVersion(stored);
     else await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
     if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
-    return { db: server.db, collection, meta: meta as unknown as Collection<M> };
+    return { collection, meta: meta as unknown as Collection<M> };
   }
 }
 

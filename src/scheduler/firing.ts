@@ -13,6 +13,7 @@ import { plan } from './plan';
 import {
   DUE_INDEX,
   DUE_TOPIC,
+  isAllPaused,
   type ScheduleDocument,
   SCHEDULES,
   type SchedulesMeta,
@@ -122,7 +123,7 @@ export class Firing {
 
   async #readPause(): Promise<Pause> {
     const pause = await this.options.table.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
-    this.#paused = pause?.pausedAt !== undefined && pause.resumedAt === undefined;
+    this.#paused = isAllPaused(pause);
     return this.#paused ? 'paused' : (pause ?? {});
   }
 

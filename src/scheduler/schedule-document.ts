@@ -51,6 +51,11 @@ export interface SchedulesMeta extends Meta {
   resumedAt?: Date;
 }
 
+/** Whether `pauseAll` is in force. */
+export function isAllPaused(meta: SchedulesMeta | null): boolean {
+  return meta?.pausedAt !== undefined && meta.resumedAt === undefined;
+}
+
 export type ScheduleTable = Table<ScheduleDocument, SchedulesMeta>;
 
 export const DUE_INDEX = 'due';

@@ -4,7 +4,7 @@ import { idText } from '../../channel/log';
 import { Table } from '../../leases/table';
 import type { Core } from '../../pubsub/core';
 import { type JobDocument, JOBS } from '../../queues/job-document';
-import { type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
+import { isAllPaused, type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
 import { eventIn, type JobPayload, listedEvent } from './event';
 import type { ScheduledEvent } from './types';
 
@@ -34,7 +34,7 @@ export class Catalog {
 
   async isDisabled(): Promise<boolean> {
     const pause = await this.#schedules.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
-    return pause?.pausedAt !== undefined && pause.resumedAt === undefined;
+    return isAllPaused(pause);
   }
 
   async events(search: Search): Promise<ScheduledEvent[]> {
