@@ -5,13 +5,19 @@ import tseslint from 'typescript-eslint';
 /** Folders of src/, lowest first. A folder may import from the rows above its own. */
 const layers = [
   ['base'],
+  ['calendar', 'payload'],
+  ['database'],
   ['channel'],
+  ['bus'],
   ['pubsub', 'follow'],
   ['leases'],
   ['queues'],
   ['scheduler'],
   ['graphql', 'adapters'],
 ];
+
+/** These load no driver. They may use its types. */
+const pure = ['base', 'calendar', 'payload'];
 
 const importDirection = layers.flatMap((row, level) =>
   row.map((folder) => {
@@ -30,6 +36,9 @@ const importDirection = layers.flatMap((row, level) =>
     ];
     if (folder !== 'graphql') {
       patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });
+    }
+    if (pure.includes(folder)) {
+      patterns.push({ regex: '^(mongodb|bson)$', allowTypeImports: true, message: `src/${folder} loads no driver.` });
     }
     return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };
   }),

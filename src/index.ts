@@ -1,19 +1,20 @@
 export { type ErrorCode, MongodbEventsError } from './base/errors';
-export type { Serializer } from './channel/codec';
+export type { Message, PubSubStatus } from './bus/types';
+export { previewRuns } from './calendar/preview-runs';
+export type { Timing } from './calendar/timing';
 export { followCollection } from './follow/follow-collection';
 export type { Followed, FollowIterator, FollowOptions } from './follow/types';
+export type { Serializer } from './payload/codec';
 export { PubSubAsyncIterator } from './pubsub/engine-iterator';
 export { MongodbPubSub } from './pubsub/pubsub';
 export type {
   CommonMessageHandler,
   IteratorOptions,
-  Message,
   MongoPubSubChannelOptions,
   PublishOptions,
   PubSubIterator,
   PubSubMongoDbOptions,
   PubSubStats,
-  PubSubStatus,
   SubscribeOptions,
 } from './pubsub/types';
 export { type FilterFn, withFilter } from './pubsub/with-filter';
@@ -33,7 +34,6 @@ export type {
 } from './queues/types';
 export { WorkQueues } from './queues/work-queues';
 export { Scheduler } from './scheduler/scheduler';
-export { previewRuns } from './scheduler/timing';
 export type {
   Misfire,
   Schedule,
@@ -42,5 +42,4 @@ export type {
   SchedulerOptions,
   ScheduleSource,
   ScheduleStatus,
-  Timing,
 } from './scheduler/types';

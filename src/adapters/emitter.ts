@@ -1,8 +1,8 @@
 import { checkFunction } from '../base/checks';
 import { closed } from '../base/errors';
-import type { Core } from '../pubsub/core';
-import type { AnyPayload } from '../pubsub/types';
-import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './bridge';
+import type { Bus } from '../bus/bus';
+import type { AnyPayload } from '../bus/types';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
 type AnyEvents = Record<string | symbol, AnyPayload[]>;
 type Name<Events> = (keyof Events & (string | symbol)) | 'error';
@@ -22,14 +22,14 @@ interface Registration {
  */
 export class MongodbEmitter<Events extends object = AnyEvents> {
   readonly #pubsub: AdapterOptions['pubsub'];
-  readonly #core: Core;
+  readonly #bus: Bus;
   /** A list is replaced, never changed, so that a delivery under way keeps its own. */
   readonly #events = new Map<string | symbol, { registrations: Registration[]; stop: (() => void) | undefined }>();
   #maxListeners = Infinity;
   #closed = false;
 
   constructor(options: AdapterOptions) {
-    this.#core = checkAdapterOptions('MongodbEmitter', options);
+    this.#bus = checkAdapterOptions('MongodbEmitter', options);
     this.#pubsub = options.pubsub;
   }
 
@@ -38,7 +38,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     if (isLocal(name)) return this.#deliver(name, args);
     this.emitAsync(name, ...args).catch((error: unknown) => {
       if (this.#events.has('error')) this.#deliver('error', [error]);
-      else reportRefusal(this.#core, error);
+      else reportRefusal(this.#bus, error);
     });
     return true;
   }
@@ -138,7 +138,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     const payload = (value: unknown): void => void this.#deliver(name, Array.isArray(value) ? value : [value]);
     const { registrations, stop } = this.#events.get(name) ?? {
       registrations: [],
-      stop: isLocal(name) ? undefined : listen(this.#core, name, { payload }),
+      stop: isLocal(name) ? undefined : listen(this.#bus, name, { payload }),
     };
     const added = place === 'first' ? [registration, ...registrations] : [...registrations, registration];
     this.#events.set(name, { registrations: added, stop });
@@ -158,7 +158,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
 
   #deliver(name: string | symbol, args: unknown[]): boolean {
     const registrations = this.#registrationsOf(name);
-    const report = this.#core.health.error;
+    const report = this.#bus.health.error;
     const onError = name === 'error' ? report : (error: unknown): void => void this.#deliver('error', [error]);
     if (name === 'error' && registrations.length === 0) report(args[0]);
     for (const registration of registrations) {

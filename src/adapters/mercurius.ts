@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
 import { checkInteger, optional } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
-import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './bridge';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
 export interface MercuriusPubSubOptions extends AdapterOptions {
   /**
@@ -21,7 +21,7 @@ export interface MercuriusPubSub {
 }
 
 export function createMercuriusPubSub(options: MercuriusPubSubOptions): MercuriusPubSub {
-  const core = checkAdapterOptions('createMercuriusPubSub', options, ['bufferSize']);
+  const bus = checkAdapterOptions('createMercuriusPubSub', options, ['bufferSize']);
   const { pubsub } = options;
   const bufferSize = optional(checkInteger, 'bufferSize', options.bufferSize, 1) ?? 10_000;
 
@@ -42,10 +42,10 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
         if (queue.readableLength >= bufferSize) end(overflow(bufferSize));
         else if (!queue.destroyed) queue.push(value);
       };
-      const stop = listen(core, topics, { payload, gap: end, end }, subscribeOptions?.pattern);
+      const stop = listen(bus, topics, { payload, gap: end, end }, subscribeOptions?.pattern);
       closers.push(stop);
       queue.once('close', stop);
-      await core.subscriptions.listening().catch((error: unknown) => {
+      await bus.subscriptions.listening().catch((error: unknown) => {
         stop();
         throw error;
       });
@@ -56,9 +56,9 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
         .publish(topic, payload)
         .then(
           () => callback?.(),
-          (error: unknown) => (callback ? callback(toError(error)) : reportRefusal(core, error)),
+          (error: unknown) => (callback ? callback(toError(error)) : reportRefusal(bus, error)),
         )
-        .catch(core.health.error);
+        .catch(bus.health.error);
     },
   };
 }

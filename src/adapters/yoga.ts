@@ -1,5 +1,5 @@
-import type { AnyPayload } from '../pubsub/types';
-import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './bridge';
+import type { AnyPayload } from '../bus/types';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
 type Listener = ((event: AnyPayload) => unknown) | { handleEvent(event: AnyPayload): unknown };
 
@@ -13,7 +13,7 @@ export interface MongodbEventTarget {
 
 /** An event target for `createPubSub` of GraphQL Yoga, which TypeGraphQL 2 uses too. */
 export function createEventTarget(options: AdapterOptions): MongodbEventTarget {
-  const core = checkAdapterOptions('createEventTarget', options);
+  const bus = checkAdapterOptions('createEventTarget', options);
   const { pubsub } = options;
   const topics = new Map<string, Map<Listener, () => void>>();
 
@@ -24,9 +24,9 @@ export function createEventTarget(options: AdapterOptions): MongodbEventTarget {
       const payload = (detail: unknown): void => {
         const event = new CustomEvent(type, { detail });
         const result = typeof listener === 'function' ? listener(event) : listener.handleEvent(event);
-        if (result instanceof Promise) result.catch(core.health.error);
+        if (result instanceof Promise) result.catch(bus.health.error);
       };
-      topics.set(type, listeners.set(listener, listen(core, type, { payload })));
+      topics.set(type, listeners.set(listener, listen(bus, type, { payload })));
     },
 
     removeEventListener(type, listener) {
@@ -38,7 +38,7 @@ export function createEventTarget(options: AdapterOptions): MongodbEventTarget {
     },
 
     dispatchEvent({ type, detail }) {
-      pubsub.publish(type, detail).catch((error: unknown) => reportRefusal(core, error));
+      pubsub.publish(type, detail).catch((error: unknown) => reportRefusal(bus, error));
       return true;
     },
   };

@@ -2,13 +2,13 @@ import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
 import { invalid, MongodbEventsError, newerFormat } from '../base/errors';
+import { collectionOf, type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
+import { Code, codeOf, transient } from '../database/driver-errors';
 import { cappedTransport } from './capped/transport';
-import { collectionOf, type Database, READ_OPTIONS, type Server } from './database';
-import { type Envelope, FORMAT_VERSION } from './document';
-import { Code, codeOf, transient } from './driver-errors';
-import type { Transport } from './log';
+import { streamTransport } from './change-stream/transport';
+import { type Envelope, FORMAT_VERSION } from './format';
 import type { Source } from './reader';
-import { streamTransport } from './stream/transport';
+import type { Transport } from './transport';
 
 const MIB = 1024 * 1024;
 const DEFAULT_SIZE = 64 * MIB;
@@ -226,9 +226,4 @@ export class Channel implements Source {
       await this.database.reply(server.db.command({ collMod: name, index: { name: 'expiry', expireAfterSeconds } }));
     }
   }
-}
-
-/** By default an index build waits for every member, and so for ever while one is down. */
-export function indexQuorum({ kind }: Server): { commitQuorum?: 'majority' } {
-  return kind === 'standalone' ? {} : { commitQuorum: 'majority' };
 }

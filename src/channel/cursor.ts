@@ -1,6 +1,6 @@
 import { describe } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
-import type { Position } from './log';
+import type { Position } from './transport';
 
 /** A message's place: its document, and its index among that document's messages. */
 export interface Cursor extends Position {

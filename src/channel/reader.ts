@@ -1,9 +1,9 @@
 import type { Collection } from 'mongodb';
 import { lifetime, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
-import { type Database, REPLY_DEADLINE_MS, type Server } from './database';
-import { isClientClosed, transient } from './driver-errors';
-import type { Attempt, Feed, Sink } from './log';
+import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
+import { isClientClosed, transient } from '../database/driver-errors';
+import type { Attempt, Feed, Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
 

@@ -1,6 +1,6 @@
 import { Fifo } from '../base/fifo';
-import type { ChannelDocument } from './document';
-import type { Entry } from './log';
+import type { ChannelDocument } from './format';
+import type { Entry } from './transport';
 
 const MAX_REMEMBERED_KEYS = 20_000;
 const EXPECT_MS = 10 * 60 * 1000;

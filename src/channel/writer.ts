@@ -2,11 +2,11 @@ import type { ClientSession } from 'mongodb';
 import { afterMicrotasks, ignore } from '../base/async';
 import { isOurError, MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
+import { isBsonError } from '../database/driver-errors';
+import { type Payload, tooLarge } from '../payload/encode';
+import { BatchInsert, type Outgoing } from './batch-insert';
 import type { Channel, OpenChannel } from './channel';
-import { overheadBytes } from './document';
-import { isBsonError } from './driver-errors';
-import { type Payload, tooLarge } from './payload';
-import { type Outgoing, Write } from './write';
+import { overheadBytes } from './format';
 
 const MAX_WRITE_BYTES = 1024 * 1024;
 const MAX_PACKED_MESSAGES = 1000;
@@ -86,7 +86,7 @@ export class Writer {
   async writeIn(session: ClientSession, message: Outgoing): Promise<void> {
     const open = await this.channel.database.retry(() => this.#prepare());
     checkFits(open, message.payload);
-    await new Write(this.channel, open, [message]).attemptIn(session, open);
+    await new BatchInsert(this.channel, open, [message]).attemptIn(session, open);
     this.written++;
   }
 
@@ -126,15 +126,15 @@ export class Writer {
 
   async #store(open: OpenChannel, batch: Pending[]): Promise<void> {
     if (batch.length === 0) return;
-    const write = new Write(
+    const insert = new BatchInsert(
       this.channel,
       open,
       batch.length === 1 ? batch[0]!.messages : batch.flatMap(({ messages }) => messages),
     );
     try {
-      await this.#retry(async () => write.attempt(await this.#prepare()));
+      await this.#retry(async () => insert.attempt(await this.#prepare()));
     } catch (error) {
-      write.abandon();
+      insert.abandon();
       if (batch.length === 1 || !isBsonError(error)) throw error;
       for (const pending of batch) await this.#store(open, [pending]).catch((cause) => this.#settle(pending, cause));
       return;

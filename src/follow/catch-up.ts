@@ -1,8 +1,8 @@
 import type { Document } from 'mongodb';
-import { Seen } from '../channel/capped/seen';
-import type { Attempt, Entry, Feed, Sink } from '../channel/log';
-import { operationTime, timeOf } from '../channel/stream/changes';
-import { StreamFollower } from '../channel/stream/follower';
+import { SeenIds } from '../channel/capped/seen-ids';
+import { operationTime, timeOf } from '../channel/change-stream/changes';
+import { StreamFollower } from '../channel/change-stream/follower';
+import type { Attempt, Entry, Feed, Sink } from '../channel/transport';
 import type { Place } from './cursor';
 import { PAGE_SIZE, type Ranking } from './ranking';
 
@@ -12,7 +12,7 @@ import { PAGE_SIZE, type Ranking } from './ranking';
  */
 export class CatchUpFollower implements Feed {
   /** The last stored documents. Those that were inserted as the reading began are in the stream too. */
-  readonly #seen = new Seen();
+  readonly #seen = new SeenIds();
   #stream!: StreamFollower;
   /** When the stream takes over, if it has not yet. */
   #unread: Place | undefined;

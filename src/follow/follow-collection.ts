@@ -1,14 +1,14 @@
 import type { Document } from 'mongodb';
 import { ignore } from '../base/async';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
-import { Database } from '../channel/database';
-import { Code, codeOf, isClientClosed, isCursorLost, isTransient } from '../channel/driver-errors';
-import type { Entry } from '../channel/log';
 import { Reader, type ReaderSink } from '../channel/reader';
+import type { Entry } from '../channel/transport';
+import { Database } from '../database/database';
+import { Code, codeOf, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
+import { chooseFollower, type FollowerChoice } from './choose-follower';
 import { expiredCursor } from './cursor';
 import { Inbox } from './inbox';
 import { checkCollection, checkFollowOptions, type Settings } from './options';
-import { makePlan, type Plan } from './plan';
 import type { CollectionHandle, Followed, FollowIterator, FollowOptions } from './types';
 
 /**
@@ -26,7 +26,7 @@ export function followCollection<Doc = Document>(
 
 class Following implements FollowIterator {
   readonly #inbox = new Inbox();
-  readonly #started: Promise<Plan>;
+  readonly #started: Promise<FollowerChoice>;
   readonly #results = this.#generate();
   /** Whether the consumer has left. */
   #cancelled = false;
@@ -78,20 +78,20 @@ class Following implements FollowIterator {
     void this.database.close();
   }
 
-  async #start(name: string): Promise<Plan> {
+  async #start(name: string): Promise<FollowerChoice> {
     const { database } = this;
-    const plan = await database.retry(() => makePlan(database, name, this.settings));
+    const choice = await database.retry(() => chooseFollower(database, name, this.settings));
     const reading = new AbortController();
     const fail = (error: Error): void => {
       this.#inbox.end(error);
       reading.abort();
     };
-    const source = { database, open: async () => plan, forget: ignore };
+    const source = { database, open: async () => choice, forget: ignore };
     const signal = AbortSignal.any([database.signal, reading.signal]);
-    const reader = new Reader(source, plan.follower, this.#sink(fail), signal);
+    const reader = new Reader(source, choice.follower, this.#sink(fail), signal);
     await database.retry(() => reader.position());
     void reader.run();
-    return plan;
+    return choice;
   }
 
   #sink(fail: (error: Error) => void): ReaderSink {
@@ -112,9 +112,9 @@ class Following implements FollowIterator {
 
   async *#generate(): AsyncGenerator<Followed, undefined> {
     try {
-      const plan = await this.#started;
+      const choice = await this.#started;
       for (let run = await this.#inbox.take(); run && !this.#cancelled; run = await this.#inbox.take()) {
-        const { results, gap } = run === 'gap' ? { results: [], gap: true } : await this.#loadPatiently(plan, run);
+        const { results, gap } = run === 'gap' ? { results: [], gap: true } : await this.#loadPatiently(choice, run);
         if (gap && this.settings.onGap === 'error') throw documentsLost();
         for (const result of results) if (!this.#cancelled) yield result;
       }
@@ -126,10 +126,10 @@ class Following implements FollowIterator {
   }
 
   /** As the reader does, it outlasts any outage. */
-  async #loadPatiently(plan: Plan, entries: Entry[]): Promise<Loaded> {
+  async #loadPatiently(choice: FollowerChoice, entries: Entry[]): Promise<Loaded> {
     for (;;) {
       try {
-        return await this.database.retry(() => load(plan, entries));
+        return await this.database.retry(() => load(choice, entries));
       } catch (error) {
         if (!mayPass(error) && !(isOurError(error) && error.code === 'TIMEOUT')) throw error;
       }
@@ -142,7 +142,7 @@ interface Loaded {
   gap: boolean;
 }
 
-async function load({ collection, selection, cursors, evicts }: Plan, entries: Entry[]): Promise<Loaded> {
+async function load({ collection, selection, cursors, evicts }: FollowerChoice, entries: Entry[]): Promise<Loaded> {
   // Only a change stream's entries, which have a token, come with their documents.
   const bare = entries.filter(({ token }) => token === undefined);
   const loaded = bare.length > 0 ? await selection.load(collection, bare) : new Map<string, Document>();

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { deferred, type Deferred } from '../base/async';
-import type { Entry } from '../channel/log';
+import type { Entry } from '../channel/transport';
 
 /** Entries that are read ahead of the consumer, and so the most that one query loads. */
 const CAPACITY = 256;

@@ -1,7 +1,8 @@
 import type { Document, Timestamp } from 'mongodb';
-import { transient } from '../channel/driver-errors';
-import { type Attempt, AWAIT_MS, type Feed, idText, release, type Sink } from '../channel/log';
-import { startingAt, timeOf } from '../channel/stream/changes';
+import { startingAt, timeOf } from '../channel/change-stream/changes';
+import { type Attempt, AWAIT_MS, type Feed, release, type Sink } from '../channel/transport';
+import { transient } from '../database/driver-errors';
+import { idText } from '../database/id-text';
 
 const ONLY_TIME = { ts: 1 };
 

@@ -1,5 +1,5 @@
 import { sleep } from '../base/async';
-import type { Attempt, Feed, Sink } from '../channel/log';
+import type { Attempt, Feed, Sink } from '../channel/transport';
 import type { Mark } from './cursor';
 import { PAGE_SIZE, type Ranking } from './ranking';
 

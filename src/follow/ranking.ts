@@ -1,5 +1,6 @@
 import type { Document } from 'mongodb';
-import { type Attempt, type Entry, idText } from '../channel/log';
+import type { Attempt, Entry } from '../channel/transport';
+import { idText } from '../database/id-text';
 import type { Mark } from './cursor';
 
 export const PAGE_SIZE = 1000;

@@ -1,6 +1,7 @@
 import type { Collection, Document } from 'mongodb';
-import { type Entry, idText } from '../channel/log';
-import { compileRegExps } from '../channel/type-hints';
+import type { Entry } from '../channel/transport';
+import { idText } from '../database/id-text';
+import { compileRegExps } from '../payload/type-hints';
 
 /** Holds a change's own fields while its document stands in for it. */
 const CHANGE = '__change';

@@ -1,4 +1,4 @@
-export { batchWrites } from './batch-writes';
-export { createEventsSchema } from './schema';
-export { createSharedSubscribe, type SharedSubscribeOptions } from './shared-subscribe';
-export type { AccessRequest, EventsSchemaOptions } from './types';
+export { batchWrites } from './shared-execution/batch-writes';
+export { createEventsSchema } from './schema/create-schema';
+export { createSharedSubscribe, type SharedSubscribeOptions } from './shared-execution/shared-subscribe';
+export type { AccessRequest, EventsSchemaOptions } from './schema/types';

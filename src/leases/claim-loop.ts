@@ -2,10 +2,10 @@ import type { Document } from 'mongodb';
 import { sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
-import { isClientClosed } from '../channel/driver-errors';
+import { isClientClosed } from '../database/driver-errors';
 import { type Candidate, choose } from './candidates';
 import type { Claim, Leasable, Leases, Stamp } from './leases';
-import type { Signals } from './signals';
+import type { Signals } from './wake-signals';
 
 const MIN_LOOKAHEAD = 8;
 const MAX_BATCH = 1000;

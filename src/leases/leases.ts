@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { AnyBulkWriteOperation, Collection, Document } from 'mongodb';
 import { ignore, sleep } from '../base/async';
 import { Batcher } from '../base/batcher';
-import { isBsonError } from '../channel/driver-errors';
+import { isBsonError } from '../database/driver-errors';
 import type { Table } from './table';
 
 const BY_ID = '_id_';

@@ -1,10 +1,9 @@
 import { type Collection, type Document, type IndexDescription, ObjectId } from 'mongodb';
 import { Shared } from '../base/async';
 import { newerFormat } from '../base/errors';
-import { indexQuorum } from '../channel/channel';
-import { type Database, READ_OPTIONS, type Server } from '../channel/database';
-import { explain } from '../channel/driver-errors';
-import type { Core } from '../pubsub/core';
+import type { Bus } from '../bus/bus';
+import { type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
+import { explain } from '../database/driver-errors';
 
 /** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
 export interface Meta {
@@ -45,11 +44,11 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
   readonly #handles = new Shared(() => this.#setUp());
 
   constructor(
-    core: Core,
+    bus: Bus,
     readonly spec: TableSpec,
   ) {
-    this.database = core.database;
-    this.#channelName = core.channel.settings.name;
+    this.database = bus.database;
+    this.#channelName = bus.channel.settings.name;
   }
 
   /** Resolves when the table can be used and the database's clock can be read. */

@@ -1,9 +1,10 @@
 import { toError } from '../base/errors';
-import { CORE } from './core';
+import { BUS } from '../bus/bus';
+import type { AnyPayload } from '../bus/types';
 import { Mailbox, MailboxIterator } from './mailbox';
 import { checkBufferOptions } from './options';
 import type { MongodbPubSub } from './pubsub';
-import type { AnyPayload, IteratorOptions, PubSubIterator } from './types';
+import type { IteratorOptions, PubSubIterator } from './types';
 
 interface Engine {
   subscribe(topic: string, onMessage: (payload: AnyPayload) => void, options: AnyPayload): Promise<number>;
@@ -17,7 +18,7 @@ export class PubSubAsyncIterator<T = AnyPayload> implements PubSubIterator<T> {
   constructor(engine: Engine, topics: string | readonly string[], options?: IteratorOptions) {
     // Our own iterator also learns of gaps and of closing, which the interface has no way to tell.
     this.#inner =
-      CORE in engine
+      BUS in engine
         ? (engine as unknown as MongodbPubSub).asyncIterator<T>(topics, options)
         : iterate<T>(engine, [topics].flat(), options);
   }

@@ -1,12 +1,10 @@
 import { MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
+import type { PushResult } from '../bus/subscriber';
 import type { IteratorOptions, PubSubIterator } from './types';
 
 export type BufferOptions = Required<Pick<IteratorOptions, 'bufferSize' | 'overflow' | 'onGap'>> &
   Pick<IteratorOptions, 'signal'>;
-
-/** `'full'` asks the producer to let consumers run before it pushes again. */
-export type PushResult = 'taken' | 'full' | 'dropped';
 
 interface Pull<T> {
   resolve: (result: IteratorResult<T>) => void;

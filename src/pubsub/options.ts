@@ -12,6 +12,7 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
+import type { Interest } from '../bus/subscriber';
 import type { ChannelSettings } from '../channel/channel';
 import { checkCursorShape } from '../channel/cursor';
 import type { BufferOptions } from './mailbox';
@@ -58,13 +59,6 @@ export function checkPublishOptions(options: PublishOptions): PublishOptions {
     to: optional(checkText, 'to', options.to),
     session: optional(checkSession, 'session', options.session),
   };
-}
-
-/** What a subscriber wants to hear. */
-export interface Interest {
-  topics: readonly string[];
-  pattern: boolean;
-  after: string | undefined;
 }
 
 /** Unknown options pass here, because the PubSubEngine interface lets hosts hand over options for other engines. */

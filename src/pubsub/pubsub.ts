@@ -3,16 +3,16 @@ import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkText } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
-import { Database } from '../channel/database';
-import { CORE, Core } from './core';
+import { BUS, Bus } from '../bus/bus';
+import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
+import type { AnyPayload, Message } from '../bus/types';
+import { Database } from '../database/database';
+import { IteratorSubscriber } from './iterator-subscriber';
 import { Mailbox, MailboxIterator } from './mailbox';
 import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
-import { CallbackSubscriber, IteratorSubscriber, type Subscriber } from './subscriber';
 import type {
-  AnyPayload,
   AnyTopics,
   IteratorOptions,
-  Message,
   MessageOf,
   PublishOptions,
   PubSubEvents,
@@ -28,7 +28,7 @@ type OneOrMany<T> = T | readonly T[];
 
 /** A `PubSubEngine` whose messages reach every subscriber in every process on the same MongoDB database. */
 export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitter<PubSubEvents> {
-  readonly #core: Core;
+  readonly #bus: Bus;
   readonly #callbacks = new Map<number, Subscriber>();
   readonly #payloadOf: (message: Message) => unknown;
   readonly #messageOf: (message: Message) => Message;
@@ -41,9 +41,9 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const { serializer, connectionListener, commonMessageHandler: handler } = options;
     this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
-    const coreOptions = { settings, maxBacklogBytes, serializer, connectionListener };
-    this.#core = new Core(new Database(options), new Reporter(this), coreOptions);
-    Object.defineProperty(this, CORE, { value: this.#core });
+    const busOptions = { settings, maxBacklogBytes, serializer, connectionListener };
+    this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
+    Object.defineProperty(this, BUS, { value: this.#bus });
   }
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
@@ -53,15 +53,15 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   publish(topic: string, payload: unknown, options?: PublishOptions): Promise<void> {
     // Not `async`: the writer's own promise is shared by a batch, and knows not to be an unhandled rejection.
     try {
-      const core = this.#core;
-      core.checkOpen();
-      const message = { topic: checkText('topic', topic), payload: core.codec.encode(payload) };
-      if (options == null) return core.writer.write(message);
+      const bus = this.#bus;
+      bus.checkOpen();
+      const message = { topic: checkText('topic', topic), payload: bus.codec.encode(payload) };
+      if (options == null) return bus.writer.write(message);
 
       const { key, to, session } = checkPublishOptions(options);
-      if (!session) return core.writer.write({ ...message, key, to });
-      if (core.channel.settings.transport === 'capped') throw noSessions();
-      return core.writer.writeIn(session, { ...message, key, to });
+      if (!session) return bus.writer.write({ ...message, key, to });
+      if (bus.channel.settings.transport === 'capped') throw noSessions();
+      return bus.writer.writeIn(session, { ...message, key, to });
     } catch (error) {
       return Promise.reject(toError(error));
     }
@@ -89,14 +89,14 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     options?: SubscribeOptions,
   ): Promise<number> {
     try {
-      this.#core.checkOpen();
+      this.#bus.checkOpen();
       checkFunction('onMessage', onMessage);
       const callback = (stored: Message): unknown => {
         const message = this.#messageOf(stored);
         return onMessage(message.payload, message);
       };
       const subscribed = this.#subscribe(
-        new CallbackSubscriber(checkInterest(topic, options), callback, this.#core.health.error),
+        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error),
       );
       // A failure of the database goes to 'error' as well, and must not end a process that does not await this.
       if (options?.after == null) subscribed.catch(ignore);
@@ -110,7 +110,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const subscriber = this.#callbacks.get(id);
     if (!subscriber) throw invalid(`There is no subscription of id "${id}"`);
     this.#callbacks.delete(id);
-    this.#core.subscriptions.remove(subscriber);
+    this.#bus.subscriptions.remove(subscriber);
   }
 
   /** Yields payloads. It listens from this call on, not from the first `next()`. */
@@ -161,11 +161,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   /** Resolves when the channel exists and every subscription made so far is listening. */
   ready(): Promise<void> {
-    return this.#core.ready();
+    return this.#bus.ready();
   }
 
   stats(): PubSubStats {
-    const { writer, subscriptions, health } = this.#core;
+    const { writer, subscriptions, health } = this.#bus;
     const { delivered, dropped } = subscriptions.dispatcher;
     const { gaps, reconnects } = health;
     const { written: published, backlog } = writer;
@@ -174,10 +174,10 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   /** Empties the channel. Live readers, in every process, are told of a gap and go on. */
   async reset(options: { force: true }): Promise<void> {
-    this.#core.checkOpen();
+    this.#bus.checkOpen();
     checkForce('reset', options);
-    await this.#core.writer.flush();
-    await this.#core.channel.reset();
+    await this.#bus.writer.flush();
+    await this.#bus.channel.reset();
   }
 
   /**
@@ -185,7 +185,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
    * messages. It never rejects.
    */
   close(): Promise<void> {
-    return (this.#closing ??= this.#core.close().then(() => this.#core.database.close()));
+    return (this.#closing ??= this.#bus.close().then(() => this.#bus.database.close()));
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -193,13 +193,13 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   }
 
   async #subscribe(subscriber: Subscriber): Promise<number> {
-    const core = this.#core;
+    const bus = this.#bus;
     const id = this.#nextId++;
     this.#callbacks.set(id, subscriber);
     try {
-      await (core.subscriptions.add(subscriber) ?? core.subscriptions.listening());
+      await (bus.subscriptions.add(subscriber) ?? bus.subscriptions.listening());
     } catch (error) {
-      if (core.closed) return id;
+      if (bus.closed) return id;
       if (this.#callbacks.has(id)) this.unsubscribe(id);
       throw error;
     }
@@ -211,8 +211,8 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     options: IteratorOptions | undefined,
     project: (message: Message) => T,
   ): PubSubIterator<T> {
-    const { subscriptions } = this.#core;
-    this.#core.checkOpen();
+    const { subscriptions } = this.#bus;
+    this.#bus.checkOpen();
     const interest = checkInterest(topics, options);
     const mailbox = new Mailbox<T>(checkBufferOptions(options));
     if (mailbox.open) {

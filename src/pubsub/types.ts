@@ -1,10 +1,7 @@
 import type { ClientSession } from 'mongodb';
-import type { Serializer } from '../channel/codec';
-import type { DbHandle } from '../channel/connection';
-
-/* eslint-disable @typescript-eslint/no-explicit-any -- Untyped topics take any payload, as in every other engine. */
-export type AnyPayload = any;
-/* eslint-enable @typescript-eslint/no-explicit-any */
+import type { AnyPayload, ConnectionListener, Message, PubSubStatus } from '../bus/types';
+import type { DbHandle } from '../database/connection';
+import type { Serializer } from '../payload/codec';
 
 export type AnyTopics = Record<string, AnyPayload>;
 export type TopicOf<Topics> = keyof Topics & string;
@@ -67,7 +64,7 @@ export interface PubSubMongoDbOptions {
    */
   maxBacklogBytes?: number;
   /** Hears `'channel ready'` (once), `'reconnecting'`, `'reconnected'`, `'closed'`, `'gap'` and `'error'`. */
-  connectionListener?: (event: string, data: AnyPayload) => unknown;
+  connectionListener?: ConnectionListener;
   /** Runs on each payload, once for each subscriber, which gets the result. */
   commonMessageHandler?: CommonMessageHandler;
 }
@@ -112,20 +109,6 @@ export interface IteratorOptions extends SubscribeOptions {
   onGap?: 'error' | 'continue';
 }
 
-/** All subscribers in a process share one message and its payload. Do not change them. */
-export interface Message<Payload = AnyPayload, Topic extends string = string> {
-  topic: Topic;
-  payload: Payload;
-  /** Pass it as `after`, in any process, to go on from this message. */
-  cursor: string;
-  /** By the database's clock. */
-  publishedAt: Date;
-  /** The publishing instance's `name`, if it has one. */
-  sentBy?: string;
-  /** Set when a schedule published the message. */
-  schedule?: { key: string; scheduledFor: Date };
-}
-
 /** A union that narrows by `topic`. */
 export type MessageOf<Topics, Topic extends TopicOf<Topics>> = Topic extends unknown
   ? Message<Topics[Topic], Topic>
@@ -137,8 +120,6 @@ export interface PubSubIterator<T> extends AsyncIterableIterator<T> {
   throw(error?: unknown): Promise<IteratorResult<T, AnyPayload>>;
   [Symbol.asyncIterator](): PubSubIterator<T>;
 }
-
-export type PubSubStatus = 'connecting' | 'ready' | 'reconnecting' | 'closed';
 
 export interface PubSubEvents {
   status: [status: PubSubStatus];

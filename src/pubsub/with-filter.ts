@@ -1,6 +1,7 @@
 import { ignore } from '../base/async';
 import { checkFunction } from '../base/checks';
-import type { AnyPayload, PubSubIterator } from './types';
+import type { AnyPayload } from '../bus/types';
+import type { PubSubIterator } from './types';
 
 export type FilterFn<Payload = AnyPayload, Args = AnyPayload, Context = AnyPayload> = (
   payload: Payload,

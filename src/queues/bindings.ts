@@ -1,6 +1,6 @@
 import { matchesGlob } from '../base/glob';
+import type { Bus } from '../bus/bus';
 import { Table } from '../leases/table';
-import type { Core } from '../pubsub/core';
 import type { Binding } from './types';
 
 interface BindingDocument extends Binding {
@@ -12,9 +12,9 @@ interface BindingDocument extends Binding {
 export class Bindings {
   readonly table: Table<BindingDocument>;
 
-  constructor(core: Core) {
+  constructor(bus: Bus) {
     const indexes = [{ name: 'topic', key: { pattern: 1, topic: 1 } }];
-    this.table = new Table(core, { suffix: 'bindings', version: 1, indexes });
+    this.table = new Table(bus, { suffix: 'bindings', version: 1, indexes });
   }
 
   async add(binding: Binding): Promise<void> {

@@ -1,9 +1,9 @@
 // The stored form of a job. docs/storage.md describes it.
-import type { Codec } from '../channel/codec';
-import type { Occurrence } from '../channel/document';
-import type { StoredPayload } from '../channel/payload';
+import type { Occurrence } from '../channel/format';
 import type { Leasable } from '../leases/leases';
 import type { TableSpec } from '../leases/table';
+import type { Codec } from '../payload/codec';
+import type { StoredPayload } from '../payload/encode';
 import type { JobRecord, JobState } from './types';
 
 export const JOB_STATES = ['waiting', 'running', 'done', 'dead'] as const;

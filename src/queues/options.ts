@@ -14,8 +14,8 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
-import { checkInstant, MAX_DELAY_MS } from '../base/instant';
-import type { Codec } from '../channel/codec';
+import { checkInstant, MAX_DELAY_MS } from '../calendar/instant';
+import type { Codec } from '../payload/codec';
 import { JOB_STATES, type JobDocument } from './job-document';
 import type { JobRequest } from './producer';
 import type { JobFilter, JobHandler, JobOptions, WaitOptions, WorkOptions } from './types';

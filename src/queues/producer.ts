@@ -1,11 +1,11 @@
 import type { ClientSession, Collection } from 'mongodb';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
-import type { Occurrence } from '../channel/document';
-import { Code, codeOf, isBsonError } from '../channel/driver-errors';
-import { type StoredPayload, toStored } from '../channel/payload';
-import type { Signals } from '../leases/signals';
+import type { Occurrence } from '../channel/format';
+import { Code, codeOf, isBsonError } from '../database/driver-errors';
 import { newId, type Table } from '../leases/table';
+import type { Signals } from '../leases/wake-signals';
+import { type StoredPayload, toStored } from '../payload/encode';
 import type { Bindings } from './bindings';
 import { dueTopic, type JobDocument } from './job-document';
 

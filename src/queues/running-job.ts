@@ -1,8 +1,8 @@
 import { ignore } from '../base/async';
 import { invalid } from '../base/errors';
-import { checkInstant, type Instant } from '../base/instant';
-import type { Codec } from '../channel/codec';
-import type { Occurrence } from '../channel/document';
+import { checkInstant, type Instant } from '../calendar/instant';
+import type { Occurrence } from '../channel/format';
+import type { Codec } from '../payload/codec';
 import type { JobDocument } from './job-document';
 import { checkJob } from './options';
 import type { JobRef, Producer } from './producer';

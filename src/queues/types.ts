@@ -1,8 +1,8 @@
 import type { ClientSession } from 'mongodb';
-import type { Instant } from '../base/instant';
+import type { AnyPayload } from '../bus/types';
+import type { Instant } from '../calendar/instant';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
-import type { AnyPayload } from '../pubsub/types';
 
 export interface WorkQueuesOptions extends LeaseOptions {
   /** Gives the database, the collections' names, the serializer and this instance's name. */

@@ -1,9 +1,9 @@
 import type { ClientSession } from 'mongodb';
 import { afterMicrotasks } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
-import type { Codec } from '../channel/codec';
-import type { Signals } from '../leases/signals';
 import type { Table } from '../leases/table';
+import type { Signals } from '../leases/wake-signals';
+import type { Codec } from '../payload/codec';
 import { type JobDocument, PROGRESS_TOPIC, resultOf } from './job-document';
 
 const IDS_PER_READ = 5000;

@@ -3,13 +3,13 @@ import type { ClientSession, Filter } from 'mongodb';
 import { ignore, lifetime, settleWithin, within } from '../base/async';
 import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
 import { closed, invalid, MongodbEventsError } from '../base/errors';
-import { MAX_DELAY_MS } from '../base/instant';
 import { Reporter } from '../base/reporter';
+import { type Bus, busOf } from '../bus/bus';
+import type { AnyPayload } from '../bus/types';
+import { MAX_DELAY_MS } from '../calendar/instant';
 import { checkLeaseOptions } from '../leases/options';
-import { Signals } from '../leases/signals';
 import { Table } from '../leases/table';
-import { type Core, coreOf } from '../pubsub/core';
-import type { AnyPayload } from '../pubsub/types';
+import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
 import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, toRecord } from './job-document';
 import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions } from './options';
@@ -43,7 +43,7 @@ export const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
 
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
 export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
-  readonly #core: Core;
+  readonly #bus: Bus;
   readonly #bindings: Bindings;
   readonly #watcher: Watcher;
   readonly #services: WorkerServices;
@@ -54,26 +54,26 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   constructor(options: WorkQueuesOptions) {
     super();
     checkOptions('the options of WorkQueues', options, ['pubsub', 'leaseMs', 'pollIntervalMs', 'retentionMs']);
-    const core = (this.#core = coreOf(options.pubsub));
-    core.checkOpen();
+    const bus = (this.#bus = busOf(options.pubsub));
+    bus.checkOpen();
     const { leaseMs, pollIntervalMs } = checkLeaseOptions(options);
     const retentionMs = optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000;
 
-    const { codec } = core;
+    const { codec } = bus;
     const reporter = new Reporter(this);
     const warn = (message: string): void => reporter.warn(message);
-    const jobs = new Table<JobDocument>(core, JOBS);
-    const signals = new Signals(core, warn);
-    this.#bindings = new Bindings(core);
+    const jobs = new Table<JobDocument>(bus, JOBS);
+    const signals = new Signals(bus, warn);
+    this.#bindings = new Bindings(bus);
     const producer = new Producer(jobs, this.#bindings, signals, warn);
     this.#watcher = new Watcher(jobs, signals, { codec, pollIntervalMs, onError: reporter.error });
     this.#services = {
       ...{ jobs, signals, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
-      instanceName: core.channel.settings.sentBy,
+      instanceName: bus.channel.settings.sentBy,
       handleOf: (ref) => this.#handleOf(ref),
     };
     Object.defineProperty(this, PRODUCER, { value: producer });
-    core.dependents.add(this);
+    bus.dependents.add(this);
     // A transaction cannot write to a collection that was made after it began.
     jobs.ready().catch(ignore);
   }
@@ -107,7 +107,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     options: JobOptions = {},
   ): Promise<JobHandle<Result>[]> {
     this.#checkOpen();
-    const { session, ...request } = checkJob(this.#core.codec, topic, payload, options);
+    const { session, ...request } = checkJob(this.#bus.codec, topic, payload, options);
     return (await this.#services.producer.publish(request, session)).map((ref) => this.#handleOf(ref, session));
   }
 
@@ -171,7 +171,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const { query, limit = PAGE_SIZE } = checkJobFilter(filter);
     const docs = await this.#services.jobs.once((jobs) => jobs.find(query, { sort: { _id: 1 }, limit }).toArray());
     for (const doc of docs) this.#services.jobs.checkVersion(doc);
-    return docs.map((doc) => toRecord(doc, this.#core.codec));
+    return docs.map((doc) => toRecord(doc, this.#bus.codec));
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
@@ -196,7 +196,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     if ((query.state ??= 'dead') !== 'dead')
       throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
     return this.#change(query, limit, async (ids, queues) => {
-      const due = new Date(this.#core.database.clock.now());
+      const due = new Date(this.#bus.database.clock.now());
       const update = {
         $set: { state: 'waiting', attempts: 0, due, runAt: due },
         $unset: { finishedAt: true },
@@ -214,7 +214,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#checkOpen();
     const [bindings] = await Promise.all([this.#bindings.list({}), this.#services.jobs.ready()]);
     const queues = bindings.map(({ queue }) => queue);
-    return this.#services.jobs.once((jobs) => queueStats(jobs, queues, this.#core.database.clock.after(1)));
+    return this.#services.jobs.once((jobs) => queueStats(jobs, queues, this.#bus.database.clock.after(1)));
   }
 
   /** Closes every worker. Callers that still wait for a job get `CLOSED`. */
@@ -235,7 +235,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#watcher.close();
     await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
     await this.#services.signals.close();
-    this.#core.dependents.delete(this);
+    this.#bus.dependents.delete(this);
   }
 
   #checkOpen(): void {

@@ -13,14 +13,14 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
-import { checkInstant } from '../base/instant';
-import { bsonBytes } from '../channel/bson-size';
-import type { Clock } from '../channel/clock';
-import type { Codec } from '../channel/codec';
-import { encodePayload, type StoredPayload, toStored } from '../channel/payload';
+import { checkInstant } from '../calendar/instant';
+import { checkTiming, firstRun, identityOf, isRecurring, jittered, TIMING_KEYS } from '../calendar/timing';
+import type { Clock } from '../database/clock';
 import { newId } from '../leases/table';
+import { bsonBytes } from '../payload/bson-size';
+import type { Codec } from '../payload/codec';
+import { encodePayload, type StoredPayload, toStored } from '../payload/encode';
 import { type ScheduleDocument, SCHEDULES, type StoredDefinition, type StoredSource } from './schedule-document';
-import { checkTiming, firstRun, identityOf, isRecurring, jittered, TIMING_KEYS } from './timing';
 import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
 
 const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...TIMING_KEYS];

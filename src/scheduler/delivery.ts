@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { isOurError, toError } from '../base/errors';
-import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../channel/driver-errors';
-import { idText } from '../channel/log';
-import { fromStored, type Payload } from '../channel/payload';
-import type { Core } from '../pubsub/core';
+import type { Bus } from '../bus/bus';
+import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
+import { idText } from '../database/id-text';
+import { fromStored, type Payload } from '../payload/encode';
 import type { Producer } from '../queues/producer';
 import type { ScheduleDocument } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
@@ -43,7 +43,7 @@ export class Delivery {
   readonly #waitingSources: (() => void)[] = [];
 
   constructor(
-    private readonly core: Core,
+    private readonly bus: Bus,
     private readonly producer: () => Producer,
   ) {}
 
@@ -56,7 +56,7 @@ export class Delivery {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo !== 'queues')
-      return this.core.writer.write({ topic, payload, key, schedule, durable: true, permit });
+      return this.bus.writer.write({ topic, payload, key, schedule, durable: true, permit });
     return permit?.wanted() === false ? Promise.resolve() : this.producer().publish({ topic, payload, key, schedule });
   }
 
@@ -67,7 +67,7 @@ export class Delivery {
       const { doc, key, permit } = occurrence;
       if (permit?.wanted() === false) return;
       if (doc.source!.perDocument) return await this.#deliverEach(occurrence);
-      const documents = await loadDocuments(this.core.database, doc.source!).catch(blameSource);
+      const documents = await loadDocuments(this.bus.database, doc.source!).catch(blameSource);
       await permit?.checkpoint();
       await this.#send(occurrence, key, this.#wrap(doc, { documents }));
     } finally {
@@ -84,7 +84,7 @@ export class Delivery {
     const stored = permit && doc.progress;
     if (stored && stored.run > run) return;
     let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
-    for await (const chunk of blamingSource(streamDocuments(this.core.database, doc.source!, progress))) {
+    for await (const chunk of blamingSource(streamDocuments(this.bus.database, doc.source!, progress))) {
       await permit?.checkpoint(progress);
       if (permit?.wanted() === false) return;
       const payloads = chunk.map((document) => this.#wrap(doc, { document }));
@@ -97,7 +97,7 @@ export class Delivery {
   }
 
   #wrap(doc: ScheduleDocument, fields: object): Payload {
-    const { codec } = this.core;
+    const { codec } = this.bus;
     try {
       return codec.encode({ payload: codec.decode(doc.payload), ...fields });
     } catch (error) {

@@ -4,12 +4,14 @@ import { backoffMs } from '../base/backoff';
 import { describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
+import { isRecurring } from '../calendar/timing';
 import { ClaimLoop } from '../leases/claim-loop';
 import { type Claim, Leases, type Outcome, type Settlement } from '../leases/leases';
 import type { LeaseOptions } from '../leases/options';
-import type { Signals } from '../leases/signals';
+import type { Signals } from '../leases/wake-signals';
+import { ClaimedSchedule } from './claimed-schedule';
 import { type Delivery, faultIn } from './delivery';
-import { plan } from './plan';
+import { findDueRuns } from './due-runs';
 import {
   DUE_INDEX,
   DUE_TOPIC,
@@ -19,8 +21,6 @@ import {
   type SchedulesMeta,
   type ScheduleTable,
 } from './schedule-document';
-import { isRecurring } from './timing';
-import { Turn } from './turn';
 
 /** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
 const MAX_LOAD = 3000;
@@ -152,7 +152,7 @@ export class Firing {
     const { table, reporter, misfireThresholdMs } = this.options;
     const now = table.database.clock.now();
     const alone: Promise<void>[] = [];
-    let together: Turn[] = [];
+    let together: ClaimedSchedule[] = [];
     let unwritten = 0;
     for (const [index, claim] of claims.entries()) {
       const { doc } = claim;
@@ -163,13 +163,18 @@ export class Firing {
         continue;
       }
       try {
-        const turn = new Turn(claim, plan(doc, now, misfireThresholdMs, pause), this.#leases, this.#leaving.signal);
+        const schedule = new ClaimedSchedule(
+          claim,
+          findDueRuns(doc, now, misfireThresholdMs, pause),
+          this.#leases,
+          this.#leaving.signal,
+        );
         // A source takes its time, and must not hold the others back.
         if (doc.source) {
-          alone.push(this.#publish([turn], now));
+          alone.push(this.#publish([schedule], now));
         } else {
-          together.push(turn);
-          unwritten += turn.plan.runs.length;
+          together.push(schedule);
+          unwritten += schedule.dueRuns.runs.length;
         }
       } catch (error) {
         alone.push(this.#fail(claim, error));
@@ -183,9 +188,9 @@ export class Firing {
     await Promise.all([...alone, this.#publish(together, now)]);
   }
 
-  async #publish(turns: Turn[], now: number): Promise<void> {
+  async #publish(schedules: ClaimedSchedule[], now: number): Promise<void> {
     const { table, delivery, reporter } = this.options;
-    const writes = turns.map((turn) => turn.publish(delivery));
+    const writes = schedules.map((schedule) => schedule.publish(delivery));
     const errors = new Map<Promise<unknown>, unknown>();
     await Promise.all([...new Set(writes)].map((write) => write.catch((error: unknown) => errors.set(write, error))));
     for (const error of new Set(errors.values())) if (!faultIn(error)) this.#report(error);
@@ -193,13 +198,13 @@ export class Firing {
     const shared = new Map<string, Outcome>();
     const settlements: Settlement<ScheduleDocument>[] = [];
     const failures: Promise<void>[] = [];
-    const fired = turns.filter((turn, index) => {
-      const { claim } = turn;
+    const fired = schedules.filter((schedule, index) => {
+      const { claim } = schedule;
       const error = errors.get(writes[index]!);
       if (error === undefined) {
         settlements.push({
           claim,
-          outcome: turn.withheld ? { $set: { due: claim.doc.runAt } } : turn.advance(now, shared),
+          outcome: schedule.withheld ? { $set: { due: claim.doc.runAt } } : schedule.advance(now, shared),
         });
       } else if (faultIn(error)) {
         failures.push(this.#fail(claim, faultIn(error)));
@@ -207,15 +212,15 @@ export class Firing {
         const due = new Date(table.database.clock.after(backoffMs(claim.doc.attempts, 200, 30_000)));
         settlements.push({ claim, outcome: { $set: { due } } });
       }
-      return error === undefined && !turn.withheld;
+      return error === undefined && !schedule.withheld;
     });
     await Promise.all([this.#settle(settlements), ...failures]);
 
-    for (const { claim, plan } of fired) {
+    for (const { claim, dueRuns } of fired) {
       const { _id: key, topic, misfire = 'once' } = claim.doc;
-      if (plan.firstMissed !== undefined)
-        reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(plan.firstMissed) });
-      for (const run of plan.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
+      if (dueRuns.firstMissed !== undefined)
+        reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(dueRuns.firstMissed) });
+      for (const run of dueRuns.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
     }
   }
 

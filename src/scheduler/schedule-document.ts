@@ -1,9 +1,10 @@
 // The stored form of a schedule. docs/storage.md describes it.
-import { type Codec, restorePayload } from '../channel/codec';
-import type { StoredPayload } from '../channel/payload';
+import { BSON } from 'mongodb';
+import type { CheckedTiming } from '../calendar/timing';
 import type { Leasable } from '../leases/leases';
 import type { Meta, Table, TableSpec } from '../leases/table';
-import type { CheckedTiming } from './timing';
+import { type Codec, restorePayload } from '../payload/codec';
+import type { StoredPayload } from '../payload/encode';
 import type { Misfire, Schedule, ScheduleStatus } from './types';
 
 export interface StoredSource {
@@ -85,8 +86,8 @@ export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
   if (source) {
     const { id, query, ...rest } = source;
     schedule.source = id
-      ? { ...rest, id: restorePayload(id) }
-      : { ...rest, query: restorePayload(query!) as Record<string, unknown> };
+      ? { ...rest, id: restorePayload(id, BSON) }
+      : { ...rest, query: restorePayload(query!, BSON) as Record<string, unknown> };
   }
   return schedule;
 }

@@ -4,21 +4,20 @@ import { ignore, settleWithin } from '../base/async';
 import { checkForce, checkNumber, checkOptions, checkSession, checkText, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { Reporter } from '../base/reporter';
-import { fromStored } from '../channel/payload';
+import { type Bus, busOf } from '../bus/bus';
+import { firstRun } from '../calendar/timing';
 import { checkFits } from '../channel/writer';
 import { checkLeaseOptions } from '../leases/options';
-import { Signals } from '../leases/signals';
 import { Table } from '../leases/table';
-import { type Core, coreOf } from '../pubsub/core';
+import { Signals } from '../leases/wake-signals';
+import { fromStored } from '../payload/encode';
 import type { Producer } from '../queues/producer';
 import { PRODUCER, WorkQueues } from '../queues/work-queues';
-import { CONFINE, type ConfinedScheduler } from './confined';
-import { type CheckedDefinition, checkDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
+import { checkDefinition, type CheckedDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
 import { type ScheduleDocument, SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
 import { KeyTaken, ScheduleStore, type Topics } from './store';
-import { firstRun } from './timing';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -27,6 +26,7 @@ import type {
   SchedulerEvents,
   SchedulerOptions,
 } from './types';
+import { type SchedulerWithinTopics, WITHIN_TOPICS } from './within-topics';
 
 const FLUSH_DEADLINE_MS = 5000;
 
@@ -37,7 +37,7 @@ interface SessionOption {
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler extends EventEmitter<SchedulerEvents> {
-  readonly #core: Core;
+  readonly #bus: Bus;
   readonly #table: ScheduleTable;
   readonly #signals: Signals;
   readonly #store: ScheduleStore;
@@ -58,8 +58,8 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       'misfireThresholdMs',
     ]);
     const { pubsub, queues } = options;
-    const core = (this.#core = coreOf(pubsub));
-    core.checkOpen();
+    const bus = (this.#bus = busOf(pubsub));
+    bus.checkOpen();
     if (queues != null && !producerOf(queues))
       throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }).');
     const timers = {
@@ -69,17 +69,17 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
     const reporter = new Reporter(this);
     const warn = (message: string): void => reporter.warn(message);
-    const table = (this.#table = new Table(core, SCHEDULES));
-    const signals = (this.#signals = new Signals(core, warn));
+    const table = (this.#table = new Table(bus, SCHEDULES));
+    const signals = (this.#signals = new Signals(bus, warn));
     const producer = (): Producer =>
       producerOf(
         queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
       )!;
     this.#hasQueues = queues != null;
     this.#store = new ScheduleStore(table, signals);
-    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(core, producer) });
-    core.dependents.add(this);
-    Object.defineProperty(this, CONFINE, { value: (topics: Topics) => this.#confine(topics) });
+    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(bus, producer) });
+    bus.dependents.add(this);
+    Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
     table.ready().catch(ignore);
   }
@@ -87,7 +87,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** Makes this process fire schedules too. Without it, it only manages them. */
   async start(): Promise<void> {
     this.#checkOpen();
-    await Promise.all([this.#table.ready(), this.#core.database.retry(() => this.#core.channel.open())]);
+    await Promise.all([this.#table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
     this.#firing.start();
   }
 
@@ -111,7 +111,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** A schedule that has finished is removed, and gives `null`. */
   async get(key: string): Promise<Schedule | null> {
     const doc = await this.#store.get(this.#checkKey(key));
-    return doc && toSchedule(doc, this.#core.codec);
+    return doc && toSchedule(doc, this.#bus.codec);
   }
 
   /** One page of schedules, soonest first. */
@@ -122,7 +122,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }).toArray(),
     );
     for (const doc of docs) this.#table.checkVersion(doc);
-    return docs.map((doc) => toSchedule(doc, this.#core.codec));
+    return docs.map((doc) => toSchedule(doc, this.#bus.codec));
   }
 
   async count(filter: ScheduleFilter = {}): Promise<number> {
@@ -191,10 +191,10 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async #close(): Promise<void> {
     await Promise.all([this.#firing.close(), settleWithin(Promise.allSettled(this.#registering), FLUSH_DEADLINE_MS)]);
     await Promise.all([this.#signals.close(), this.#ownQueues?.close()]);
-    this.#core.dependents.delete(this);
+    this.#bus.dependents.delete(this);
   }
 
-  #confine(within: Topics): ConfinedScheduler {
+  #withinTopics(within: Topics): SchedulerWithinTopics {
     return {
       schedule: async (definition) => {
         try {
@@ -244,7 +244,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   #check(definition: ScheduleDefinition): CheckedDefinition {
-    const checked = checkDefinition(definition, this.#core.codec);
+    const checked = checkDefinition(definition, this.#bus.codec);
     if (checked.deliverTo === 'queues' && !this.#hasQueues) {
       throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
     }
@@ -257,7 +257,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     locate: Locate,
     within: Topics,
   ): Promise<Schedule[]> {
-    const { channel, database, codec } = this.#core;
+    const { channel, database, codec } = this.#bus;
     const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
     const ending = new Map<string | undefined, ScheduleDocument | null>();
     for (const { key, timing } of checked) {

@@ -1,9 +1,9 @@
 import type { Document, FindCursor } from 'mongodb';
 import { ignore } from '../base/async';
-import { bsonBytes } from '../channel/bson-size';
-import { collectionOf, type Database } from '../channel/database';
-import { MAX_PAYLOAD_BYTES, tooLarge } from '../channel/payload';
-import { compileRegExps } from '../channel/type-hints';
+import { collectionOf, type Database } from '../database/database';
+import { bsonBytes } from '../payload/bson-size';
+import { MAX_PAYLOAD_BYTES, tooLarge } from '../payload/encode';
+import { compileRegExps } from '../payload/type-hints';
 import type { StoredSource } from './schedule-document';
 
 const CHUNK_DOCUMENTS = 500;

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { BulkWriteResult, ClientSession, Collection, Document, Filter } from 'mongodb';
 import { Batcher } from '../base/batcher';
-import { Code, codeOf, isBsonError } from '../channel/driver-errors';
-import type { Signals } from '../leases/signals';
+import { isRecurring, jittered, runAfter } from '../calendar/timing';
+import { Code, codeOf, isBsonError } from '../database/driver-errors';
+import type { Signals } from '../leases/wake-signals';
 import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from './schedule-document';
-import { isRecurring, jittered, runAfter } from './timing';
 
 const WRITE_SIZE = 1000;
 /** A key seldom loses the race for its insert twice. Beyond this, the cause is a unique index that is not ours. */
@@ -24,10 +24,10 @@ export interface Registration {
   within?: Topics;
 }
 
-/** Confines a change to a stored schedule of one of these topics. One of another topic is left as it is. */
+/** Limits a change to a stored schedule of one of these topics. One of another topic is left as it is. */
 export type Topics = readonly string[] | undefined;
 
-/** A confined registration has found its key on a schedule of another topic. */
+/** A registration within topics has found its key on a schedule of another topic. */
 export class KeyTaken extends Error {}
 
 function named(key: string, within: Topics): Filter<ScheduleDocument> {
@@ -48,7 +48,7 @@ export class ScheduleStore {
 
   /** Resolves with the schedules as they are stored. Concurrent calls share writes. */
   async register(registrations: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
-    // One that is confined may be refused, which would fail the rest of a shared write.
+    // One that is limited to topics may be refused, which would fail the rest of a shared write.
     const alone = registrations.some(({ within }) => within);
     if (!session && !alone) return Promise.all(registrations.map((each) => this.#batcher.add(each)));
     const stored: ScheduleDocument[] = [];

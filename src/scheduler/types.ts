@@ -1,7 +1,8 @@
-import type { Instant } from '../base/instant';
+import type { AnyPayload } from '../bus/types';
+import type { Instant } from '../calendar/instant';
+import type { Timing } from '../calendar/timing';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
-import type { AnyPayload } from '../pubsub/types';
 import type { WorkQueues } from '../queues/work-queues';
 
 export interface SchedulerOptions extends LeaseOptions {
@@ -13,31 +14,6 @@ export interface SchedulerOptions extends LeaseOptions {
    * @default 60_000
    */
   misfireThresholdMs?: number;
-}
-
-/** One of `at`, `delayMs`, `cron` and `everyMs`, or none for now. */
-export interface Timing {
-  /** Once, at this time. A time that has passed runs at once. */
-  at?: Instant;
-  /** Once, this long from now by the database's clock. */
-  delayMs?: number;
-  /** Five fields, or six with seconds first, or a macro such as `@daily`. */
-  cron?: string;
-  /** At this interval, counted from `startAt`, or else from now. */
-  everyMs?: number;
-  /**
-   * The IANA zone of `cron`, and of times that are given as text with no offset.
-   * @default 'UTC' for `cron`
-   */
-  timezone?: string;
-  /** No run is before this. One exactly on it counts. */
-  startAt?: Instant;
-  /** No run is after this. One exactly on it counts. */
-  endAt?: Instant;
-  /** The schedule ends after this many runs. Skipped and triggered ones do not count. */
-  limit?: number;
-  /** Delays each run by a random time below this, so that many schedules do not fire together. */
-  jitterMs?: number;
 }
 
 /** For missed runs: publish the first of them, none, or each (the oldest 1,000). */

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { ObjectId } from 'mongodb';
 import { checkCursorShape, cursorPrefix, parseCursor } from '../../src/channel/cursor';
-import { idFromText, idText } from '../../src/channel/log';
+import { idFromText, idText } from '../../src/database/id-text';
 import { failure } from '../support/harness';
 
 const id = fc.oneof(

@@ -1,8 +1,8 @@
 import type { Document } from 'mongodb';
-import type { Codec } from '../../channel/codec';
-import { idText } from '../../channel/log';
+import type { Bus } from '../../bus/bus';
+import { idText } from '../../database/id-text';
 import { Table } from '../../leases/table';
-import type { Core } from '../../pubsub/core';
+import type { Codec } from '../../payload/codec';
 import { type JobDocument, JOBS } from '../../queues/job-document';
 import { isAllPaused, type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
 import { eventIn, type JobPayload, listedEvent } from './event';
@@ -26,10 +26,10 @@ export class Catalog {
   readonly #jobs: Table<JobDocument>;
   readonly #codec: Codec;
 
-  constructor(core: Core) {
-    this.#schedules = new Table(core, SCHEDULES);
-    this.#jobs = new Table(core, JOBS);
-    this.#codec = core.codec;
+  constructor(bus: Bus) {
+    this.#schedules = new Table(bus, SCHEDULES);
+    this.#jobs = new Table(bus, JOBS);
+    this.#codec = bus.codec;
   }
 
   async isDisabled(): Promise<boolean> {

@@ -2,7 +2,7 @@ import { type AuthMechanism, MongoClient } from 'mongodb';
 import { settleWithin } from '../../base/async';
 import { checkCollectionName, checkText, describe, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
-import type { DbHandle } from '../../channel/connection';
+import type { DbHandle } from '../../database/connection';
 import type { Connection, ConnectionOptions } from './types';
 
 const CLOSE_DEADLINE_MS = 2000;

@@ -1,4 +1,4 @@
-import { type Core, coreOf } from '../../pubsub/core';
+import { type Bus, busOf } from '../../bus/bus';
 import { MongodbPubSub } from '../../pubsub/pubsub';
 import { WorkQueues } from '../../queues/work-queues';
 import { Scheduler } from '../../scheduler/scheduler';
@@ -10,7 +10,7 @@ const CHANNEL_BYTES = 1024 * 1024;
 /** The scheduler that fires events, and the queues in which they wait for a listener. */
 export class Engine {
   readonly pubsub: MongodbPubSub;
-  readonly core: Core;
+  readonly bus: Bus;
   readonly queues: WorkQueues;
   readonly scheduler: Scheduler;
   readonly #bound = new Set<string>();
@@ -21,7 +21,7 @@ export class Engine {
       channelName,
       channelOptions: { size: CHANNEL_BYTES },
     }));
-    this.core = coreOf(pubsub);
+    this.bus = busOf(pubsub);
     this.queues = new WorkQueues({ pubsub, pollIntervalMs });
     this.scheduler = new Scheduler({ pubsub, queues: this.queues, pollIntervalMs });
   }

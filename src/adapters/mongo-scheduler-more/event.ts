@@ -4,10 +4,11 @@ import { types } from 'node:util';
 import type { Document, ObjectId } from 'mongodb';
 import { checkChoice, checkCollectionName, checkText, describe, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
-import { checkInstant } from '../../base/instant';
+import { checkInstant } from '../../calendar/instant';
+import { previewRuns } from '../../calendar/preview-runs';
+import type { Timing } from '../../calendar/timing';
 import type { Job } from '../../queues/types';
-import { previewRuns } from '../../scheduler/timing';
-import type { ScheduleDefinition, Timing } from '../../scheduler/types';
+import type { ScheduleDefinition } from '../../scheduler/types';
 import type { NewEvent, ScheduledEvent } from './types';
 
 /** EventEmitter gives these a meaning of its own. */

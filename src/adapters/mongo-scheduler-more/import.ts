@@ -1,8 +1,8 @@
 import type { Document } from 'mongodb';
 import { checkBoolean, checkOptions, optional } from '../../base/checks';
 import { toError } from '../../base/errors';
-import { LAST_INSTANT } from '../../base/instant';
-import { collectionOf, Database } from '../../channel/database';
+import { LAST_INSTANT } from '../../calendar/instant';
+import { collectionOf, Database } from '../../database/database';
 import { Table, type TableSpec } from '../../leases/table';
 import { type ScheduleDocument, SCHEDULES } from '../../scheduler/schedule-document';
 import { type Target, targetOf } from './connection';
@@ -118,8 +118,8 @@ class Import {
 
 /** No schedule can fire before its receipt is stored, so every step can be repeated after a crash. */
 function writerOn(engine: Engine): Writer {
-  const schedules = new Table<ScheduleDocument>(engine.core, SCHEDULES);
-  const receipts = new Table<Receipt>(engine.core, RECEIPTS);
+  const schedules = new Table<ScheduleDocument>(engine.bus, SCHEDULES);
+  const receipts = new Table<Receipt>(engine.bus, RECEIPTS);
   return async (fresh, keys) => {
     if (fresh.length > 0) {
       await engine.bind(fresh.map(({ topic }) => topic));

@@ -1,11 +1,11 @@
 // Reads a document that mongo-scheduler-more stored. A field that is not set is null, or missing.
-import type { Document } from 'mongodb';
+import { BSON, type Document } from 'mongodb';
 import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
-import { checkInstant } from '../../base/instant';
-import type { Clock } from '../../channel/clock';
-import { Codec } from '../../channel/codec';
-import { compileRegExps } from '../../channel/type-hints';
+import { checkInstant } from '../../calendar/instant';
+import type { Clock } from '../../database/clock';
+import { Codec } from '../../payload/codec';
+import { compileRegExps } from '../../payload/type-hints';
 import { checkDefinition, newDocument } from '../../scheduler/definition';
 import type { ScheduleDocument } from '../../scheduler/schedule-document';
 import { checkEvent, definitionOf, hasEnded } from './event';
@@ -34,7 +34,7 @@ export function scheduleFor(document: Document, clock: Clock): ScheduleDocument 
   const pending = event.content.cron && status !== 'running' && after ? checkInstant('after', after) : Infinity;
   const from = Math.min(clock.now(), pending - 1);
   if (hasEnded(event, from)) throw invalid('Its endDate has passed, and no run is left.');
-  const definition = checkDefinition(definitionOf(event, _id), new Codec());
+  const definition = checkDefinition(definitionOf(event, _id), new Codec(BSON));
   const schedule = newDocument(definition, { now: () => from, after: () => from } as Pick<
     Clock,
     'now' | 'after'

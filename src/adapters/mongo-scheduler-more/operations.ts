@@ -1,8 +1,8 @@
 import type { Document, ObjectId } from 'mongodb';
 import { checkChoice, checkFilter, checkForce, checkText, describe, optional } from '../../base/checks';
 import { invalid, isOurError, MongodbEventsError } from '../../base/errors';
-import { checkInstant, LAST_INSTANT } from '../../base/instant';
-import type { Server } from '../../channel/database';
+import { checkInstant, LAST_INSTANT } from '../../calendar/instant';
+import type { Server } from '../../database/database';
 import { checkDefinition } from '../../scheduler/definition';
 import { Catalog, distinct, type Found, type Search } from './catalog';
 import type { Engine } from './engine';
@@ -27,7 +27,7 @@ export class Operations {
   readonly #catalog: Catalog;
 
   constructor(private readonly engine: Engine) {
-    this.#catalog = new Catalog(engine.core);
+    this.#catalog = new Catalog(engine.bus);
   }
 
   async schedule(event: NewEvent): Promise<ScheduleResult> {
@@ -120,14 +120,14 @@ export class Operations {
 
   /** Also takes the event as it is now, since it is stored only after other calls to the database. */
   #check(event: NewEvent): CheckedEvent {
-    const { codec } = this.engine.core;
+    const { codec } = this.engine.bus;
     const checked = checkEvent(event);
     checkDefinition({ ...definitionOf(checked, null as never), payload: null }, codec);
     return { ...checked, content: codec.decode(codec.encode(checked.content, 'event')) as CheckedEvent['content'] };
   }
 
   async #store(events: CheckedEvent[]): Promise<ScheduleResult[]> {
-    const { scheduler, core } = this.engine;
+    const { scheduler, bus } = this.engine;
     const keys = events.map(({ key }) => key);
     const [found, { ObjectId }] = await Promise.all([
       this.#catalog.scheduled({}, keys),
@@ -137,7 +137,7 @@ export class Operations {
     const previous = new Map(found.map(({ key, event }) => [key, event]));
     const idOf = (key: string): ObjectId => previous.get(key)?._id ?? ObjectId.createFromHexString(key);
     const latest = [...new Map(events.map((event) => [event.key, event])).values()];
-    const ended = new Set(latest.filter((event) => hasEnded(event, core.database.clock.now())).map(({ key }) => key));
+    const ended = new Set(latest.filter((event) => hasEnded(event, bus.database.clock.now())).map(({ key }) => key));
     const live = latest.filter(({ key }) => !ended.has(key));
 
     await inGroups([...ended], (key) => scheduler.cancel(key));
@@ -180,7 +180,7 @@ export class Operations {
   }
 
   #server(): Promise<Server> {
-    const { database } = this.engine.core;
+    const { database } = this.engine.bus;
     return database.retry(() => database.server());
   }
 }

@@ -1,8 +1,8 @@
 // The shapes of mongo-scheduler-more's options, events and results.
 import type { Document, ObjectId } from 'mongodb';
-import type { Instant } from '../../base/instant';
-import type { DbHandle } from '../../channel/connection';
-import type { AnyPayload } from '../../pubsub/types';
+import type { AnyPayload } from '../../bus/types';
+import type { Instant } from '../../calendar/instant';
+import type { DbHandle } from '../../database/connection';
 
 /** A connection string, a Mongoose connection or a driver `Db`. */
 export type Connection = string | DbHandle;

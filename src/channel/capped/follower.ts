@@ -1,19 +1,19 @@
 import type { Document } from 'mongodb';
-import { Code, codeOf, transient } from '../driver-errors';
+import { Code, codeOf, transient } from '../../database/driver-errors';
+import { idText } from '../../database/id-text';
 import {
   type Attempt,
   AWAIT_MS,
   type Entry,
   type Follower,
-  idText,
   isStored,
   release,
   type Sink,
   type Start,
-} from '../log';
+} from '../transport';
+import { findUnreadOnNewServer, findUnreadOnSameServer, type Unread } from './find-unread';
 import { recordIdOf, type Row, scanRows } from './scan';
-import { Seen } from './seen';
-import { type Survey, surveyNewServer, surveySameServer } from './survey';
+import { SeenIds } from './seen-ids';
 
 /** Documents before the starting point that count as passed. It exceeds the largest write that can be rolled back. */
 const START_MEMORY = 1024;
@@ -25,7 +25,7 @@ const FIRST_MARGIN = 2;
  * identity of the documents passed.
  */
 export class CappedFollower implements Follower {
-  readonly #seen = new Seen();
+  readonly #seen = new SeenIds();
   /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
   #position: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
   /** At `'oldest'`, the newest document at the time. Whatever follows it is owed, even before reading has begun. */
@@ -60,20 +60,20 @@ export class CappedFollower implements Follower {
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
     for (;;) {
-      const survey = await this.#survey(attempt);
-      if (survey.rolledBack.length > 0) sink.rolledBack?.(survey.rolledBack);
-      if (survey.gap) {
-        if (!survey.anchor) await this.#startAtOldest(attempt);
+      const unread = await this.#findUnread(attempt);
+      if (unread.rolledBack.length > 0) sink.rolledBack?.(unread.rolledBack);
+      if (unread.gap) {
+        if (!unread.anchor) await this.#startAtOldest(attempt);
         sink.gap();
       }
       // Fetching by id makes progress even while a busy collection keeps the tailable cursor from opening.
-      if (!(await this.#fetch(attempt, survey.unread, sink))) continue;
-      this.#position = survey.anchor ?? 'oldest';
+      if (!(await this.#fetch(attempt, unread.rows, sink))) continue;
+      this.#position = unread.anchor ?? 'oldest';
       this.#epoch = attempt.epoch;
       try {
-        await this.#tail(attempt, survey, sink, listening);
+        await this.#tail(attempt, unread, sink, listening);
       } catch (error) {
-        // The cursor's document was evicted. Whether anything was lost is for the next survey to say.
+        // The cursor's document was evicted. Whether anything was lost is for the next search to say.
         if (codeOf(error) !== Code.CappedPositionLost) throw error;
       }
     }
@@ -94,12 +94,12 @@ export class CappedFollower implements Follower {
     return !(await isStored(attempt, horizon._id));
   }
 
-  async #survey(attempt: Attempt): Promise<Survey> {
+  async #findUnread(attempt: Attempt): Promise<Unread> {
     const position = this.#position;
-    if (typeof position === 'string') return { gap: position === 'lost', unread: [], distance: 0, rolledBack: [] };
+    if (typeof position === 'string') return { gap: position === 'lost', rows: [], distance: 0, rolledBack: [] };
     return this.#epoch === attempt.epoch
-      ? surveySameServer(attempt, this.#seen, position._id, position.id)
-      : surveyNewServer(attempt, this.#seen);
+      ? findUnreadOnSameServer(attempt, this.#seen, position._id, position.id)
+      : findUnreadOnNewServer(attempt, this.#seen);
   }
 
   /** Returns false if a document was evicted before it could be fetched. */
@@ -122,12 +122,12 @@ export class CappedFollower implements Follower {
   }
 
   /** Returns only if the cursor opened beyond the anchor. */
-  async #tail(attempt: Attempt, survey: Survey, sink: Sink, listening: () => void): Promise<void> {
+  async #tail(attempt: Attempt, unread: Unread, sink: Sink, listening: () => void): Promise<void> {
     const { collection } = attempt;
-    let { anchor } = survey;
+    let { anchor } = unread;
     // A tailable cursor cannot seek, but the server skips far faster than it sends.
     const count = anchor ? await attempt.reply(collection.estimatedDocumentCount()) : 0;
-    const skip = Math.max(0, count - survey.distance - 1 - this.#margin);
+    const skip = Math.max(0, count - unread.distance - 1 - this.#margin);
     const cursor = collection.find(
       {},
       {

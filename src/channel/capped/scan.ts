@@ -1,7 +1,8 @@
 import type { Document, FindOptions, Long, ObjectId } from 'mongodb';
-import { bsonBytes } from '../bson-size';
-import { Code, codeOf } from '../driver-errors';
-import { type Attempt, type Entry, idText, type Recent, type RecentRequest, release } from '../log';
+import { Code, codeOf } from '../../database/driver-errors';
+import { idText } from '../../database/id-text';
+import { bsonBytes } from '../../payload/bson-size';
+import { type Attempt, type Entry, type Recent, type RecentRequest, release } from '../transport';
 
 /** A stored document without its content. */
 export interface Row {

@@ -1,4 +1,4 @@
-import type { Transport } from '../log';
+import type { Transport } from '../transport';
 import { CappedFollower } from './follower';
 import { readRecent } from './scan';
 

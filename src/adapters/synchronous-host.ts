@@ -1,0 +1,74 @@
+// For hosts whose interfaces are synchronous, and so have no promise to wait for or to reject.
+import { checkOptions } from '../base/checks';
+import { isOurError } from '../base/errors';
+import { type Bus, busOf } from '../bus/bus';
+import { type PushResult, Subscriber } from '../bus/subscriber';
+import type { AnyPayload, Message } from '../bus/types';
+import { isBsonError } from '../database/driver-errors';
+import { checkInterest } from '../pubsub/options';
+import type { MongodbPubSub } from '../pubsub/pubsub';
+
+/** Hosts queue what we hand them, Yoga only 1,024 values. After this many their consumers get a turn. */
+const DELIVERIES_PER_TURN = 256;
+
+export interface AdapterOptions {
+  pubsub: MongodbPubSub<AnyPayload>;
+}
+
+interface Listener {
+  payload(payload: unknown): void;
+  gap?(error: Error): void;
+  /** No more will come: the instance was closed, or cannot read its channel. */
+  end?(error?: Error): void;
+}
+
+export function checkAdapterOptions(name: string, options: AdapterOptions, others: string[] = []): Bus {
+  const bus = busOf(options?.pubsub);
+  checkOptions(`the options of ${name}`, options, ['pubsub', ...others]);
+  return bus;
+}
+
+/** Listens at once, and through any outage, until the returned function is called. */
+export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: boolean): () => void {
+  bus.checkOpen();
+  const subscriber = new HostSubscriber(topics, pattern, listener);
+  void bus.subscriptions.add(subscriber);
+  return () => bus.subscriptions.remove(subscriber);
+}
+
+/** Sends a failed publish to `'error'`, unless the database caused it: those are reported there already. */
+export function reportRefusal(bus: Bus, error: unknown): void {
+  const refused = isOurError(error) && ['INVALID_ARGUMENT', 'PAYLOAD_TOO_LARGE', 'CLOSED'].includes(error.code);
+  if (refused || isBsonError(error)) bus.health.error(error);
+}
+
+class HostSubscriber extends Subscriber {
+  #deliveries = 0;
+
+  constructor(
+    topics: unknown,
+    pattern: boolean | undefined,
+    private readonly listener: Listener,
+  ) {
+    super(checkInterest(topics, { pattern }));
+  }
+
+  deliver({ payload }: Message): PushResult {
+    this.listener.payload(payload);
+    return ++this.#deliveries % DELIVERIES_PER_TURN === 0 ? 'full' : 'taken';
+  }
+
+  backfill(message: Message): void {
+    this.deliver(message);
+  }
+
+  drained(): undefined {}
+
+  gap(error: Error): void {
+    this.listener.gap?.(error);
+  }
+
+  end(error?: Error): void {
+    this.listener.end?.(error);
+  }
+}

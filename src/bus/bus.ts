@@ -1,0 +1,110 @@
+import { BSON } from 'mongodb';
+import { settleWithin, sleep } from '../base/async';
+import { reconnectDelayMs } from '../base/backoff';
+import { closed, invalid } from '../base/errors';
+import type { Reporter } from '../base/reporter';
+import { Channel, type ChannelSettings } from '../channel/channel';
+import { Writer } from '../channel/writer';
+import type { Database } from '../database/database';
+import { isTransient } from '../database/driver-errors';
+import { Codec, type Serializer } from '../payload/codec';
+import { Health } from './health';
+import { Subscriptions } from './subscriptions';
+import type { ConnectionListener } from './types';
+
+const FLUSH_DEADLINE_MS = 5000;
+
+/** Under this key a MongodbPubSub shows its bus to the library's other classes, in either build of it. */
+export const BUS = Symbol.for('graphql-mongodb-events.bus');
+
+export interface BusOptions {
+  settings: ChannelSettings;
+  maxBacklogBytes: number;
+  serializer?: Serializer | undefined;
+  connectionListener?: ConnectionListener | undefined;
+}
+
+/**
+ * What MongodbPubSub, Scheduler and WorkQueues all stand on: a channel with its writer and its subscriptions. Arguments
+ * are checked before they get here.
+ */
+export class Bus {
+  readonly channel: Channel;
+  readonly codec: Codec;
+  readonly health: Health;
+  readonly subscriptions: Subscriptions;
+  readonly writer: Writer;
+  /** What is built on this instance and has to close before it, such as a scheduler. */
+  readonly dependents = new Set<{ close(): Promise<void> }>();
+  #connecting = false;
+
+  constructor(
+    readonly database: Database,
+    reporter: Reporter,
+    { settings, maxBacklogBytes, serializer, connectionListener }: BusOptions,
+  ) {
+    this.channel = new Channel(database, settings, {
+      warn: (message) => reporter.warn(message),
+      opened: () => this.health.recovered('channel'),
+    });
+    this.codec = new Codec(BSON, serializer);
+    this.health = new Health(reporter, connectionListener);
+    this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
+    this.writer = new Writer(this.channel, {
+      maxBacklogBytes,
+      beforeWrite: () => this.subscriptions.beforeWrite(),
+      onFailure: this.health.error,
+      onTrouble: (error) => {
+        this.health.failed('channel', error, 1);
+        void this.#connect();
+      },
+    });
+    void this.#connect();
+  }
+
+  get closed(): boolean {
+    return this.health.status === 'closed';
+  }
+
+  checkOpen(): void {
+    if (this.closed) throw closed('MongodbPubSub');
+  }
+
+  async ready(): Promise<void> {
+    this.checkOpen();
+    await this.database.retry(() => this.channel.open());
+    await this.subscriptions.listening();
+    this.checkOpen();
+  }
+
+  async close(flushDeadlineMs = FLUSH_DEADLINE_MS): Promise<void> {
+    // Running handlers may still publish, so the dependents go first.
+    if (this.dependents.size > 0) await Promise.allSettled([...this.dependents].map((each) => each.close()));
+    this.subscriptions.close();
+    this.health.closed();
+    await settleWithin(this.writer.flush(), flushDeadlineMs);
+  }
+
+  /** Tries until the channel is open, so that the status is right even when nobody publishes or subscribes. */
+  async #connect(): Promise<void> {
+    if (this.#connecting) return;
+    this.#connecting = true;
+    for (let failures = 1; !this.closed; failures++) {
+      try {
+        await this.channel.open();
+        break;
+      } catch (error) {
+        this.health.failed('channel', error, failures);
+        if (!isTransient(error)) break;
+        await sleep(reconnectDelayMs(failures), this.database.signal);
+      }
+    }
+    this.#connecting = false;
+  }
+}
+
+export function busOf(pubsub: unknown): Bus {
+  const bus = (pubsub as { [BUS]?: Bus } | undefined)?.[BUS];
+  if (!bus) throw invalid('pubsub is not a MongodbPubSub. Pass { pubsub: new MongodbPubSub(…) }.');
+  return bus;
+}

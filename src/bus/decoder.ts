@@ -1,0 +1,83 @@
+import { toError } from '../base/errors';
+import { matchesGlob } from '../base/glob';
+import { cursorPrefix } from '../channel/cursor';
+import { type ChannelDocument, countOf, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/format';
+import type { Entry } from '../channel/transport';
+import type { Codec } from '../payload/codec';
+import type { Message } from './types';
+
+export interface Selection {
+  wants(topic: string): boolean;
+  /** Messages up to this index are left out. */
+  afterIndex?: number;
+  /** Messages with these keys are left out. */
+  repeats?: Set<string> | undefined;
+}
+
+/** Turns a channel's documents into messages. Topics that nobody here wants are left out. */
+export class Decoder {
+  constructor(
+    readonly namespace: string,
+    private readonly codec: Codec,
+    private readonly instanceName: string | undefined,
+    private readonly onError: (error: unknown) => void,
+  ) {}
+
+  /** A bad document is reported and costs only its own messages. One of a newer format throws. */
+  messagesOf(entry: Entry, selection: Selection): Message[] {
+    const { afterIndex = -1, repeats } = selection;
+    const document = entry.document as ChannelDocument;
+    const messages: Message[] = [];
+    let prefix: string | undefined;
+    let next = 0;
+    for (const part of partsOf(document)) {
+      const first = next;
+      try {
+        next += countOf(part);
+        if (typeof part.event !== 'string') throw new Error('its event is not a string');
+        if (!selection.wants(part.event) || !this.#isForUs(part) || repeats?.has(part.key!)) continue;
+        prefix ??= cursorPrefix(this.namespace, entry);
+        const publishedAt = publishedAtOf(document);
+        const payloads = payloadsOf(part);
+        for (let index = Math.max(first, afterIndex + 1); index < next; index++) {
+          const message: Message = {
+            topic: part.event,
+            payload: payloads[index - first],
+            cursor: prefix + index,
+            publishedAt,
+          };
+          if (document.sentBy !== undefined) message.sentBy = document.sentBy;
+          if (part.schedule) message.schedule = part.schedule;
+          if (this.#deserialize(message, entry)) messages.push(message);
+        }
+      } catch (error) {
+        this.#report(entry, error);
+      }
+    }
+    return messages;
+  }
+
+  #deserialize(message: Message, entry: Entry): boolean {
+    try {
+      message.payload = this.codec.deserialize(message.payload);
+      return true;
+    } catch (error) {
+      this.#report(entry, error);
+      return false;
+    }
+  }
+
+  #isForUs({ to }: Part): boolean {
+    return to === undefined || (this.instanceName !== undefined && matchesGlob(to, this.instanceName));
+  }
+
+  #report({ id }: Entry, cause: unknown): void {
+    this.onError(
+      new Error(`A message in document ${id} of ${this.namespace} was skipped: ${toError(cause).message}`, { cause }),
+    );
+  }
+}
+
+export function countMessages({ document }: Entry): number {
+  return partsOf(document).reduce((sum, part) => sum + countOf(part), 0);
+}

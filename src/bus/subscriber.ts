@@ -1,0 +1,65 @@
+import { matchesGlob } from '../base/glob';
+import type { Message } from './types';
+
+/** What a subscriber wants to hear. */
+export interface Interest {
+  topics: readonly string[];
+  pattern: boolean;
+  after: string | undefined;
+}
+
+/** `'full'` asks the producer to let consumers run before it pushes again. */
+export type PushResult = 'taken' | 'full' | 'dropped';
+
+export abstract class Subscriber {
+  /** The number of the last message that it has had, or that came before it. */
+  serial = 0;
+  /** Set while it replays. */
+  replay: AbortController | undefined;
+
+  constructor(readonly interest: Interest) {}
+
+  wants(topic: string): boolean {
+    const { topics, pattern } = this.interest;
+    return pattern ? topics.some((glob) => matchesGlob(glob, topic)) : topics.includes(topic);
+  }
+
+  /** May throw, if it runs a user's function. */
+  abstract deliver(message: Message): PushResult;
+
+  /** As `deliver`, for a replayed message, which is never dropped. */
+  abstract backfill(message: Message): unknown;
+
+  /** Resolves when it is ready for more replayed messages. */
+  abstract drained(): Promise<void> | undefined;
+
+  abstract gap(error: Error): void;
+
+  abstract end(error?: Error): void;
+}
+
+export class CallbackSubscriber extends Subscriber {
+  constructor(
+    interest: Interest,
+    private readonly callback: (message: Message) => unknown,
+    private readonly onError: (error: unknown) => void,
+  ) {
+    super(interest);
+  }
+
+  deliver(message: Message): PushResult {
+    const result = this.callback(message) as Promise<unknown> | undefined;
+    if (typeof result?.then === 'function') result.then(undefined, this.onError);
+    return 'taken';
+  }
+
+  backfill(message: Message): void {
+    this.deliver(message);
+  }
+
+  drained(): undefined {}
+
+  gap(): void {}
+
+  end(): void {}
+}

@@ -1,0 +1,188 @@
+import { deferred, lifetime } from '../base/async';
+import { MongodbEventsError, toError } from '../base/errors';
+import type { Channel } from '../channel/channel';
+import { foreignCursor, parseCursor } from '../channel/cursor';
+import { isResetMarker } from '../channel/format';
+import { Reader } from '../channel/reader';
+import { Replays } from '../channel/replay/replays';
+import { RolledBackKeys } from '../channel/rolled-back-keys';
+import type { Entry } from '../channel/transport';
+import { isTransient } from '../database/driver-errors';
+import type { Codec } from '../payload/codec';
+import { countMessages, Decoder, type Selection } from './decoder';
+import { Dispatcher } from './dispatcher';
+import type { Health } from './health';
+import type { Subscriber } from './subscriber';
+import type { Message } from './types';
+
+/** An instance's subscribers, and the one reader that serves them all. The first subscriber starts it. */
+export class Subscriptions {
+  readonly dispatcher: Dispatcher;
+  readonly #all = new Set<Subscriber>();
+  readonly #lifetime = lifetime();
+  readonly #reader: Reader;
+  readonly #replays: Replays;
+  readonly #rolledBackKeys = new RolledBackKeys();
+  /** Resolves when the first cursor is open, or has failed with its position already fixed. */
+  readonly #opened = deferred();
+  #running = false;
+  #decoderOnceOpen: Decoder | undefined;
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly codec: Codec,
+    private readonly health: Health,
+  ) {
+    this.dispatcher = new Dispatcher(health.error);
+    const follower = channel.transport.follow('now');
+    this.#replays = new Replays(channel, follower);
+    this.#reader = new Reader(
+      channel,
+      follower,
+      {
+        entry: (entry) => this.#onEntry(entry),
+        gap: () => this.#onGap(),
+        rolledBack: (ids) => this.#rolledBackKeys.rolledBack(ids),
+        failed: (error, failures) => this.#onFailure(error, failures),
+        listening: () => {
+          this.#opened.resolve();
+          health.recovered('reader');
+        },
+      },
+      this.#lifetime.signal,
+    );
+  }
+
+  get size(): number {
+    return this.#all.size;
+  }
+
+  /** For a replay, returns a promise that rejects if it cannot start. The subscriber is then ended. */
+  add(subscriber: Subscriber): Promise<void> | undefined {
+    this.#all.add(subscriber);
+    if (!this.#running) {
+      this.#running = true;
+      void this.#reader.run();
+    }
+    const { after } = subscriber.interest;
+    if (after !== undefined) return this.#replay(subscriber, after);
+    this.dispatcher.add(subscriber);
+    return undefined;
+  }
+
+  remove(subscriber: Subscriber): void {
+    this.#all.delete(subscriber);
+    this.dispatcher.remove(subscriber);
+    subscriber.replay?.abort();
+  }
+
+  /** Resolves when every subscriber so far will get whatever is published from now on. */
+  async listening(): Promise<void> {
+    if (!this.#running) return;
+    if (!this.#reader.positioned) await this.channel.database.retry(() => this.#reader.position());
+    await this.#opened.promise;
+  }
+
+  /** A write must wait until the reader has its position, or this instance's own subscribers could miss it. */
+  beforeWrite(): Promise<void> | undefined {
+    if (this.#reader.positioned || this.#all.size === 0) return undefined;
+    return this.#reader.position().catch((error: unknown) => {
+      if (isTransient(error)) throw error;
+    });
+  }
+
+  close(): void {
+    this.#lifetime.abort();
+    this.#opened.resolve();
+    this.#endAll();
+    this.#replays.broken();
+  }
+
+  get #decoder(): Decoder {
+    const { namespace, settings } = this.channel;
+    return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.health.error));
+  }
+
+  #onEntry(entry: Entry): Promise<void> | undefined {
+    if (isResetMarker(entry.document)) this.#onGap();
+    this.#replays.passed(entry);
+    const repeats = this.#rolledBackKeys.repeatsIn(entry);
+    const selection = { wants: (topic: string) => this.dispatcher.wants(topic), repeats };
+    return this.dispatcher.dispatch(this.#decode(entry, selection, () => this.#onGap()));
+  }
+
+  #decode(entry: Entry, selection: Selection, onGap: () => void): Message[] {
+    try {
+      return this.#decoder.messagesOf(entry, selection);
+    } catch (error) {
+      this.health.error(error);
+      onGap();
+      return [];
+    }
+  }
+
+  #onGap(): void {
+    const error = messagesLost();
+    this.#replays.broken();
+    for (const subscriber of [...this.#all]) if (!subscriber.replay) subscriber.gap(error);
+    this.health.gap(error);
+  }
+
+  #onFailure(error: unknown, failures: number): void {
+    this.health.failed('reader', error, failures);
+    if (this.#reader.positioned) this.#opened.resolve();
+    // Waiting will not cure a wrong kind of collection or a missing privilege.
+    else if (!isTransient(error)) this.#endAll(toError(error));
+  }
+
+  #endAll(error?: Error): void {
+    for (const subscriber of [...this.#all]) {
+      this.remove(subscriber);
+      subscriber.end(error);
+    }
+  }
+
+  #replay(subscriber: Subscriber, after: string): Promise<void> {
+    const started = deferred();
+    subscriber.replay = new AbortController();
+    this.#runReplay(subscriber, after, subscriber.replay.signal, started.resolve).then(started.resolve, (error) => {
+      this.remove(subscriber);
+      subscriber.end(toError(error));
+      started.reject(error);
+    });
+    return started.promise;
+  }
+
+  async #runReplay(subscriber: Subscriber, after: string, signal: AbortSignal, onStarted: () => void): Promise<void> {
+    await this.listening();
+    if (signal.aborted) return;
+    const from = after === 'earliest' ? after : parseCursor(this.channel.namespace, after);
+    const wants = (topic: string): boolean => subscriber.wants(topic);
+    const gap = (): void => {
+      const error = messagesLost();
+      subscriber.gap(error);
+      this.health.gap(error);
+    };
+    const entry = (next: Entry, afterIndex?: number): Promise<void> | undefined =>
+      this.dispatcher.backfill(subscriber, this.#decode(next, { wants, afterIndex }, gap), signal);
+    const started = (first: Entry | undefined): Promise<void> | undefined => {
+      const index = from === 'earliest' ? -1 : from.index;
+      if (first && index >= countMessages(first)) throw foreignCursor();
+      onStarted();
+      return first && entry(first, index);
+    };
+    const join = (): void => {
+      subscriber.replay = undefined;
+      this.dispatcher.add(subscriber);
+    };
+    await this.#replays.run(from, { started, entry, gap, join }, signal);
+  }
+}
+
+function messagesLost(): MongodbEventsError {
+  return new MongodbEventsError(
+    'MESSAGES_LOST',
+    'Messages may have been missed: the channel was overwritten or reset before they were read. Refetch the current ' +
+      'state and subscribe again. If it happens often, enlarge the channel.',
+  );
+}

@@ -1,0 +1,21 @@
+/* eslint-disable @typescript-eslint/no-explicit-any -- Untyped topics take any payload, as in every other engine. */
+export type AnyPayload = any;
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+/** All subscribers in a process share one message and its payload. Do not change them. */
+export interface Message<Payload = AnyPayload, Topic extends string = string> {
+  topic: Topic;
+  payload: Payload;
+  /** Pass it as `after`, in any process, to go on from this message. */
+  cursor: string;
+  /** By the database's clock. */
+  publishedAt: Date;
+  /** The publishing instance's `name`, if it has one. */
+  sentBy?: string;
+  /** Set when a schedule published the message. */
+  schedule?: { key: string; scheduledFor: Date };
+}
+
+export type PubSubStatus = 'connecting' | 'ready' | 'reconnecting' | 'closed';
+
+export type ConnectionListener = (event: string, data: AnyPayload) => unknown;

@@ -1,0 +1,35 @@
+import { checkInteger, checkOptions, optional } from '../base/checks';
+import { checkInstant, type Instant } from './instant';
+import { checkTiming, firstRun, isRecurring, runAfter, type Timing, TIMING_KEYS } from './timing';
+import { Zone } from './zone';
+
+const MAX_PREVIEW = 10_000;
+
+export interface PreviewOptions {
+  /** @default now */
+  from?: Instant;
+  /** @default 5 */
+  count?: number;
+}
+
+/** The runs of a timing strictly after `from`, before any jitter. There are fewer than `count` if it ends sooner. */
+export function previewRuns(timing: Timing, options: PreviewOptions = {}): Date[] {
+  checkOptions('the timing', timing, [...TIMING_KEYS, 'topic', 'payload', 'key', 'deliverTo', 'source', 'misfire']);
+  checkOptions('the options of previewRuns', options, ['from', 'count']);
+  const checked = checkTiming(timing);
+  const zone = checked.timezone === undefined ? undefined : Zone.named(checked.timezone);
+  const from = optional(checkInstant, 'from', options.from, zone) ?? Date.now();
+  const count = Math.min(
+    optional(checkInteger, 'count', options.count, 0, MAX_PREVIEW) ?? 5,
+    checked.limit ?? Infinity,
+  );
+
+  const recurring = isRecurring(checked);
+  const runs: Date[] = [];
+  let run = recurring ? firstRun(checked, from) : (checked.at?.getTime() ?? from + Math.ceil(checked.delayMs ?? 0));
+  while (run > from && run < Infinity && runs.length < count) {
+    runs.push(new Date(run));
+    run = recurring ? runAfter(checked, run, run) : Infinity;
+  }
+  return runs;
+}

@@ -1,0 +1,144 @@
+import { createHash } from 'node:crypto';
+import { checkInteger, checkNumber, describe, optional } from '../base/checks';
+import { invalid } from '../base/errors';
+import { Cron } from './cron';
+import { type CleanCron, cleanCron } from './cron-text';
+import { checkInstant, type Instant, LAST_INSTANT, MAX_DELAY_MS } from './instant';
+import { Zone } from './zone';
+
+export const TIMING_KEYS = [
+  'at',
+  'delayMs',
+  'cron',
+  'everyMs',
+  'timezone',
+  'startAt',
+  'endAt',
+  'limit',
+  'jitterMs',
+] as const;
+const MAX_CACHED_CRONS = 1000;
+
+/** One of `at`, `delayMs`, `cron` and `everyMs`, or none for now. */
+export interface Timing {
+  /** Once, at this time. A time that has passed runs at once. */
+  at?: Instant;
+  /** Once, this long from now by the database's clock. */
+  delayMs?: number;
+  /** Five fields, or six with seconds first, or a macro such as `@daily`. */
+  cron?: string;
+  /** At this interval, counted from `startAt`, or else from now. */
+  everyMs?: number;
+  /**
+   * The IANA zone of `cron`, and of times that are given as text with no offset.
+   * @default 'UTC' for `cron`
+   */
+  timezone?: string;
+  /** No run is before this. One exactly on it counts. */
+  startAt?: Instant;
+  /** No run is after this. One exactly on it counts. */
+  endAt?: Instant;
+  /** The schedule ends after this many runs. Skipped and triggered ones do not count. */
+  limit?: number;
+  /** Delays each run by a random time below this, so that many schedules do not fire together. */
+  jitterMs?: number;
+}
+
+/** A timing that has been checked. It is stored as it is, with only the fields that are set. */
+export interface CheckedTiming extends Omit<Timing, 'at' | 'startAt' | 'endAt'> {
+  at?: Date;
+  startAt?: Date;
+  endAt?: Date;
+}
+
+export function isRecurring({ cron, everyMs }: CheckedTiming): boolean {
+  return cron !== undefined || everyMs !== undefined;
+}
+
+export function checkTiming(timing: Timing): CheckedTiming {
+  const kinds = (['at', 'delayMs', 'cron', 'everyMs'] as const).filter((kind) => timing[kind] != null);
+  if (kinds.length > 1)
+    throw invalid(`${kinds.join(' and ')} are set together. Pass one of at, delayMs, cron and everyMs.`);
+
+  let timezone = timing.timezone ?? undefined;
+  let zone = timezone === undefined ? undefined : Zone.named(timezone);
+  if (timing.cron != null) {
+    const prefix = cronOf(timing.cron, timezone).clean.timezone;
+    if (prefix !== undefined && zone && Zone.named(prefix).id !== zone.id) {
+      throw invalid(
+        `cron names the zone ${describe(prefix)}, and timezone is ${describe(timezone)}. Keep one of them.`,
+      );
+    }
+    if (prefix !== undefined) zone = Zone.named((timezone ??= prefix));
+  }
+
+  const date = (name: 'at' | 'startAt' | 'endAt'): Date | undefined =>
+    timing[name] == null ? undefined : new Date(checkInstant(name, timing[name], zone));
+  const checked: CheckedTiming = {
+    at: date('at'),
+    delayMs: optional(checkNumber, 'delayMs', timing.delayMs, 0, MAX_DELAY_MS),
+    cron: timing.cron ?? undefined,
+    everyMs: optional(checkInteger, 'everyMs', timing.everyMs, 1, MAX_DELAY_MS),
+    timezone: timezone?.trim(),
+    startAt: date('startAt'),
+    endAt: date('endAt'),
+    limit: optional(checkInteger, 'limit', timing.limit, 1),
+    jitterMs: optional(checkNumber, 'jitterMs', timing.jitterMs, 0, MAX_DELAY_MS),
+  };
+  const bound = (['startAt', 'endAt', 'limit'] as const).find((name) => checked[name] !== undefined);
+  if (bound && !isRecurring(checked))
+    throw invalid(`${bound} bounds a recurring schedule. Add cron or everyMs, or use at.`);
+  if (checked.startAt && checked.endAt && checked.endAt < checked.startAt)
+    throw invalid('endAt is before startAt. Swap them.');
+  return Object.fromEntries(Object.entries(checked).filter(([, value]) => value !== undefined));
+}
+
+/** The same for two timings that mean the same, however they are spelt. */
+export function identityOf({ at, cron, everyMs, timezone, startAt, endAt, limit, jitterMs }: CheckedTiming): unknown[] {
+  const calendar =
+    cron === undefined ? null : [cronOf(cron, timezone).clean.expression, Zone.named(timezone ?? 'UTC').id];
+  return [at, calendar, everyMs, startAt, endAt, limit, jitterMs ?? 0];
+}
+
+/** The first run of a recurring timing that is registered at `now`, or `Infinity`. */
+export function firstRun(timing: CheckedTiming, now: number): number {
+  const start = timing.startAt?.getTime();
+  return runAfter(timing, start ?? now, start === undefined ? now : Math.max(now, start - 1));
+}
+
+/** The first run strictly after `time`, or `Infinity`. `anchor` is any run of an interval, which keeps it from drifting. */
+export function runAfter({ cron, everyMs, timezone, endAt }: CheckedTiming, anchor: number, time: number): number {
+  const run =
+    cron === undefined
+      ? anchor + (Math.floor((time - anchor) / everyMs!) + 1) * everyMs!
+      : cronOf(cron, timezone).cron.next(time);
+  return run <= (endAt?.getTime() ?? LAST_INSTANT) ? run : Infinity;
+}
+
+/** When a run really starts. Every process computes the same delay for it. */
+export function jittered({ jitterMs }: CheckedTiming, key: string, run: number): number {
+  if (!jitterMs) return run;
+  const fraction = createHash('sha256').update(`${run} ${key}`).digest().readUInt32BE() / 2 ** 32;
+  return run + Math.floor(fraction * jitterMs);
+}
+
+const crons = new Map<string, { clean: CleanCron; cron: Cron }>();
+
+function cronOf(text: string, timezone: string | undefined): { clean: CleanCron; cron: Cron } {
+  const key = JSON.stringify([typeof text === 'string' && text, timezone]);
+  let known = crons.get(key);
+  if (known) return known;
+  const clean = cleanCron(text);
+  const zone = Zone.named(timezone ?? clean.timezone ?? 'UTC');
+  try {
+    known = { clean, cron: new Cron(clean, zone) };
+    known.cron.next(Date.now());
+  } catch {
+    throw invalid(
+      `cron ${describe(text)} can never run: none of its months has such a day. Check the day and month fields.`,
+    );
+  }
+  if (crons.size >= MAX_CACHED_CRONS) crons.clear();
+  crons.set(key, known);
+  return known;
+}

@@ -1,0 +1,126 @@
+import type { ClientSession, Document, ObjectId } from 'mongodb';
+import { Code } from '../database/driver-errors';
+import { idText } from '../database/id-text';
+import type { Channel, OpenChannel } from './channel';
+import { type Envelope, type OutgoingMessage, packedDocument, singleDocument } from './format';
+
+export interface Outgoing extends OutgoingMessage {
+  /** The write waits for a majority and the journal, whatever the connection's write concern. */
+  durable?: boolean;
+  /** Asked before each try. The message is left out once it is not wanted. */
+  permit?: { wanted(): boolean } | undefined;
+}
+
+/** The messages of one document. Its envelope, and so its `_id`, is the same in every try. */
+interface Slot {
+  envelope: Envelope;
+  messages: Outgoing[];
+}
+
+interface Failure {
+  index: number;
+  code: number;
+  errmsg: string;
+  keyPattern?: Document;
+}
+
+/** One batch on its way into the channel. However often it is tried, each message is stored once. */
+export class BatchInsert {
+  #slots: Slot[];
+  #tries = 0;
+  readonly #pack: boolean;
+  readonly #durable: boolean;
+  readonly #keyed: boolean;
+
+  constructor(channel: Channel, open: OpenChannel, messages: Outgoing[]) {
+    const keys = new Set<string>();
+    const unique = messages.filter(({ key }) => key === undefined || (!keys.has(key) && keys.add(key)));
+    this.#pack = open.pack;
+    this.#keyed = keys.size > 0;
+    this.#durable = messages.some(({ durable }) => durable);
+    this.#slots = (open.pack ? [unique] : unique.map((message) => [message])).map((group) => ({
+      envelope: channel.envelope(open.server),
+      messages: group,
+    }));
+  }
+
+  async attempt(open: OpenChannel): Promise<void> {
+    const attempt = ++this.#tries;
+    if (this.#keyed) await open.keyIndex.get();
+    if (attempt > 1 && this.#slots.length > 1) await this.#skipWritten(open);
+
+    // An attempt that was given up for lack of a reply may still wake, and must then stop.
+    while (attempt === this.#tries) {
+      if (this.#durable) this.#keep(({ permit }) => permit?.wanted() ?? true);
+      const slots = this.#slots;
+      if (slots.length === 0) return;
+      const failure = await this.#insert(open, slots);
+      if (!failure || attempt !== this.#tries) return;
+      if (failure.code !== Code.DuplicateKey) throw serverError(failure);
+      const isOwnId = failure.keyPattern ? '_id' in failure.keyPattern : failure.errmsg.includes('index: _id_ ');
+      this.#slots = slots.slice(failure.index + (isOwnId ? 1 : 0));
+      if (isOwnId) continue;
+      if (!this.#keyed || (failure.keyPattern && !('keys' in failure.keyPattern))) throw serverError(failure);
+      await this.#dropStoredKeys(open);
+    }
+  }
+
+  /** Ends any attempt that still waits for a reply. */
+  abandon(): void {
+    this.#tries++;
+  }
+
+  /** One try inside the caller's session. A duplicate key would abort its transaction, so keys are looked up first. */
+  async attemptIn(session: ClientSession, open: OpenChannel): Promise<void> {
+    if (this.#keyed) {
+      await open.keyIndex.get();
+      await this.#dropStoredKeys(open, session);
+    }
+    for (const slot of this.#slots) await open.collection.insertOne(this.#document(slot), { session });
+  }
+
+  // The plain command, because insertMany cannot carry the guard.
+  async #insert({ server: { db }, collection, guard }: OpenChannel, slots: Slot[]): Promise<Failure | undefined> {
+    const { w, j, wtimeout } = db.writeConcern ?? {};
+    // Without an acknowledgement there would be no way to keep order, or to know of a failure.
+    const writeConcern = this.#durable ? { w: 'majority' } : db.writeConcern && { w: w === 0 ? 1 : w, j, wtimeout };
+    const documents = slots.map((slot) => this.#document(slot));
+    const command = { insert: collection.collectionName, documents, writeConcern, ...guard };
+    const reply = await db.command(command, { ignoreUndefined: true });
+    if (reply.writeConcernError) throw serverError(reply.writeConcernError as Failure);
+    return (reply.writeErrors as Failure[] | undefined)?.[0];
+  }
+
+  #document({ envelope, messages }: Slot): Document {
+    return this.#pack ? packedDocument(envelope, messages) : singleDocument(envelope, messages[0]!);
+  }
+
+  /**
+   * Documents are written in order, so all before the last stored one were written, even if they are evicted by now.
+   * That last one is sent again: its duplicate-key error waits for the write concern.
+   */
+  async #skipWritten({ collection }: OpenChannel): Promise<void> {
+    const ids = this.#slots.map(({ envelope }) => envelope._id as ObjectId);
+    const found = await collection.find({ _id: { $in: ids } }, { projection: { _id: 1 } }).toArray();
+    const stored = new Set(found.map(({ _id }) => idText(_id)));
+    const last = this.#slots.findLastIndex(({ envelope }) => stored.has(idText(envelope._id)));
+    this.#slots = this.#slots.slice(Math.max(0, last));
+  }
+
+  async #dropStoredKeys({ collection }: OpenChannel, session?: ClientSession): Promise<void> {
+    const keys = this.#slots.flatMap(({ messages }) => messages.flatMap(({ key }) => key ?? []));
+    const found = collection.find({ keys: { $in: keys, $exists: true } }, { projection: { keys: 1 }, session });
+    const stored = new Set((await found.toArray()).flatMap((document) => document.keys as string[]));
+    this.#keep(({ key }) => key === undefined || !stored.has(key));
+  }
+
+  #keep(test: (message: Outgoing) => boolean): void {
+    this.#slots = this.#slots
+      .map(({ envelope, messages }) => ({ envelope, messages: messages.filter(test) }))
+      .filter(({ messages }) => messages.length > 0);
+  }
+}
+
+function serverError({ code, errmsg }: Failure): Error {
+  return Object.assign(new Error(errmsg), { name: 'MongoServerError', code });
+}

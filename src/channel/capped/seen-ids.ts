@@ -1,0 +1,34 @@
+const KEEP = 4096;
+const FLOOR = 64;
+
+/** The ids of the latest documents that a reader has passed, oldest first. */
+export class SeenIds {
+  #order: string[] = [];
+  readonly #ids = new Set<string>();
+  /** Whether older documents were passed too, which are not remembered. */
+  partial = false;
+
+  get ids(): readonly string[] {
+    return this.#order;
+  }
+
+  has(id: string): boolean {
+    return this.#ids.has(id);
+  }
+
+  /** Returns false if the id is known already. */
+  add(id: string): boolean {
+    if (this.#ids.has(id)) return false;
+    this.#ids.add(id);
+    if (this.#order.push(id) >= 2 * KEEP) {
+      for (const old of this.#order.splice(0, KEEP)) this.#ids.delete(old);
+      this.partial = true;
+    }
+    return true;
+  }
+
+  /** Ids at the edge of memory. A search that went further back would take passed documents for new ones. */
+  floor(): Set<string> {
+    return new Set(this.partial ? this.#order.slice(0, FLOOR) : []);
+  }
+}

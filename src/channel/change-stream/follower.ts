@@ -1,0 +1,96 @@
+import type { ChangeStreamOptions, Document } from 'mongodb';
+import { transient } from '../../database/driver-errors';
+import { type Attempt, AWAIT_MS, type Entry, type Follower, release, type Sink, type Start } from '../transport';
+import {
+  type Change,
+  Earliest,
+  entryOf,
+  isHistoryLost,
+  operationTime,
+  startingAt,
+  timeOf,
+  watchInserts,
+} from './changes';
+
+/** Follows the inserts into a collection by a change stream. The oplog's order is the same on every member. */
+export class StreamFollower implements Follower {
+  #resume: ChangeStreamOptions = {};
+  /** Everything up to this time counts as passed. */
+  #passedTime = 0n;
+  #passedToken = '';
+  /** While set, the stream is still short of its starting point. */
+  #seeking: Earliest | Exclude<Start, string> | undefined;
+
+  constructor(
+    private readonly from: Start,
+    private readonly stages: Document[] = [],
+  ) {}
+
+  async start(attempt: Attempt): Promise<void> {
+    const now = await operationTime(attempt);
+    const { from } = this;
+    const seeking = from === 'earliest' ? await Earliest.find(attempt) : from === 'now' ? undefined : from;
+    this.#seeking = seeking;
+    this.#passedTime = seeking?.time === undefined ? timeOf(now) : seeking.time - 1n;
+    this.#resume = startingAt(this.#passedTime + 1n, now);
+  }
+
+  hasPassed({ time, token }: Entry): boolean {
+    return time! <= this.#passedTime || token! <= this.#passedToken;
+  }
+
+  async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
+    try {
+      return await this.#stream(attempt, sink, listening);
+    } catch (error) {
+      if (!isHistoryLost(error)) throw error;
+      const now = await operationTime(attempt);
+      this.#seeking = undefined;
+      this.#passedTime = timeOf(now);
+      this.#resume = startingAt(this.#passedTime + 1n, now);
+      sink.gap();
+      throw transient('the position has left the oplog');
+    }
+  }
+
+  async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
+    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: AWAIT_MS }, this.stages);
+    let opened = false;
+    let read: Promise<Change | null> | undefined;
+    stream.once('resumeTokenChanged', () => {
+      opened = true;
+      if (!attempt.signal.aborted) listening();
+    });
+    try {
+      for (;;) {
+        const change = await attempt.reply((read = stream.tryNext()));
+        if (!change) {
+          if (stream.closed) throw transient('the server closed the change stream');
+          // The token moves on in an idle channel too, which keeps the position inside the oplog.
+          if (stream.resumeToken) this.#resume = { startAfter: stream.resumeToken };
+          continue;
+        }
+        if (change.operationType === 'invalidate') {
+          this.#resume = { startAfter: change._id };
+          sink.gap();
+          throw transient('the collection was dropped');
+        }
+        const entry = entryOf(change);
+        const wanted = !this.#seeking || (await this.#isPastStart(attempt, entry));
+        this.#resume = { startAfter: change._id };
+        this.#passedToken = change._id._data;
+        if (wanted) await sink.entry(entry);
+      }
+    } finally {
+      release(stream, opened ? undefined : read);
+    }
+  }
+
+  async #isPastStart(attempt: Attempt, entry: Entry & { time: bigint }): Promise<boolean> {
+    const start = this.#seeking!;
+    // The inserts of one transaction share a time, so only the id tells where to go on.
+    const past = start instanceof Earliest ? await start.precedes(attempt, entry) : entry.time > start.time!;
+    if (past || (!(start instanceof Earliest) && entry.id === start.id)) this.#seeking = undefined;
+    return past;
+  }
+}

@@ -1,0 +1,79 @@
+import type { Timestamp } from 'mongodb';
+import { Fifo } from '../../base/fifo';
+import { bsonBytes } from '../../payload/bson-size';
+import { isResetMarker } from '../format';
+import { type Attempt, type Entry, type Recent, type RecentRequest, release, type Transport } from '../transport';
+import { Earliest, entryOf, isHistoryLost, operationTime, SECOND, startingAt, timeOf, watchInserts } from './changes';
+import { StreamFollower } from './follower';
+
+export const streamTransport: Transport = { follow: (start) => new StreamFollower(start), recent: readRecent };
+
+const NOTHING: Recent = { entries: [], complete: false };
+
+/** A change stream only goes forwards, so this reads from the oldest wanted position and keeps what fits. */
+async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Recent> {
+  const now = await operationTime(attempt);
+  const read = (time: bigint, earliest?: Earliest): Promise<Recent | undefined> =>
+    readUpTo(attempt, request, time, now, earliest).catch((error: unknown) => {
+      if (isHistoryLost(error)) return undefined;
+      throw error;
+    });
+
+  if (request.wanted.includes('earliest')) {
+    const earliest = await Earliest.find(attempt);
+    return earliest ? ((await read(earliest.time, earliest)) ?? NOTHING) : { entries: [], complete: true };
+  }
+  const oldest = request.wanted.reduce((min, wanted) => {
+    const time = wanted === 'earliest' ? undefined : wanted.time;
+    return time !== undefined && time < min ? time : min;
+  }, timeOf(now));
+  // A little more than is wanted serves the clients that come next.
+  return (await read(oldest - SECOND)) ?? (await read(oldest)) ?? NOTHING;
+}
+
+async function readUpTo(
+  attempt: Attempt,
+  { maxBytes, maxDocuments }: RecentRequest,
+  from: bigint,
+  until: Timestamp,
+  earliest?: Earliest,
+): Promise<Recent> {
+  const kept = new Fifo<{ entry: Entry; bytes: number }>();
+  let bytes = 0;
+  let complete = earliest !== undefined;
+  const stream = watchInserts(attempt, { ...startingAt(from, until), maxAwaitTimeMS: 10, batchSize: 10_000 });
+  let read: ReturnType<typeof stream.tryNext> | undefined;
+  try {
+    for (;;) {
+      const change = await attempt.reply((read = stream.tryNext()));
+      if (!change) {
+        if (hasReached(stream.resumeToken, timeOf(until))) break;
+        continue;
+      }
+      if (change.operationType === 'invalidate') return NOTHING;
+      const entry = entryOf(change);
+      if (entry.time > timeOf(until)) break;
+      if (earliest && !(await earliest.precedes(attempt, entry))) continue;
+      if (isResetMarker(entry.document)) {
+        kept.clear();
+        bytes = 0;
+      }
+      const item = { entry, bytes: bsonBytes(entry.document) };
+      kept.push(item);
+      bytes += item.bytes;
+      while (kept.length > 1 && (bytes > maxBytes || kept.length > maxDocuments)) {
+        bytes -= kept.shift()!.bytes;
+        complete = false;
+      }
+    }
+  } finally {
+    release(stream, stream.resumeToken ? undefined : read);
+  }
+  return { entries: Array.from({ length: kept.length }, () => kept.shift()!.entry), complete };
+}
+
+/** An empty batch alone does not mean the end: the server may have run out of time. Its token starts with a time. */
+function hasReached(token: unknown, time: bigint): boolean {
+  const hex = /^82([0-9A-F]{16})/.exec((token as { _data?: string } | null)?._data ?? '')?.[1];
+  return hex === undefined || BigInt(`0x${hex}`) >= time;
+}

@@ -1,0 +1,109 @@
+// The format of a channel's documents. docs/storage.md describes it for other writers.
+import { BSON, type Document } from 'mongodb';
+import { newerFormat } from '../base/errors';
+import { restorePayload } from '../payload/codec';
+import { type Payload, type StoredPayload, toStored } from '../payload/encode';
+import { compileRegExps } from '../payload/type-hints';
+
+export const FORMAT_VERSION = 1;
+
+/** The occurrence of a schedule that a message stands for. */
+export interface Occurrence {
+  key: string;
+  scheduledFor: Date;
+}
+
+export interface OutgoingMessage {
+  topic: string;
+  payload: Payload;
+  key?: string | undefined;
+  to?: string | undefined;
+  schedule?: Occurrence | undefined;
+}
+
+/** One message, or a run of them whose payloads need no hints and are in `messages`. */
+export interface Part extends StoredPayload {
+  event: string;
+  messages?: unknown[];
+  key?: string;
+  to?: string;
+  schedule?: Occurrence;
+}
+
+export interface Envelope {
+  _id: unknown;
+  v: number;
+  at: Date;
+  sentBy?: string;
+}
+
+/** Packed, or with one part inline, or with none: a seed or a marker. Other writers may leave out the envelope. */
+export interface ChannelDocument extends Partial<Envelope>, Partial<Part> {
+  packed?: Part[];
+  keys?: string[];
+  type?: 'init' | 'reset';
+}
+
+/** What a message adds to a document besides its payload, at most. */
+export function overheadBytes({ topic, key = '', to = '', schedule }: OutgoingMessage): number {
+  return 48 + 3 * (topic.length + 2 * key.length + to.length) + (schedule ? 50 + 3 * schedule.key.length : 0);
+}
+
+export function singleDocument(envelope: Envelope, message: OutgoingMessage): Document {
+  return { ...envelope, ...partOf(message), ...(message.key !== undefined && { keys: [message.key] }) };
+}
+
+export function packedDocument(envelope: Envelope, messages: readonly OutgoingMessage[]): Document {
+  const packed: Part[] = [];
+  const keys: string[] = [];
+  let run: { event: string; messages: unknown[] } | undefined;
+  for (const message of messages) {
+    const { topic, payload, key, to, schedule } = message;
+    if (payload.types || key !== undefined || to !== undefined || schedule) {
+      packed.push(partOf(message));
+      if (key !== undefined) keys.push(key);
+      run = undefined;
+    } else if (run?.event === topic) {
+      run.messages.push(payload.message);
+    } else {
+      packed.push((run = { event: topic, messages: [payload.message] }));
+    }
+  }
+  return keys.length > 0 ? { ...envelope, packed, keys } : { ...envelope, packed };
+}
+
+function partOf({ topic, payload, key, to, schedule }: OutgoingMessage): Part {
+  const part: Part = { event: topic, ...toStored(payload) };
+  if (key !== undefined) part.key = key;
+  if (to !== undefined) part.to = to;
+  if (schedule) part.schedule = schedule;
+  return part;
+}
+
+export function partsOf(document: ChannelDocument): Part[] {
+  if (document.v === undefined) {
+    // Without a version, further fields are the writer's own business.
+    const { event, message } = document;
+    return event ? [{ event, message: compileRegExps(message) }] : [];
+  }
+  if (document.v !== FORMAT_VERSION) throw newerFormat('A message in the channel', document.v);
+  if (document.packed === undefined) return document.event ? [document as Part] : [];
+  return Array.isArray(document.packed) ? document.packed : [document.packed];
+}
+
+export function countOf({ messages }: Part): number {
+  return Array.isArray(messages) ? messages.length : 1;
+}
+
+export function payloadsOf(part: Part): unknown[] {
+  return Array.isArray(part.messages) ? part.messages : [restorePayload(part, BSON)];
+}
+
+export function publishedAtOf({ at, _id }: ChannelDocument): Date {
+  if (typeof at?.getTime === 'function') return at;
+  return (_id as { getTimestamp?: () => Date } | null)?.getTimestamp?.() ?? new Date();
+}
+
+export function isResetMarker(document: ChannelDocument): boolean {
+  return document.type === 'reset' && document.v === FORMAT_VERSION;
+}

@@ -1,0 +1,108 @@
+import { deferred, type Deferred } from '../../base/async';
+import { bsonBytes } from '../../payload/bson-size';
+import type { Entry, Recent } from '../transport';
+
+interface Link {
+  entry: Entry;
+  bytes: number;
+  next?: Link | undefined;
+}
+
+/** An unbroken run of the latest documents, up to the one that the live reader passed last. Replays share it. */
+export class History {
+  /** Whether nothing older than the first entry is stored. */
+  complete = false;
+  /** Rises whenever entries are dropped. */
+  losses = 0;
+  readonly #links = new Map<string, Link>();
+  readonly #awaited = new Map<string, Deferred<void>>();
+  #first: Link | undefined;
+  #last: Link | undefined;
+  #bytes = 0;
+
+  constructor(readonly limits: { maxBytes: number; maxDocuments: number }) {}
+
+  get length(): number {
+    return this.#links.size;
+  }
+
+  get first(): Entry | undefined {
+    return this.#first?.entry;
+  }
+
+  get(id: string): Entry | undefined {
+    return this.#links.get(id)?.entry;
+  }
+
+  /** The entry after the one with this id, which must be held. There is none after the live reader's position. */
+  after(id: string): Entry | undefined {
+    return this.#links.get(id)!.next?.entry;
+  }
+
+  append(entry: Entry): void {
+    const link = this.#link(entry);
+    if (this.#last) this.#last.next = link;
+    this.#last = link;
+    this.#first ??= link;
+    this.#awaited.get(entry.id)?.resolve();
+    this.#awaited.delete(entry.id);
+    this.#trim();
+  }
+
+  /**
+   * Extends the history backwards with what was read from the database, and returns the entries that the live reader
+   * has yet to reach. `lossesBefore` is the value of `losses` when that read began.
+   */
+  prepend({ entries, complete }: Recent, hasPassed: (entry: Entry) => boolean, lossesBefore: number): Entry[] {
+    const passed = entries.findLastIndex(hasPassed) + 1;
+    let end = entries.findIndex(({ id }) => this.#links.has(id));
+    if (end < 0) {
+      // With no entry in common, the two runs touch only if nothing was dropped meanwhile.
+      if (this.losses !== lossesBefore) return [];
+      end = passed;
+    }
+    for (const entry of entries.slice(0, end).reverse()) {
+      const link = this.#link(entry);
+      link.next = this.#first;
+      this.#first = link;
+      this.#last ??= link;
+    }
+    this.complete ||= complete && this.losses === lossesBefore;
+    this.#trim();
+    return entries.slice(passed);
+  }
+
+  /** Resolves when the live reader has passed this document, or has had a gap. */
+  arrival(id: string): Promise<void> {
+    if (!this.#awaited.has(id)) this.#awaited.set(id, deferred());
+    return this.#awaited.get(id)!.promise;
+  }
+
+  clear(): void {
+    this.#links.clear();
+    this.#first = this.#last = undefined;
+    this.#bytes = 0;
+    this.complete = false;
+    this.losses++;
+    for (const { resolve } of this.#awaited.values()) resolve();
+    this.#awaited.clear();
+  }
+
+  #link(entry: Entry): Link {
+    const link: Link = { entry, bytes: bsonBytes(entry.document) };
+    this.#links.set(entry.id, link);
+    this.#bytes += link.bytes;
+    return link;
+  }
+
+  #trim(): void {
+    const { maxBytes, maxDocuments } = this.limits;
+    while (this.#first?.next && (this.#bytes > maxBytes || this.#links.size > maxDocuments)) {
+      this.#links.delete(this.#first.entry.id);
+      this.#bytes -= this.#first.bytes;
+      this.#first = this.#first.next;
+      this.complete = false;
+      this.losses++;
+    }
+  }
+}

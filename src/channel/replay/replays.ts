@@ -1,0 +1,169 @@
+import { lifetime } from '../../base/async';
+import { Batcher } from '../../base/batcher';
+import { idFromText, idText } from '../../database/id-text';
+import type { Channel, OpenChannel } from '../channel';
+import { expiredCursor } from '../cursor';
+import { isResetMarker } from '../format';
+import { attemptOn, Reader } from '../reader';
+import type { Attempt, Entry, Follower, Position } from '../transport';
+import { History } from './history';
+
+const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
+const MAX_HISTORY_DOCUMENTS = 20_000;
+/** Clients that lost one server come back over a few seconds. The history waits for them. */
+const LINGER_MS = 5000;
+const READ_DEADLINE_MS = 30_000;
+
+type From = Position | 'earliest';
+
+export interface ReplayTarget {
+  /** The starting point exists. `first` is the document of the position itself. */
+  started(first: Entry | undefined): Promise<void> | void;
+  /** The replay waits for a returned promise. */
+  entry(entry: Entry): Promise<void> | void;
+  gap(): void;
+  /** The target has had every document that the live reader has begun to deliver, and none that it has not. */
+  join(): void;
+}
+
+/** Takes subscribers from a stored position up to the live reader. Those near the end share one read. */
+export class Replays {
+  #history: History | undefined;
+  #users = 0;
+  #linger: NodeJS.Timeout | undefined;
+  readonly #loads = new Batcher<From, Entry | undefined>((wanted) => this.#load(wanted), { maxItems: 10_000 });
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly live: Follower,
+  ) {}
+
+  /** Must be told of each entry before the live reader delivers it. */
+  passed(entry: Entry): void {
+    this.#history?.append(entry);
+  }
+
+  /** Must be told of each gap of the live reader. */
+  broken(): void {
+    this.#history?.clear();
+  }
+
+  /** The live reader must be positioned. Rejects with `CURSOR_EXPIRED` if `from` is not stored. */
+  async run(from: From, target: ReplayTarget, signal: AbortSignal): Promise<void> {
+    const history = this.#hold(await this.channel.database.retry(() => this.channel.open()));
+    try {
+      let last = this.#held(from)
+        ? from === 'earliest'
+          ? undefined
+          : history.get(from.id)
+        : await this.#loads.add(from);
+      await target.started(last);
+      while (!signal.aborted) {
+        if (last ? !history.get(last.id) : !history.complete) {
+          last = await this.#readAlone(last, history, target, signal);
+          continue;
+        }
+        last = last ? history.after(last.id) : history.first;
+        if (!last) break;
+        await target.entry(last);
+      }
+      if (!signal.aborted) target.join();
+    } finally {
+      this.#release();
+    }
+  }
+
+  #held(from: From): boolean {
+    return from === 'earliest' ? this.#history!.complete : this.#history!.get(from.id) !== undefined;
+  }
+
+  #hold({ size, max }: OpenChannel): History {
+    this.#users++;
+    clearTimeout(this.#linger);
+    // Well inside the channel, so that what the history holds is also still stored.
+    const maxBytes = Math.min(MAX_HISTORY_BYTES, size / 2);
+    return (this.#history ??= new History({ maxBytes, maxDocuments: Math.min(MAX_HISTORY_DOCUMENTS, max / 2) }));
+  }
+
+  #release(): void {
+    if (--this.#users === 0) this.#linger = setTimeout(() => (this.#history = undefined), LINGER_MS).unref();
+  }
+
+  /** Extends the history towards the wanted positions, and returns the entry of each. */
+  async #load(wanted: From[]): Promise<(Entry | undefined | Promise<Entry>)[]> {
+    const history = this.#history!;
+    const missing = wanted.filter((from) => !this.#held(from));
+    const stored = await this.#storedIds(missing.flatMap((from) => (from === 'earliest' ? [] : from.id)));
+    const reachable = missing.filter((from) => from === 'earliest' || stored.has(from.id));
+
+    let ahead = new Map<string, Entry>();
+    if (reachable.length > 0) {
+      const request = { ...history.limits, wanted: reachable, minDocuments: Math.max(64, 2 * history.length) };
+      const { losses } = history;
+      const recent = await this.#query((attempt) => this.channel.transport.recent(attempt, request));
+      const unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);
+      ahead = new Map(unread.map((entry) => [entry.id, entry]));
+    }
+    return wanted.map((from) => {
+      if (from === 'earliest') return undefined;
+      // The cursor comes from a process whose reader is ahead of ours.
+      if (ahead.has(from.id)) return history.arrival(from.id).then(() => history.get(from.id) ?? this.#fetch(from));
+      return history.get(from.id) ?? this.#fetch(from, stored.has(from.id) || !missing.includes(from));
+    });
+  }
+
+  async #storedIds(ids: string[]): Promise<Set<string>> {
+    if (ids.length === 0) return new Set();
+    const found = await this.#query(({ collection, ObjectId }) => {
+      const $in = [...new Set(ids)].map((id) => idFromText(id, ObjectId));
+      return collection.find({ _id: { $in } }, { projection: { _id: 1 }, batchSize: $in.length + 1 }).toArray();
+    });
+    return new Set(found.map(({ _id }) => idText(_id)));
+  }
+
+  async #fetch({ id, time }: Position, mayExist = true): Promise<Entry> {
+    const document =
+      mayExist &&
+      (await this.#query(({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })));
+    if (!document) throw expiredCursor();
+    return { id, time, document };
+  }
+
+  #query<T>(work: (attempt: Attempt) => Promise<T>): Promise<T> {
+    const { database } = this.channel;
+    const reply = <R>(operation: Promise<R>): Promise<R> => database.reply(operation, READ_DEADLINE_MS);
+    return database.retry(async () => {
+      const { server, collection } = await this.channel.open();
+      return work(attemptOn(server, collection, { epoch: database.epoch, signal: database.signal, reply }));
+    });
+  }
+
+  /** Reads with a cursor of its own, at the target's pace, until it meets the history. Returns the last entry read. */
+  async #readAlone(
+    from: Entry | undefined,
+    history: History,
+    target: ReplayTarget,
+    signal: AbortSignal,
+  ): Promise<Entry | undefined> {
+    let last = from;
+    const done = lifetime();
+    const stop = (): void => done.abort();
+    const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
+    const gap = (): void => target.gap();
+    const entry = async (next: Entry): Promise<void> => {
+      if (hasMet()) return stop();
+      if (last && isResetMarker(next.document)) gap();
+      await target.entry((last = next));
+      if (hasMet()) stop();
+    };
+    signal.addEventListener('abort', stop);
+    await new Reader(
+      this.channel,
+      this.channel.transport.follow(from ?? 'earliest'),
+      { entry, gap },
+      done.signal,
+    ).run();
+    signal.removeEventListener('abort', stop);
+    return last;
+  }
+}

@@ -1,0 +1,88 @@
+// What the two transports have in common: an ordered log of documents that can be followed from a position.
+import type { Collection, Db, Document, ObjectId } from 'mongodb';
+import { ignore } from '../base/async';
+
+/** A document's place in the log. */
+export interface Position {
+  /** The document's `_id`, as `idText` writes it. */
+  id: string;
+  /** In a change stream, the cluster time of the insert. */
+  time?: bigint;
+}
+
+export interface Entry extends Position {
+  document: Document;
+  /** In a change stream, the resume token. Tokens sort in the order of their events. */
+  token?: string;
+}
+
+export type Start = 'now' | 'earliest' | Position;
+
+export interface Sink {
+  /** Reading waits for a returned promise. */
+  entry(entry: Entry): Promise<void> | void;
+  gap(): void;
+  /** These documents were read, and the server has since rolled them back. */
+  rolledBack?(ids: string[]): void;
+}
+
+/** One try at reading. It ends at the first failure, and when another server takes over. */
+export interface Attempt {
+  db: Db;
+  collection: Collection;
+  ObjectId: typeof ObjectId;
+  replicated: boolean;
+  epoch: number;
+  signal: AbortSignal;
+  /** Waits for the database. It rejects when the reply is overdue or the attempt has ended. */
+  reply<T>(operation: Promise<T>): Promise<T>;
+}
+
+/** A position in a log, which outlives the cursors that read on from it. */
+export interface Follower {
+  /** Fixes the position. It is called until it has succeeded once. */
+  start(attempt: Attempt): Promise<void>;
+  /** Passes on what follows the position, until it fails. Calls `listening` once its cursor is open. */
+  read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never>;
+  hasPassed(entry: Entry): boolean;
+}
+
+/** As much of a follower as it takes to keep reading. */
+export type Feed = Pick<Follower, 'start' | 'read'>;
+
+export interface RecentRequest {
+  /** Stored positions that the result should reach back to. */
+  wanted: (Position | 'earliest')[];
+  /** Reading further back than wanted, to this many documents, serves the next request too. */
+  minDocuments: number;
+  maxDocuments: number;
+  maxBytes: number;
+}
+
+export interface Recent {
+  /** An unbroken run up to the end of the log, oldest first. */
+  entries: Entry[];
+  /** Whether nothing is stored before the first entry. */
+  complete: boolean;
+}
+
+export interface Transport {
+  follow(start: Start): Follower;
+  recent(attempt: Attempt, request: RecentRequest): Promise<Recent>;
+}
+
+/** How long the server holds a read open when there is nothing new. A new document ends the wait at once. */
+export const AWAIT_MS = 1000;
+
+/**
+ * Closes a cursor without waiting. One that is closed before the server's first reply would stay open there, so pass
+ * the read that is still `opening` it, if there is one.
+ */
+export function release(cursor: { close(): Promise<void> }, opening: Promise<unknown> | undefined): void {
+  const close = (): Promise<void> => cursor.close();
+  (opening ? opening.then(close, close) : close()).catch(ignore);
+}
+
+export async function isStored(attempt: Attempt, id: ObjectId): Promise<boolean> {
+  return (await attempt.reply(attempt.collection.findOne({ _id: { $eq: id } }, { projection: { _id: 1 } }))) !== null;
+}

@@ -1,0 +1,167 @@
+import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
+import { lifetime, settleWithin, Shared, sleep, within } from '../base/async';
+import { reconnectDelayMs } from '../base/backoff';
+import { closed, toError } from '../base/errors';
+import { Clock } from './clock';
+import { type Connection, connectionFor } from './connection';
+import { explain, isServerMissing, isTransient, transient } from './driver-errors';
+import { findLiveConnection } from './live-connection';
+import { watchPrimary, whyUnreachable } from './topology';
+
+/** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
+export const REPLY_DEADLINE_MS = 5000;
+const GIVE_UP_MS = 30_000;
+const CLOSE_DEADLINE_MS = 2000;
+
+/** What we read must not depend on how the application set up its client. */
+export const READ_OPTIONS = {
+  readPreference: 'primary',
+  // With `majority`, a tailable cursor before MongoDB 7 wakes up to a second late.
+  readConcern: { level: 'local' },
+  raw: false,
+  // The driver's default is `{}`, in which it finds `constructor`, and so leaves arrays of that name undecoded.
+  fieldsAsRaw: Object.create(null) as Document,
+  promoteValues: true,
+  promoteLongs: true,
+  promoteBuffers: false,
+  useBigInt64: false,
+  // With these two, no stored document can fail to decode.
+  bsonRegExp: true,
+  enableUtf8Validation: false,
+} as const satisfies CollectionOptions;
+
+export interface Server {
+  db: Db;
+  kind: 'standalone' | 'replica-set' | 'sharded';
+  wireVersion: number;
+  strictApi: boolean;
+  /** The class of the driver copy that `db` belongs to. It refuses BSON values of another major version. */
+  ObjectId: typeof ObjectId;
+}
+
+interface Hello {
+  setName?: string;
+  msg?: string;
+  maxWireVersion: number;
+  localTime: Date;
+  topologyVersion?: { processId: ObjectId };
+}
+
+/** The application's database: reaching it, its clock, and noticing when another server takes over. */
+export class Database {
+  readonly clock = new Clock(async () => (await this.#hello((await this.server()).db)).localTime);
+  /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. */
+  epoch = 0;
+
+  readonly #connection: Connection;
+  readonly #lifetime = lifetime();
+  readonly #server = new Shared(() => this.#connect());
+  readonly #listeners = new Set<() => void>();
+  #client: MongoClient | undefined;
+  #unwatch: (() => void) | undefined;
+  #probe: Promise<void> | undefined;
+
+  constructor(target: { connectionDb?: unknown; uri?: unknown }) {
+    this.#connection = connectionFor(target);
+  }
+
+  /** Aborts on `close`. */
+  get signal(): AbortSignal {
+    return this.#lifetime.signal;
+  }
+
+  server(): Promise<Server> {
+    return this.#server.get();
+  }
+
+  onNewEpoch(listener: () => void): () => void {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
+  }
+
+  /** Waits for one reply, but not forever and not past `close`. */
+  reply<T>(operation: Promise<T>, deadlineMs = REPLY_DEADLINE_MS): Promise<T> {
+    return within(operation, deadlineMs, () => this.noReply(deadlineMs), this.signal);
+  }
+
+  /** The error for a reply that is overdue. Await `probed` before the next try. */
+  noReply(deadlineMs: number): Error {
+    const cause = this.#client && whyUnreachable(this.#client);
+    const db = this.#server.value?.db;
+    if (db && !cause) this.#probe ??= findLiveConnection(db, this.signal).then(() => (this.#probe = undefined));
+    return transient(cause ?? `no reply within ${deadlineMs} ms`);
+  }
+
+  /** Resolves when the search for a connection that answers is over, if one is under way. */
+  async probed(): Promise<void> {
+    await this.#probe;
+  }
+
+  /**
+   * Repeats an idempotent operation through transient failures. It gives up with `TIMEOUT` after 30 s, or when the
+   * driver has found no server within its `serverSelectionTimeoutMS`.
+   */
+  async retry<T>(operation: () => Promise<T>, onFailure?: (error: unknown) => void): Promise<T> {
+    const started = performance.now();
+    for (let failures = 1; ; failures++) {
+      this.signal.throwIfAborted();
+      const leftMs = Math.ceil(GIVE_UP_MS - (performance.now() - started));
+      try {
+        return await this.reply(operation(), Math.max(1000, Math.min(leftMs, REPLY_DEADLINE_MS * 2 ** (failures - 1))));
+      } catch (error) {
+        if (!isTransient(error)) throw error;
+        onFailure?.(error);
+        if (isServerMissing(error) || performance.now() - started >= GIVE_UP_MS) throw explain(error);
+        await Promise.all([sleep(reconnectDelayMs(failures), this.signal), this.probed()]);
+      }
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#lifetime.abort(closed('MongodbPubSub'));
+    this.#unwatch?.();
+    const client = this.#connection.ownClient;
+    if (client) await settleWithin(client.close(), CLOSE_DEADLINE_MS);
+  }
+
+  async #connect(): Promise<Server> {
+    const db = await this.#connection.db(this.signal);
+    this.signal.throwIfAborted();
+    this.#client = db.client;
+    this.#unwatch ??= watchPrimary(db.client, () => {
+      this.epoch++;
+      this.clock.forget();
+      for (const listener of [...this.#listeners]) listener();
+    });
+    const hello = await this.#hello(db);
+    const sampleId: unknown = hello.topologyVersion?.processId ?? db.options?.pkFactory?.createPk();
+    return {
+      db,
+      kind: hello.msg === 'isdbgrid' ? 'sharded' : hello.setName ? 'replica-set' : 'standalone',
+      wireVersion: hello.maxWireVersion,
+      strictApi: db.client.options.serverApi?.strict === true,
+      ObjectId: (sampleId as ObjectId).constructor as typeof ObjectId,
+    };
+  }
+
+  #hello(db: Db): Promise<Hello> {
+    const ask = (): Promise<Hello> => db.command({ hello: 1 }, { promoteValues: true }) as Promise<Hello>;
+    const askUnlessStuck = (afterStuck: () => Promise<Hello>): Promise<Hello> =>
+      ask().catch((error: unknown) => {
+        if (toError(error).name !== 'MongoTopologyClosedError' || this.signal.aborted) throw error;
+        return afterStuck();
+      });
+    // A client whose first connect failed stays stuck until connect() is called again. One that its owner is closing
+    // gives the same error, but only once, and must stay closed.
+    return this.reply(askUnlessStuck(() => askUnlessStuck(() => db.client.connect().then(ask))));
+  }
+}
+
+export function collectionOf<T extends Document = Document>(db: Db, name: string): Collection<T> {
+  return db.collection<T>(name, READ_OPTIONS);
+}
+
+/** By default an index build waits for every member, and so for ever while one is down. */
+export function indexQuorum({ kind }: Server): { commitQuorum?: 'majority' } {
+  return kind === 'standalone' ? {} : { commitQuorum: 'majority' };
+}

@@ -1,0 +1,89 @@
+import type { Collection, CollectionInfo, Timestamp } from 'mongodb';
+import { invalid } from '../base/errors';
+import { CappedFollower } from '../channel/capped/follower';
+import { timeOf } from '../channel/change-stream/changes';
+import { StreamFollower } from '../channel/change-stream/follower';
+import type { Feed } from '../channel/transport';
+import { collectionOf, type Database, READ_OPTIONS, type Server } from '../database/database';
+import { CatchUpFollower } from './catch-up';
+import { Cursors, type Method, type Place } from './cursor';
+import { OplogFollower } from './oplog';
+import type { Settings } from './options';
+import { PollingFollower } from './polling';
+import { Ranking } from './ranking';
+import { Selection } from './selection';
+
+/** How one collection is followed. */
+export interface FollowerChoice {
+  server: Server;
+  collection: Collection;
+  follower: Feed;
+  selection: Selection;
+  cursors: Cursors;
+  /** Whether the collection overwrites its oldest documents. */
+  evicts: boolean;
+}
+
+type From = 'now' | 'earliest' | Place;
+
+export async function chooseFollower(database: Database, name: string, settings: Settings): Promise<FollowerChoice> {
+  const server = await database.server();
+  const method = await chooseMethod(server, name);
+  const key = method === 'oplog' ? 'ts' : '_id';
+  const { after, trackField = key, projection, pollIntervalMs } = settings;
+  const cursors = new Cursors(`${server.db.databaseName}.${name} ${trackField}`, method, server.ObjectId);
+  const from: From =
+    typeof after === 'string' ? after : 'cursor' in after ? cursors.read(after.cursor) : { mark: after };
+
+  const ranking = new Ranking(trackField);
+  const evicts = method === 'oplog' || method === 'tail';
+  // A tailable cursor cannot seek to a value, so it starts at the oldest document and leaves out the lower ones.
+  const floor = evicts && typeof from === 'object' && from.mark ? ranking.above(from.mark) : [];
+  const filter = floor.length > 0 ? { $and: [settings.filter, ...floor] } : settings.filter;
+  const selection = new Selection(key, filter, projection);
+
+  const followers: Record<Method, () => Feed> = {
+    oplog: () => followOplog(from, trackField),
+    tail: () =>
+      new CappedFollower(typeof from === 'string' ? from : from.id ? { id: from.id } : 'earliest', { _id: 1 }),
+    poll: () => new PollingFollower(typeof from === 'string' ? from : from.mark!, ranking, pollIntervalMs),
+    stream: () => followStream(from, ranking, selection),
+  };
+  return {
+    server,
+    collection: collectionOf(server.db, name),
+    follower: followers[method](),
+    selection,
+    cursors,
+    evicts,
+  };
+}
+
+async function chooseMethod({ db, kind, strictApi }: Server, name: string): Promise<Method> {
+  if (db.databaseName === 'local' && name === 'oplog.rs') {
+    if (kind === 'replica-set') return 'oplog';
+    throw invalid('Only a member of a replica set has an oplog. Connect to one, or follow another collection.');
+  }
+  const options = { ...READ_OPTIONS, readConcern: undefined, nameOnly: false } as const;
+  const [info]: CollectionInfo[] = await db.listCollections({ name }, options).toArray();
+  if (info?.options?.capped && !strictApi) return 'tail';
+  // Views, time series and the server's own databases have no change stream.
+  const watchable = (info?.type ?? 'collection') === 'collection' && !/^(admin|config|local)$/.test(db.databaseName);
+  return kind !== 'standalone' && watchable && !name.startsWith('system.') ? 'stream' : 'poll';
+}
+
+function followStream(from: From, ranking: Ranking, { stages }: Selection): Feed {
+  if (from === 'now') return new StreamFollower(from, stages);
+  if (from === 'earliest') return new CatchUpFollower({}, ranking, stages);
+  if (from.mark) return new CatchUpFollower(from, ranking, stages);
+  return new StreamFollower({ id: from.id!, time: from.time! }, stages);
+}
+
+function followOplog(from: From, trackField: string): Feed {
+  if (from === 'now') return new OplogFollower(from);
+  if (from !== 'earliest' && from.time !== undefined) return new OplogFollower({ time: from.time, anchored: true });
+  if (from === 'earliest' || trackField !== 'ts') return new OplogFollower({ time: 1n, anchored: false });
+  const ts = from.mark!.value as Timestamp;
+  if (ts._bsontype === 'Timestamp') return new OplogFollower({ time: timeOf(ts), anchored: false });
+  throw invalid("after is no Timestamp, as the oplog's ts is. Pass one, or a Date with trackField: 'wall'.");
+}

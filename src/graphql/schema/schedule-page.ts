@@ -1,0 +1,64 @@
+import { describe } from '../../base/checks';
+import { invalid } from '../../base/errors';
+import { LAST_INSTANT } from '../../calendar/instant';
+import type { Scheduler } from '../../scheduler/scheduler';
+import type { Schedule } from '../../scheduler/types';
+
+const MIN_READ = 100;
+
+type Position = Pick<Schedule, 'key' | 'nextRunAt'>;
+
+export interface PageRequest {
+  topic: string | undefined;
+  first: number;
+  after: string | undefined;
+  maxSkipped: number;
+  mayRead: (topic: string) => Promise<boolean>;
+}
+
+export interface Page {
+  nodes: Schedule[];
+  endCursor: string | null;
+  hasNextPage: boolean;
+}
+
+/** Reads on until the page is full. To stop sooner, its cursor would have to name a schedule that the user may not see. */
+export async function readPage(scheduler: Scheduler, request: PageRequest): Promise<Page> {
+  const { topic, first, maxSkipped, mayRead } = request;
+  const filter = topic === undefined ? {} : { topic };
+  const verdicts = new Map<string, boolean>(topic === undefined ? [] : [[topic, true]]);
+  // By key, because a schedule that fires between two reads moves, and is met again.
+  const found = new Map<string, Schedule>();
+  let after = request.after === undefined ? undefined : parseCursor(request.after);
+  let skipped = 0;
+  for (let limit = first + 1; ; limit = Math.max(limit, MIN_READ)) {
+    const schedules = await scheduler.list({ ...filter, after, limit });
+    for (const schedule of schedules) {
+      if (!verdicts.has(schedule.topic)) verdicts.set(schedule.topic, await mayRead(schedule.topic));
+      if (verdicts.get(schedule.topic)) {
+        if (found.size === first) return pageOf(found, true);
+        if (!found.has(schedule.key)) found.set(schedule.key, schedule);
+      } else if (++skipped > maxSkipped) {
+        throw invalid('topic is needed, because there are too many schedules to search. List one topic at a time.');
+      }
+    }
+    if (schedules.length < limit) return pageOf(found, false);
+    after = schedules.at(-1);
+  }
+}
+
+function pageOf(found: Map<string, Schedule>, hasNextPage: boolean): Page {
+  const nodes = [...found.values()];
+  const last = nodes.at(-1);
+  return { nodes, hasNextPage, endCursor: last ? cursorOf(last) : null };
+}
+
+function cursorOf({ key, nextRunAt }: Position): string {
+  return Buffer.from(`${nextRunAt.getTime()}:${key}`).toString('base64url');
+}
+
+function parseCursor(text: string): Position {
+  const [, time, key] = /^(\d{1,15}):(.{1,1024})$/s.exec(Buffer.from(text, 'base64url').toString()) ?? [];
+  if (key !== undefined && Number(time) <= LAST_INSTANT) return { key, nextRunAt: new Date(Number(time)) };
+  throw invalid(`after is ${describe(text)}, which is not a page's cursor. Pass the endCursor of the page before.`);
+}

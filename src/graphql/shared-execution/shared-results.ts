@@ -1,0 +1,109 @@
+import { execute, type ExecutionArgs, type ExecutionResult } from 'graphql';
+import { ignore } from '../../base/async';
+
+type Step = IteratorResult<ExecutionResult>;
+
+interface Execution {
+  /** Counts up within an audience. */
+  serial: number;
+  step: Step | Promise<Step>;
+}
+
+/** The subscribers that may have each other's results. */
+interface Audience {
+  size: number;
+  serial: number;
+  /** By event. A result lives as long as some subscriber's buffer holds its event. */
+  executions: WeakMap<object, Execution>;
+  leave(): void;
+}
+
+export class Audiences {
+  readonly #byName = new Map<string, Audience>();
+
+  join(name: string): Audience {
+    const audience = this.#byName.get(name) ?? this.#create(name);
+    audience.size++;
+    return audience;
+  }
+
+  #create(name: string): Audience {
+    const leave = (): void => {
+      if (--audience.size === 0) this.#byName.delete(name);
+    };
+    const audience: Audience = { size: 0, serial: 0, executions: new WeakMap(), leave };
+    this.#byName.set(name, audience);
+    return audience;
+  }
+}
+
+/** One subscriber's results. Whoever of the audience reaches an event first executes it. */
+export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
+  #audience: Audience | undefined;
+  /** The latest execution that this subscriber has had, or that came before it. */
+  #serial: number;
+
+  constructor(
+    private readonly events: AsyncIterator<unknown>,
+    private readonly args: ExecutionArgs,
+    audience: Audience,
+  ) {
+    this.#audience = audience;
+    this.#serial = audience.serial;
+  }
+
+  next(): Promise<Step> {
+    return Promise.resolve(this.events.next()).then(this.#onEvent, this.#onFailure);
+  }
+
+  async return(): Promise<Step> {
+    this.#leave();
+    await this.events.return?.();
+    return { done: true, value: undefined };
+  }
+
+  async throw(error: unknown): Promise<Step> {
+    await this.return().catch(ignore);
+    throw error;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  readonly #onEvent = (result: IteratorResult<unknown>): Step | Promise<Step> => {
+    if (result.done) {
+      this.#leave();
+      return result;
+    }
+    const event = result.value;
+    const audience = this.#audience;
+    // Two equal strings or numbers may be two events, so only objects are shared.
+    if (!audience || audience.size === 1 || typeof event !== 'object' || event === null) return this.#execute(event);
+
+    let execution = audience.executions.get(event);
+    // An execution that is not new to this subscriber is of an earlier publish of the same object.
+    if (!execution || execution.serial <= this.#serial) {
+      const fresh = (execution = { serial: ++audience.serial, step: this.#execute(event) });
+      if (fresh.step instanceof Promise) fresh.step.then((step) => (fresh.step = step), ignore);
+      audience.executions.set(event, fresh);
+    }
+    this.#serial = execution.serial;
+    return execution.step;
+  };
+
+  readonly #onFailure = (error: unknown): never => {
+    this.#leave();
+    throw error;
+  };
+
+  #execute(event: unknown): Step | Promise<Step> {
+    const result = execute({ ...this.args, rootValue: event });
+    return 'then' in result ? result.then((value) => ({ done: false, value })) : { done: false, value: result };
+  }
+
+  #leave(): void {
+    this.#audience?.leave();
+    this.#audience = undefined;
+  }
+}

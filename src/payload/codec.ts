@@ -1,0 +1,42 @@
+import { invalid, toError } from '../base/errors';
+import { encodePayload, type Payload, type StoredPayload } from './encode';
+import { applyHints, type BsonClasses } from './type-hints';
+
+/** Converts payloads that BSON cannot carry. Every process on the channel needs the same one. */
+export interface Serializer {
+  /** Returns what is stored in place of the payload, usually a string or a Buffer. */
+  serialize(payload: unknown): unknown;
+  deserialize(stored: unknown): unknown;
+}
+
+/** Between users' values and stored payloads, through their serializer if they have one. */
+export class Codec {
+  constructor(
+    private readonly bson: BsonClasses,
+    private readonly serializer?: Serializer,
+  ) {}
+
+  encode(value: unknown, name = 'payload'): Payload {
+    if (!this.serializer) return encodePayload(value, name);
+    let serialized: unknown;
+    try {
+      serialized = this.serializer.serialize(value);
+    } catch (cause) {
+      throw Object.assign(invalid(`The serializer refused the ${name}: ${toError(cause).message}`), { cause });
+    }
+    return encodePayload(serialized, name);
+  }
+
+  decode(stored: StoredPayload): unknown {
+    return this.deserialize(restorePayload(stored, this.bson));
+  }
+
+  deserialize(value: unknown): unknown {
+    return this.serializer ? this.serializer.deserialize(value) : value;
+  }
+}
+
+/** The inverse of `encodePayload`. */
+export function restorePayload({ message, types }: StoredPayload, bson: BsonClasses): unknown {
+  return types ? applyHints(message, types, bson) : (message ?? null);
+}
