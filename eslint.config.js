@@ -13,7 +13,8 @@ const layers = [
   ['leases'],
   ['queues'],
   ['scheduler'],
-  ['graphql', 'adapters'],
+  ['graphql'],
+  ['adapters'],
 ];
 
 /** These load no driver. They may use its types. */

@@ -16,6 +16,8 @@ const config: Config = {
   },
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
+  // Most tests wait for a server or a lease, so this is quicker than one worker even on two cores.
+  maxWorkers: 3,
   testTimeout: 60_000,
 };
 

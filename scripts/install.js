@@ -12,6 +12,8 @@ for (const folder of process.argv.length > 2 ? process.argv.slice(2) : ['.']) {
   if (installed > 0 && installed + 1000 >= modified(join(folder, 'package-lock.json'))) continue;
 
   console.log(`Installing dependencies in ${folder}`);
-  const { status } = spawnSync('npm ci --include=dev', { cwd: folder, stdio: 'inherit', shell: true });
+  // No dependency needs its install script, and only the commands that use dist/ should wait for a build.
+  const command = 'npm ci --include=dev --ignore-scripts --no-audit --no-fund --no-update-notifier';
+  const { status } = spawnSync(command, { cwd: folder, stdio: 'inherit', shell: true });
   if (status !== 0) process.exit(status ?? 1);
 }

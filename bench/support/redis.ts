@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 
 /** A redis-server on loopback that persists nothing, which is its fastest setting. */
 export async function startRedis(): Promise<{ port: number; stop: () => Promise<void> }> {

@@ -1,11 +1,9 @@
-import { once } from 'node:events';
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Document, MongoClient } from 'mongodb';
+import { freePort, isFree } from '../ports';
 import { ReplicaSet } from './replica-set';
-import { freePort } from './server';
 
 const BUSY_DEADLINE_MS = 30_000;
 
@@ -72,17 +70,6 @@ async function command(port: number, document: Document): Promise<Document | und
     .command(document)
     .catch(() => undefined)
     .finally(() => client.close());
-}
-
-async function isFree(port: number): Promise<boolean> {
-  const probe = createServer().listen(port, '127.0.0.1');
-  try {
-    await once(probe, 'listening');
-  } catch {
-    return false;
-  }
-  await once(probe.close(), 'close');
-  return true;
 }
 
 export function isAlive(pid: number): boolean {

@@ -1,7 +1,7 @@
 import { EventEmitter, on, once } from 'node:events';
 import { type Db, ObjectId } from 'mongodb';
 import { version } from '../../package.json';
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import Scheduler, { type Options } from '../../src/adapters/mongo-scheduler-more';
 import {
   closeLater,
@@ -38,7 +38,7 @@ function waitingJobs(db: Db, count: number) {
 }
 
 describe('firing', () => {
-  it('gives each event to one of the instances that listen', async () => {
+  it('gives each event to one of the instances that listen [slow]', async () => {
     const db = freshDb();
     const instances = range(4).map(() => create(db));
     const heard = instances.slice(1).map((each) => record(each, 'order'));
@@ -84,7 +84,7 @@ describe('firing', () => {
     expect((await nextEvent(scheduler, 'order')).data).toBe(1);
   });
 
-  it('hands an event to another instance when its process dies', async () => {
+  it('hands an event to another instance when its process dies [slow]', async () => {
     const db = freshDb();
     const child = startChild('../../adapters/children/stuck-listener', { uri: uriOf(STANDALONE, db) });
     const scheduler = create(db);
@@ -131,7 +131,7 @@ describe('firing', () => {
     expect(event.storage.query).toEqual(query);
   });
 
-  it('keeps a cron going whose emitPerDoc matches nothing', async () => {
+  it('keeps a cron going whose emitPerDoc matches nothing [slow]', async () => {
     const db = freshDb();
     const scheduler = create(db);
     const heard = on(scheduler, 'tick');
@@ -329,7 +329,7 @@ describe('connecting and closing', () => {
     expect(() => new Scheduler(undefined as any)).toThrow(failure('INVALID_ARGUMENT', 'connection string'));
   });
 
-  it('finishes calls on close, and lets the process exit', async () => {
+  it('finishes calls on close, and lets the process exit [slow]', async () => {
     const db = freshDb();
     const child = startChild('../../adapters/children/closer', { uri: uriOf(STANDALONE, db) });
     expect(await child.exited).toBe(0);

@@ -70,7 +70,7 @@ describe('clock changes', () => {
     return [...found].sort((a, b) => a - b);
   }
 
-  it('gives the same runs whenever it is asked, in every zone, around each change of 2026', () => {
+  it('gives the same runs whenever it is asked, in every zone, around each change of 2026 [slow]', () => {
     let changes = 0;
     for (const [seed, timezone] of Intl.supportedValuesOf('timeZone').entries()) {
       const wallAt = wallClock(timezone);

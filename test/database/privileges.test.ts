@@ -3,7 +3,7 @@ import { Mongod } from '../../scripts/mongod/server';
 import { connect, next, open, stopLater } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
 
-it('works with the privileges that the docs name, and says so when one is missing', async () => {
+it('works with the privileges that the docs name, and says so when one is missing [slow]', async () => {
   const server = stopLater(await Mongod.start({ args: ['--auth'] }));
   await server.command({ createUser: 'root', pwd: 'secret', roles: ['root'] });
   const auth = (username: string) => ({ auth: { username, password: 'secret' }, authSource: 'admin' });

@@ -3,7 +3,7 @@ import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { WebSocket } from 'ws';
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import { connectTo, watch } from '../graphql/sockets';
 import { cleanUp, next, stopLater, take, until } from '../support/harness';
 import { post, ServerProcess } from './server-process';

@@ -1,4 +1,4 @@
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { followCollection } from '../../src';
 import {
@@ -187,7 +187,11 @@ it('follows by tailing, by change stream and in the oplog when the primary dies'
   const logged = await follow(oplog, { filter: { ns: capped.namespace, op: 'i' } });
 
   for (const first of [0, 50]) {
-    if (first > 0) await (await set.primary()).kill();
+    if (first > 0) {
+      await (await set.primary()).kill();
+      // The driver does not retry an insert on a pooled connection whose end it has yet to notice.
+      await until(() => db.command({ ping: 1 }).catch(() => false));
+    }
     await Promise.all([insert(capped, 50, first), insert(things(db), 50, first)]);
 
     for (const iterator of iterators) expect(await numbers(iterator, 50)).toEqual(range(50, first));

@@ -36,7 +36,7 @@ describe.each(METHODS)('followCollection by $method', ({ uri, options }) => {
     expect(await numbers(iterator, 2)).toEqual([0, 1]);
   });
 
-  it("reads what is stored with 'earliest' and goes on, each document once, while inserts continue", async () => {
+  it("reads what is stored with 'earliest' and goes on, each document once, while inserts continue [slow]", async () => {
     const collection = await create();
     await insert(collection, 2500);
     const inserting = (async () => {
@@ -123,7 +123,7 @@ describe.each(METHODS)('followCollection by $method', ({ uri, options }) => {
     expect(await documents(iterator, 2)).toEqual([1, 2].map((_id) => (hasId ? { _id, ...fields } : fields)));
   });
 
-  it('holds back for a consumer that does not pull, and loses nothing', async () => {
+  it('holds back for a consumer that does not pull, and loses nothing [slow]', async () => {
     const collection = await create();
     const iterator = await follow(collection);
     await insert(collection, 12_000);
@@ -131,7 +131,7 @@ describe.each(METHODS)('followCollection by $method', ({ uri, options }) => {
     expect(await numbers(iterator, 12_000)).toEqual(range(12_000));
   });
 
-  it('only reads', async () => {
+  it('only reads [slow]', async () => {
     const collection = await create();
     await insert(collection, 1);
     const db = connect(uri, collection.dbName, { monitorCommands: true });
@@ -259,7 +259,7 @@ describe('followCollection on the oplog', () => {
     return { collection: things(db), oplog, filter: { ns: `${db.databaseName}.things`, op: 'i' } };
   }
 
-  it('yields new entries, and resumes after a cursor, a ts or from the earliest', async () => {
+  it('yields new entries, and resumes after a cursor, a ts or from the earliest [slow]', async () => {
     const { collection, oplog, filter } = setUp();
     await collection.insertOne({ n: 0 });
     const iterator = await follow(oplog, { filter });

@@ -27,7 +27,7 @@ const { value: payload } = fc.letrec((tie) => ({
   ),
 }));
 
-it('restores any payload as it was, and never measures it too small', () => {
+it('restores any payload as it was, and never measures it too small [slow]', () => {
   const property = fc.property(payload, (value) => {
     const encoded = encodePayload(value);
     const bytes = BSON.serialize(toStored(encoded));
@@ -49,7 +49,7 @@ it.each([true, false])('carries any payload through the database (pack: %s)', as
   expect(await take(iterator, values.length)).toEqual(values);
 });
 
-it('stores any payload in a schedule, a job and a result', async () => {
+it('stores any payload in a schedule, a job and a result [slow]', async () => {
   const db = freshDb();
   const queues = openQueues(db);
   const scheduler = openScheduler(db, { queues });

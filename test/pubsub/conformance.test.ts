@@ -49,7 +49,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     expect(Math.abs(received[0][1].publishedAt.getTime() - Date.now())).toBeLessThan(60_000);
   });
 
-  it('keeps the order of 1,000 publishes that are not awaited, in two other processes', async () => {
+  it('keeps the order of 1,000 publishes that are not awaited, in two other processes [slow]', async () => {
     const { db, pubsub } = setUp();
     const readers = range(2).map(() => startChild('reader', { uri: uriOf(uri, db), transport, count: 1000 }));
     for (const reader of readers) await reader.next();
@@ -231,7 +231,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     await expect(pubsub.publish('t', 5)).rejects.toEqual(failure('INVALID_ARGUMENT', 'serializer refused'));
   });
 
-  it('reads by identity: a low id after a high one arrives, and the high one is not repeated', async () => {
+  it('reads by identity: a low id after a high one arrives, and the high one is not repeated [slow]', async () => {
     const { db, pubsub, another } = setUp();
     await another().ready();
     const write = (id: string) =>
@@ -248,7 +248,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     expect(await takeUntilLast(iterator)).toEqual(['0']);
   });
 
-  it('delivers once what was published while the cursor was dead, and reports the change', async () => {
+  it('delivers once what was published while the cursor was dead, and reports the change [slow]', async () => {
     const heard: string[] = [];
     const { db, pubsub, another } = setUp();
     const reader = another({ connectionListener: (event: string) => heard.push(event) });
@@ -273,7 +273,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     expect(reader.stats()).toMatchObject({ reconnects: 1, gaps: 0, delivered: 3 });
   });
 
-  it('adds no second copy when the reply to a write is lost', async () => {
+  it('adds no second copy when the reply to a write is lost [slow]', async () => {
     const { db, pubsub } = setUp();
     const { proxy, db: proxied } = await throughProxy(uri, db);
     const writer = open(proxied, { transport, pack });
@@ -308,7 +308,7 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     expect(pubsub.stats().gaps).toBe(1);
   });
 
-  it('makes the channel again when it is dropped during publishing', async () => {
+  it('makes the channel again when it is dropped during publishing [slow]', async () => {
     const { db, pubsub, another } = setUp();
     const writer = another();
     const iterator = pubsub.asyncIterator('t', { onGap: 'continue' });

@@ -1,4 +1,4 @@
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import { FaultProxy } from '../../scripts/proxy';
 import { freshDb, open, range, STANDALONE, startChild, stopLater, take, TRANSPORTS, uriOf } from '../support/harness';
 

@@ -170,7 +170,7 @@ describe('withFilter', () => {
     expect(pubsub.stats().subscribers).toBe(0);
   });
 
-  it('keeps the heap flat while it rejects a million messages under one pull', async () => {
+  it('keeps the heap flat while it rejects a million messages under one pull [slow]', async () => {
     let n = 0;
     const heap: number[] = [];
     const source = { next: async () => ({ done: false as const, value: ++n }) };

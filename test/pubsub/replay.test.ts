@@ -35,7 +35,7 @@ describe.each(TRANSPORTS)('replay on the $transport transport', ({ transport, ur
     return { db, pubsub, another, cursors };
   }
 
-  it('goes on from the middle of a packed document, in another process, and then live', async () => {
+  it('goes on from the middle of a packed document, in another process, and then live [slow]', async () => {
     const { db, pubsub, cursors } = await setUp(30, 10);
     const child = startChild('reader', { uri: uriOf(uri, db), transport, after: cursors[14], count: 16 });
     await child.next();
@@ -79,7 +79,7 @@ describe.each(TRANSPORTS)('replay on the $transport transport', ({ transport, ur
     expect(await Promise.all(received)).toEqual(starts.map((n) => range(3999 - n, n + 1)));
   });
 
-  it('waits for its own reader when the cursor comes from a process that is ahead', async () => {
+  it('waits for its own reader when the cursor comes from a process that is ahead [slow]', async () => {
     const { db, pubsub } = await setUp(1, 1);
     const { proxy, db: proxied } = await throughProxy(uri, db);
     const behind = open(proxied, { transport });
@@ -93,7 +93,7 @@ describe.each(TRANSPORTS)('replay on the $transport transport', ({ transport, ur
     expect(await takeUntilLast(iterator)).toEqual([2]);
   });
 
-  it('replays more than it keeps in memory, through a killed cursor, and then gives its cursor back', async () => {
+  it('replays more than it keeps in memory, through a killed cursor, and then gives its cursor back [slow]', async () => {
     const { db, pubsub, another, cursors } = await setUp(1, 1, { channelOptions: { size: 200 * 2 ** 20 } });
     const padding = 'x'.repeat(100_000);
     for (const first of range(10)) {
@@ -153,7 +153,7 @@ describe.each(TRANSPORTS)('replay on the $transport transport', ({ transport, ur
     expect(await takeUntilLast(another().asyncIterator('t', { after: second!.cursor }))).toHaveLength(0);
   });
 
-  it('says when a cursor has expired', async () => {
+  it('says when a cursor has expired [slow]', async () => {
     const { db, pubsub, cursors } = await setUp(
       1,
       1,
@@ -170,7 +170,7 @@ describe.each(TRANSPORTS)('replay on the $transport transport', ({ transport, ur
   });
 });
 
-it('tells a replay that stalls until the channel has overtaken it', async () => {
+it('tells a replay that stalls until the channel has overtaken it [slow]', async () => {
   const pubsub = open(freshDb(), { channelOptions: { size: 40 * 2 ** 20 } });
   pubsub.on('gap', () => {});
   const fill = async (first: number) => {

@@ -1,5 +1,5 @@
 import { ObjectId } from 'mongodb';
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import { MongodbPubSub } from '../../src';
 import {
   closeLater,
@@ -105,7 +105,7 @@ describe('bad input', () => {
     expect(errors[0]).toEqual(unreachable);
   });
 
-  it('names it while the driver is still looking for it', async () => {
+  it('names it while the driver is still looking for it [slow]', async () => {
     const pubsub = closeLater(new MongodbPubSub({ uri: `mongodb://127.0.0.1:${await freePort()}` }));
 
     expect(await nextEvent(pubsub, 'error')).toEqual(failure('TIMEOUT', 'ECONNREFUSED'));

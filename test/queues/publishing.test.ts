@@ -124,7 +124,7 @@ describe('replies', () => {
     expect(await closed).toEqual(failure('CLOSED'));
   });
 
-  it('keep their deadline while the database is silent', async () => {
+  it('keep their deadline while the database is silent [slow]', async () => {
     const { proxy, db } = await throughProxy(STANDALONE, freshDb());
     const queues = openQueues(db);
     await queues.bind('q', 't');
@@ -143,7 +143,7 @@ describe('replies', () => {
     expect(await queues.request('t')).toBe('yes');
   });
 
-  it('reach ten thousand callers by few reads', async () => {
+  it('reach ten thousand callers by few reads [slow]', async () => {
     const db = freshDb();
     const watched = connect(STANDALONE, db.databaseName, { monitorCommands: true });
     const commands = record(watched.client, 'commandStarted');
@@ -167,15 +167,20 @@ it('finds and removes by queue, topic, state, tid and parent, in pages and by in
   const [parent] = await queues.publish('parent', 1, { tid: '$order' });
   await parent!.result();
   await worker.close();
+  // The instance that awaited the result may still be reading, so another one is measured.
+  const finder = openQueues(connect(STANDALONE, db.databaseName, { appName: 'finder' }));
   await db.command({ profile: 2 });
-  const topics = async (filter: object) => (await queues.find(filter)).map(({ topic }) => topic);
+  const topics = async (filter: object) => (await finder.find(filter)).map(({ topic }) => topic);
 
   expect(await topics({ tid: '$order' })).toEqual(['parent', 'child']);
   for (const filter of [{ parentId: parent!.id }, { queue: 'rare' }, { topic: 'child' }])
     expect(await topics(filter)).toEqual(['child']);
-  expect(await queues.find({ state: 'done' })).toMatchObject([{ id: parent!.id, attempts: 1, result: 'ok' }]);
+  expect(await finder.find({ state: 'done' })).toMatchObject([{ id: parent!.id, attempts: 1, result: 'ok' }]);
   await db.command({ profile: 0 });
-  const reads = await db.collection('system.profile').find({ 'command.find': 'mubsub_jobs' }).toArray();
+  const reads = await db
+    .collection('system.profile')
+    .find({ 'command.find': 'mubsub_jobs', appName: 'finder' })
+    .toArray();
   expect(reads.map(({ docsExamined }) => docsExamined)).toEqual([2, 1, 1, 1, 1]);
 
   const first = await queues.find({ queue: 'bulk' });

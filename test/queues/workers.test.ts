@@ -73,7 +73,7 @@ it('finds an unannounced job that is due before the point which a backlog has re
   expect(order).toHaveLength(11);
 });
 
-it('gives each job to one of several workers, up to their concurrency', async () => {
+it('gives each job to one of several workers, up to their concurrency [slow]', async () => {
   const { db, publish } = await setUp();
   const ran: number[] = [];
   const peaks = range(3).map(() => {
@@ -181,7 +181,7 @@ describe('a failing job', () => {
 });
 
 describe('a lease', () => {
-  it('is renewed for as long as the handler runs, also while its worker closes', async () => {
+  it('is renewed for as long as the handler runs, also while its worker closes [slow]', async () => {
     const { db, queues, publish, stored } = await setUp({ leaseMs: 1500 });
     const { started, release, handler } = blocking();
     const worker = queues.work('q', handler);
@@ -216,7 +216,7 @@ describe('a lease', () => {
     expect(await stored(handle)).toMatchObject(expected);
   });
 
-  it.each(['removed', 'cut off'])('aborts the signal when its job is %s', async (cause) => {
+  it.each(['removed', 'cut off'])('aborts the signal when its job is %s [slow]', async (cause) => {
     const { db, queues, publish } = await setUp();
     const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
     const { started, release, handler } = blocking();
@@ -234,7 +234,7 @@ describe('a lease', () => {
     expect((await started).signal.reason.message).toContain('lease');
   });
 
-  it('counts a crash as an attempt, and does not double the follow-up before it', async () => {
+  it('counts a crash as an attempt, and does not double the follow-up before it [slow]', async () => {
     const { queues, publish, uri } = await setUp();
     await queues.bind('children', 'child');
     const handle = await publish('follow up and crash');
@@ -245,7 +245,7 @@ describe('a lease', () => {
     expect(await queues.find({ queue: 'children' })).toMatchObject([{ payload: 1 }]);
   });
 
-  it('makes a job dead that kills its process every time', async () => {
+  it('makes a job dead that kills its process every time [slow]', async () => {
     const { queues, publish, stored, uri } = await setUp();
     const handle = await publish('crash');
     for (let crashes = 0; crashes < 2; crashes++)
@@ -257,7 +257,7 @@ describe('a lease', () => {
   });
 
   it.each(['freeze', 'freeze and return'])(
-    'keeps a worker that stalled from storing its result (%s)',
+    'keeps a worker that stalled from storing its result (%s) [slow]',
     async (payload) => {
       const { queues, publish, stored, uri } = await setUp();
       const handle = await publish(payload);
@@ -278,7 +278,7 @@ describe('a lease', () => {
   );
 });
 
-it('claims by a few index keys, however many jobs are finished or in the future', async () => {
+it('claims by a few index keys, however many jobs are finished or in the future [slow]', async () => {
   const { db, queues, publish } = await setUp();
   await Promise.all(range(10_000).map((n) => publish(n, { delayMs: n % 2 ? 600_000 : 0 })));
   const worker = queues.work('q', () => {}, { concurrency: 500 });

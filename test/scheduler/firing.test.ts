@@ -57,7 +57,7 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
   });
 });
 
-it('fires a backlog oldest first, and keeps schedules of one topic apart', async () => {
+it('fires a backlog oldest first, and keeps schedules of one topic apart [slow]', async () => {
   const { scheduler, messages } = await setUpScheduler();
   const past = Date.now() - 86_400_000;
   await scheduler.scheduleMany(
@@ -193,7 +193,7 @@ it('keeps its wake-ups out of the channel', async () => {
   expect(await db.collection('mubsub').countDocuments({ type: { $ne: 'init' } })).toBe(1);
 });
 
-it('sleeps through a schedule that is 30 days away, and examines few keys among 20,000', async () => {
+it('sleeps through a schedule that is 30 days away, and examines few keys among 20,000 [slow]', async () => {
   const db = freshDb();
   await openScheduler(db).scheduleMany(range(20_000).map((n) => ({ topic: 't', delayMs: 30 * 86_400_000 + n })));
   const watched = connect(STANDALONE, db.databaseName, { monitorCommands: true });
@@ -211,7 +211,7 @@ it('sleeps through a schedule that is 30 days away, and examines few keys among 
   expect(executionStats.totalDocsExamined).toBe(0);
 });
 
-it('takes a backlog of large payloads in order, and holds no more than 48 MiB of it at once', async () => {
+it('takes a backlog of large payloads in order, and holds no more than 48 MiB of it at once [slow]', async () => {
   const { db, scheduler, messages } = await setUpScheduler({}, STANDALONE, { channelOptions: { size: 2 ** 28 } });
   const text = 'x'.repeat(2 ** 20);
   await scheduler.scheduleMany(range(100).map((n) => ({ topic: 't', at: new Date(1000 - n), payload: { n, text } })));
@@ -229,7 +229,7 @@ it('takes a backlog of large payloads in order, and holds no more than 48 MiB of
   expect(Math.max(...held)).toBeLessThanOrEqual(48);
 });
 
-it('reports that it cannot read the state of pauseAll, and fires once it can', async () => {
+it('reports that it cannot read the state of pauseAll, and fires once it can [slow]', async () => {
   // A server has one fail point, which test files that run together cannot share.
   const { uri } = stopLater(await Mongod.start({ args: ['--setParameter', 'enableTestCommands=1'] }));
   const { db, scheduler, messages } = await setUpScheduler({}, uri);
@@ -266,7 +266,7 @@ it('starts and fires in several instances at once, on a client that does not pro
   expect(await takeUntilLast(iterator)).toEqual([1]);
 });
 
-it('learns, when its connection is back, of work that was added during the cut', async () => {
+it('learns, when its connection is back, of work that was added during the cut [slow]', async () => {
   const { db, scheduler, messages } = await setUpScheduler();
   const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
   const pubsub = open(proxied).on('error', () => {});

@@ -92,7 +92,7 @@ describe('registering again', () => {
 });
 
 describe('cancel', () => {
-  it('is true exactly for the one-offs that are never published', async () => {
+  it('is true exactly for the one-offs that are never published [slow]', async () => {
     const { scheduler, firedWithin } = await setUpScheduler();
     await scheduler.start();
     const tooLate: string[] = [];
@@ -147,7 +147,7 @@ describe('pausing', () => {
     await until(async () => (await scheduler.get('once')) === null);
   });
 
-  it('survives the end of a run that was under way', async () => {
+  it('survives the end of a run that was under way [slow]', async () => {
     const { db, scheduler } = await setUpScheduler();
     const { proxy, db: proxied } = await throughProxy(STANDALONE, db, { monitorCommands: true });
     const firing = openScheduler(proxied);
@@ -265,7 +265,7 @@ describe('a process whose replies are held up after its claim', () => {
     expect(await scheduler.get('k')).not.toBeNull();
   });
 
-  it('publishes nothing once cancel has returned true', async () => {
+  it('publishes nothing once cancel has returned true [slow]', async () => {
     const { scheduler, published } = await setUpHeld({ everyMs: 20 });
 
     expect(await scheduler.cancel('k')).toBe(true);

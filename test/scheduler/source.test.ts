@@ -56,7 +56,7 @@ it('fails a schedule whose matches do not fit in one message', async () => {
   expect(await scheduler.get('k')).toMatchObject({ status: 'failed', error: expect.stringContaining('perDocument') });
 });
 
-it('streams 100,000 matches in bounded memory, and repeats none after a crash, though the channel holds few', async () => {
+it('streams 100,000 matches in bounded memory, and repeats none after a crash, though the channel holds few [slow]', async () => {
   const { db, pubsub, scheduler, messages } = await setUpScheduler({}, STANDALONE, {
     channelOptions: { size: 16 * 2 ** 20 },
   });
@@ -100,7 +100,7 @@ describe('while its source is being read', () => {
     return { ...context, firing, release: () => proxy.restore() };
   }
 
-  it.each([false, true])('a cancelled schedule publishes nothing (perDocument: %s)', async (perDocument) => {
+  it.each([false, true])('a cancelled schedule publishes nothing (perDocument: %s) [slow]', async (perDocument) => {
     const source = { collection: 'c', query: {}, perDocument };
     const { scheduler, firing, release, firedWithin } = await holdSource({ everyMs: 1, source });
 

@@ -3,7 +3,7 @@ import { mkdir, mkdtemp, rm, symlink, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { freePort } from '../../scripts/mongod/server';
+import { freePort } from '../../scripts/ports';
 import { cleanUp } from '../support/harness';
 
 const FIND =

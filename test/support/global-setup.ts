@@ -2,13 +2,15 @@ import { findMongod } from '../../scripts/mongod/binary';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { Mongod } from '../../scripts/mongod/server';
 
-export default async function setUp() {
+/** The files of one worker share its two servers. Workers do not, because a fail point holds for a whole server. */
+export default async function setUp({ maxWorkers }: { maxWorkers: number }) {
   // The tests must never reach the database that a developer has set for `npm start`.
   delete process.env.MONGODB_URI;
   await findMongod();
   const args = ['--setParameter', 'enableTestCommands=1', '--setParameter', 'ttlMonitorSleepSecs=1'];
-  const [standalone, replicaSet] = await Promise.all([Mongod.start({ args }), ReplicaSet.start(1, { args })]);
-  process.env.TEST_STANDALONE_URI = standalone.uri;
-  process.env.TEST_REPLICA_SET_URI = replicaSet.uri;
-  Object.assign(globalThis, { testServers: [standalone, replicaSet] });
+  const pairs = await Promise.all(
+    Array.from({ length: maxWorkers }, () => Promise.all([Mongod.start({ args }), ReplicaSet.start(1, { args })])),
+  );
+  process.env.TEST_SERVERS = JSON.stringify(pairs.map((pair) => pair.map(({ uri }) => uri)));
+  Object.assign(globalThis, { testServers: pairs.flat() });
 }

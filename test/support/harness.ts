@@ -5,8 +5,8 @@ import { Child } from '../../scripts/child';
 import { FaultProxy } from '../../scripts/proxy';
 import { MongodbPubSub, type PubSubMongoDbOptions } from '../../src';
 
-export const STANDALONE = process.env.TEST_STANDALONE_URI!;
-export const REPLICA_SET = process.env.TEST_REPLICA_SET_URI!;
+const servers: [string, string][] = JSON.parse(process.env.TEST_SERVERS!);
+export const [STANDALONE, REPLICA_SET] = servers[Number(process.env.JEST_WORKER_ID) - 1]!;
 
 /** For `describe.each`: each transport, with the simplest server that has it. */
 export const TRANSPORTS = [

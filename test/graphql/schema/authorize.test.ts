@@ -102,7 +102,7 @@ describe('a field that takes a key', () => {
     }
   });
 
-  it('lets many processes register one new key at once', async () => {
+  it('lets many processes register one new key at once [slow]', async () => {
     const db = freshDb();
     const schedulers = range(6).map(() => new Scheduler({ pubsub: open(db) }));
     const definitions = range(300).map((n) => ({ key: `${n}`, topic: 'a', cron: '@yearly' }));

@@ -1,6 +1,6 @@
 import { makeExecutableSchema } from '@graphql-tools/schema';
 import { buildSchema, graphql, GraphQLScalarType, parse, visit } from 'graphql';
-import { freePort } from '../../../scripts/mongod/server';
+import { freePort } from '../../../scripts/ports';
 import { createEventsSchema } from '../../../src/graphql';
 import { connect, failure, freshDb, next, range } from '../../support/harness';
 import { refusal, setUp } from './api';

@@ -173,7 +173,7 @@ describe('what is not shared', () => {
   });
 });
 
-it('keeps nothing of subscribers that have left', async () => {
+it('keeps nothing of subscribers that have left [slow]', async () => {
   const pubsub = open(freshDb());
   const { schema } = createSchema(() => pubsub.asyncIterator('items'));
   const document = parse('subscription { item { n } }');
