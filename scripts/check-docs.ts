@@ -44,5 +44,7 @@ for (const { file, start = 0, messageText } of diagnostics) {
   console.error(`${block?.page ?? file?.fileName}:${line}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`);
   if (block) failed.add(block);
 }
+const padded = pages.filter((page) => /^\|.*( {2}\||-{5})/m.test(readFileSync(page, 'utf8')));
+for (const page of padded) console.error(`${page}: a table is padded. Put one space on each side of a cell.`);
 console.log(`Blocks: ${failed.size} failed, ${blocks.size - failed.size} passed, ${blocks.size} total`);
-process.exitCode = diagnostics.length > 0 || blocks.size === 0 ? 1 : 0;
+process.exitCode = diagnostics.length > 0 || padded.length > 0 || blocks.size === 0 ? 1 : 0;

@@ -14,7 +14,7 @@ export async function publish(report: Report): Promise<void> {
     /(<!-- figures -->)[^]*(<!-- \/figures -->)/,
     `$1\n\n${figures}\n\n$2`,
   );
-  await writeFile(PAGE, await format(page, { parser: 'markdown' }));
+  await writeFile(PAGE, page);
   await writeFile('docs/performance.json', await format(JSON.stringify(report), { parser: 'json', printWidth: 120 }));
   await writeFile('docs/performance.svg', chart(report.results.filter(({ id }) => CHARTED.includes(id))));
 }

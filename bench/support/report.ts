@@ -56,7 +56,7 @@ export function tableRows({ title, unit, figures }: Result): string {
     samples.length > 1 ? `${show(min)} – ${show(max)}` : 'one run',
     index === 0 ? '' : show(ratio),
   ]);
-  return rows.map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+  return rows.map((cells) => `| ${cells.join(' | ')} |`.replace(/ +/g, ' ')).join('\n');
 }
 
 export function describeMachine(mongod: string): Omit<Report, 'results'> {
