@@ -14,6 +14,7 @@ const layers = [
   ['queues'],
   ['scheduler'],
   ['graphql'],
+  ['client'],
   ['adapters'],
 ];
 
@@ -38,6 +39,7 @@ const importDirection = layers.flatMap((row, level) =>
     if (folder !== 'graphql') {
       patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });
     }
+    if (folder === 'client') patterns.push({ regex: '^(?!\\./)', message: 'The client imports nothing but itself.' });
     if (pure.includes(folder)) {
       patterns.push({ regex: '^(mongodb|bson)$', allowTypeImports: true, message: `src/${folder} loads no driver.` });
     }

@@ -3,8 +3,9 @@ import { defineConfig, type UserConfig } from 'tsdown';
 const entry = {
   index: 'src/index.ts',
   graphql: 'src/graphql/index.ts',
+  client: 'src/client/index.ts',
   emitter: 'src/adapters/emitter.ts',
-  yoga: 'src/adapters/yoga.ts',
+  yoga: 'src/adapters/yoga/index.ts',
   mercurius: 'src/adapters/mercurius.ts',
 };
 

@@ -22,15 +22,22 @@ export class FaultProxy {
   #holding = false;
   #trap: { text: string; sprung: () => void } | undefined;
 
-  static async start(): Promise<FaultProxy> {
-    const proxy = new FaultProxy();
+  private constructor(private readonly target?: () => number) {}
+
+  /** With `target` it speaks no SOCKS5, and passes each connection to the port that this returns. */
+  static async start(target?: () => number): Promise<FaultProxy> {
+    const proxy = new FaultProxy(target);
     await once(proxy.#server.listen(0, '127.0.0.1'), 'listening');
     return proxy;
   }
 
+  get port(): number {
+    return (this.#server.address() as AddressInfo).port;
+  }
+
   /** The connection string that leads to the same servers through the proxy. */
   route(uri: string): string {
-    return `${uri}&proxyHost=127.0.0.1&proxyPort=${(this.#server.address() as AddressInfo).port}`;
+    return `${uri}&proxyHost=127.0.0.1&proxyPort=${this.port}`;
   }
 
   /** Closes every connection. With `refuse`, new ones fail too until `restore`. */
@@ -67,13 +74,11 @@ export class FaultProxy {
 
   async #accept(client: Socket): Promise<void> {
     client.on('error', () => client.destroy());
-    await once(client, 'data');
-    client.write(Buffer.from([5, 0]));
-    const [request] = (await once(client, 'data')) as [Buffer];
+    const port = this.target?.() ?? (await readSocksPort(client));
     if (this.#refusing) throw new Error('refused');
-    const server = connect({ host: '127.0.0.1', port: request.readUInt16BE(request.length - 2), noDelay: true });
+    const server = connect({ host: '127.0.0.1', port, noDelay: true });
     await once(server, 'connect');
-    client.write(Buffer.from([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]));
+    if (!this.target) client.write(Buffer.from([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]));
 
     const link: Link = { client, server, dead: false };
     let sprung: (() => void) | undefined;
@@ -102,4 +107,11 @@ export class FaultProxy {
     if (this.#holding) server.pause();
     if (client.destroyed || this.#refusing) close();
   }
+}
+
+async function readSocksPort(client: Socket): Promise<number> {
+  await once(client, 'data');
+  client.write(Buffer.from([5, 0]));
+  const [request] = (await once(client, 'data')) as [Buffer];
+  return request.readUInt16BE(request.length - 2);
 }

@@ -3,7 +3,7 @@ import type { Config } from 'jest';
 import base from '../jest.config';
 
 /** The files whose tests all cause faults or start processes. */
-const FAULTS = ['/(faults|crashes|recovery|exit)\\.test', '/test/(scripts|example-server)/'];
+const FAULTS = ['/(faults|crashes|recovery|exit)\\.test', '/test/(scripts|example-server|graphql/resume|client)/'];
 
 const config: Config = {
   ...base,

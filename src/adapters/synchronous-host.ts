@@ -5,6 +5,7 @@ import { type Bus, busOf } from '../bus/bus';
 import { type PushResult, Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
 import { isBsonError } from '../database/driver-errors';
+import { currentInterceptor } from '../pubsub/interception';
 import { checkInterest } from '../pubsub/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 
@@ -33,6 +34,7 @@ export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: 
   bus.checkOpen();
   const subscriber = new HostSubscriber(topics, pattern, listener);
   void bus.subscriptions.add(subscriber);
+  currentInterceptor()?.callback();
   return () => bus.subscriptions.remove(subscriber);
 }
 

@@ -10,6 +10,8 @@ export interface Selection {
   wants(topic: string): boolean;
   /** Messages up to this index are left out. */
   afterIndex?: number;
+  /** So are those after this one. */
+  lastIndex?: number;
   /** Messages with these keys are left out. */
   repeats?: Set<string> | undefined;
 }
@@ -25,7 +27,7 @@ export class Decoder {
 
   /** A bad document is reported and costs only its own messages. One of a newer format throws. */
   messagesOf(entry: Entry, selection: Selection): Message[] {
-    const { afterIndex = -1, repeats } = selection;
+    const { afterIndex = -1, lastIndex = Infinity, repeats } = selection;
     const document = entry.document as ChannelDocument;
     const messages: Message[] = [];
     let prefix: string | undefined;
@@ -39,7 +41,7 @@ export class Decoder {
         prefix ??= cursorPrefix(this.namespace, entry);
         const publishedAt = publishedAtOf(document);
         const payloads = payloadsOf(part);
-        for (let index = Math.max(first, afterIndex + 1); index < next; index++) {
+        for (let index = Math.max(first, afterIndex + 1); index < next && index <= lastIndex; index++) {
           const message: Message = {
             topic: part.event,
             payload: payloads[index - first],

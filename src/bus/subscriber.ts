@@ -1,11 +1,15 @@
 import { matchesGlob } from '../base/glob';
+import type { Replay } from './replay';
 import type { Message } from './types';
 
 /** What a subscriber wants to hear. */
 export interface Interest {
   topics: readonly string[];
   pattern: boolean;
+  /** A cursor, a place or `'earliest'`. */
   after: string | undefined;
+  /** With this cursor it gets only the messages from there up to `after`, both included, and is then ended. */
+  rereadFrom?: string;
 }
 
 /** `'full'` asks the producer to let consumers run before it pushes again. */
@@ -15,7 +19,7 @@ export abstract class Subscriber {
   /** The number of the last message that it has had, or that came before it. */
   serial = 0;
   /** Set while it replays. */
-  replay: AbortController | undefined;
+  replay: Replay | undefined;
 
   constructor(readonly interest: Interest) {}
 
@@ -32,6 +36,9 @@ export abstract class Subscriber {
 
   /** Resolves when it is ready for more replayed messages. */
   abstract drained(): Promise<void> | undefined;
+
+  /** Its replay is over, and it is live. */
+  joined(): void {}
 
   abstract gap(error: Error): void;
 

@@ -1,7 +1,6 @@
 import { deferred, lifetime } from '../base/async';
 import { MongodbEventsError, toError } from '../base/errors';
 import type { Channel } from '../channel/channel';
-import { foreignCursor, parseCursor } from '../channel/cursor';
 import { isResetMarker } from '../channel/format';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
@@ -9,15 +8,18 @@ import { RolledBackKeys } from '../channel/rolled-back-keys';
 import type { Entry } from '../channel/transport';
 import { isTransient } from '../database/driver-errors';
 import type { Codec } from '../payload/codec';
-import { countMessages, Decoder, type Selection } from './decoder';
+import { Decoder, type Selection } from './decoder';
 import { Dispatcher } from './dispatcher';
 import type { Health } from './health';
+import { Places } from './places';
+import { Replay } from './replay';
 import type { Subscriber } from './subscriber';
 import type { Message } from './types';
 
 /** An instance's subscribers, and the one reader that serves them all. The first subscriber starts it. */
 export class Subscriptions {
   readonly dispatcher: Dispatcher;
+  readonly places: Places;
   readonly #all = new Set<Subscriber>();
   readonly #lifetime = lifetime();
   readonly #reader: Reader;
@@ -35,6 +37,7 @@ export class Subscriptions {
   ) {
     this.dispatcher = new Dispatcher(health.error);
     const follower = channel.transport.follow('now');
+    this.places = new Places(channel, follower);
     this.#replays = new Replays(channel, follower);
     this.#reader = new Reader(
       channel,
@@ -57,15 +60,18 @@ export class Subscriptions {
     return this.#all.size;
   }
 
+  /** Starts the reader, unless it is running. */
+  start(): void {
+    if (this.#running) return;
+    this.#running = true;
+    void this.#reader.run();
+  }
+
   /** For a replay, returns a promise that rejects if it cannot start. The subscriber is then ended. */
   add(subscriber: Subscriber): Promise<void> | undefined {
     this.#all.add(subscriber);
-    if (!this.#running) {
-      this.#running = true;
-      void this.#reader.run();
-    }
-    const { after } = subscriber.interest;
-    if (after !== undefined) return this.#replay(subscriber, after);
+    this.start();
+    if (subscriber.interest.after !== undefined) return this.#replay(subscriber);
     this.dispatcher.add(subscriber);
     return undefined;
   }
@@ -73,7 +79,7 @@ export class Subscriptions {
   remove(subscriber: Subscriber): void {
     this.#all.delete(subscriber);
     this.dispatcher.remove(subscriber);
-    subscriber.replay?.abort();
+    subscriber.replay?.stop();
   }
 
   /** Resolves when every subscriber so far will get whatever is published from now on. */
@@ -104,11 +110,13 @@ export class Subscriptions {
   }
 
   #onEntry(entry: Entry): Promise<void> | undefined {
+    this.places.beginDocument();
     if (isResetMarker(entry.document)) this.#onGap();
     this.#replays.passed(entry);
     const repeats = this.#rolledBackKeys.repeatsIn(entry);
     const selection = { wants: (topic: string) => this.dispatcher.wants(topic), repeats };
-    return this.dispatcher.dispatch(this.#decode(entry, selection, () => this.#onGap()));
+    const paused = this.dispatcher.dispatch(this.#decode(entry, selection, () => this.#onGap()));
+    return paused ? paused.then(this.places.endDocument) : this.places.endDocument();
   }
 
   #decode(entry: Entry, selection: Selection, onGap: () => void): Message[] {
@@ -142,40 +150,37 @@ export class Subscriptions {
     }
   }
 
-  #replay(subscriber: Subscriber, after: string): Promise<void> {
-    const started = deferred();
-    subscriber.replay = new AbortController();
-    this.#runReplay(subscriber, after, subscriber.replay.signal, started.resolve).then(started.resolve, (error) => {
-      this.remove(subscriber);
-      subscriber.end(toError(error));
-      started.reject(error);
-    });
-    return started.promise;
-  }
-
-  async #runReplay(subscriber: Subscriber, after: string, signal: AbortSignal, onStarted: () => void): Promise<void> {
-    await this.listening();
-    if (signal.aborted) return;
-    const from = after === 'earliest' ? after : parseCursor(this.channel.namespace, after);
+  #replay(subscriber: Subscriber): Promise<void> {
     const wants = (topic: string): boolean => subscriber.wants(topic);
     const gap = (): void => {
       const error = messagesLost();
       subscriber.gap(error);
       this.health.gap(error);
     };
-    const entry = (next: Entry, afterIndex?: number): Promise<void> | undefined =>
-      this.dispatcher.backfill(subscriber, this.#decode(next, { wants, afterIndex }, gap), signal);
-    const started = (first: Entry | undefined): Promise<void> | undefined => {
-      const index = from === 'earliest' ? -1 : from.index;
-      if (first && index >= countMessages(first)) throw foreignCursor();
-      onStarted();
-      return first && entry(first, index);
+    const end = (error?: Error): void => {
+      this.remove(subscriber);
+      subscriber.end(error);
     };
-    const join = (): void => {
-      subscriber.replay = undefined;
-      this.dispatcher.add(subscriber);
+    const replay: Replay = (subscriber.replay = new Replay({
+      deliver: (entry, afterIndex, lastIndex) =>
+        this.dispatcher.backfill(subscriber, this.#decode(entry, { wants, afterIndex, lastIndex }, gap), replay.signal),
+      gap,
+      end,
+      join: () => {
+        subscriber.replay = undefined;
+        this.dispatcher.add(subscriber);
+        subscriber.joined();
+      },
+    }));
+    const run = async (): Promise<void> => {
+      await this.listening();
+      if (!replay.signal.aborted) await replay.run(this.#replays, this.channel.namespace, subscriber.interest);
     };
-    await this.#replays.run(from, { started, entry, gap, join }, signal);
+    run().then(replay.started.resolve, (error: unknown) => {
+      end(toError(error));
+      replay.started.reject(error);
+    });
+    return replay.started.promise;
   }
 }
 

@@ -12,7 +12,7 @@ import type { Transport } from './transport';
 
 const MIB = 1024 * 1024;
 const DEFAULT_SIZE = 64 * MIB;
-const DEFAULT_RETENTION_MS = 60 * 60 * 1000;
+export const DEFAULT_RETENTION_MS = 60 * 60 * 1000;
 const MARK = 'graphql-mongodb-events channel v';
 /** MongoDB 6.0. */
 const WIRE_VERSION_WITH_UUID_GUARD = 17;

@@ -1,5 +1,6 @@
 import { describe } from '../base/checks';
-import { invalid, MongodbEventsError } from '../base/errors';
+import { invalid, isOurError, MongodbEventsError } from '../base/errors';
+import { fnv1a } from '../base/fnv1a';
 import type { Position } from './transport';
 
 /** A message's place: its document, and its index among that document's messages. */
@@ -7,12 +8,15 @@ export interface Cursor extends Position {
   index: number;
 }
 
+/** An index past every message, for a place between two documents. */
+export const END_OF_DOCUMENT = 999_999_999;
+
 const SHAPE = /^([0-9a-z]{1,7})\.([0-9a-f]{24}|~[\w-]{1,2048})\.([0-9a-f]{0,16})\.(0|[1-9]\d{0,8})$/;
 
 /** Add a message's index to get its cursor. The checksum ties it to one channel; it guards against mistakes only. */
 export function cursorPrefix(namespace: string, { id, time }: Position): string {
   const place = `${id}.${time?.toString(16) ?? ''}.`;
-  return `${checksum(namespace + place)}.${place}`;
+  return `${fnv1a(namespace + place).toString(36)}.${place}`;
 }
 
 /** Checks what can be checked without knowing the channel. */
@@ -39,9 +43,6 @@ export function expiredCursor(): MongodbEventsError {
   );
 }
 
-/** FNV-1a. */
-function checksum(text: string): string {
-  let hash = 0x811c9dc5;
-  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
-  return (hash >>> 0).toString(36);
+export function isExpired(error: unknown): boolean {
+  return isOurError(error) && error.code === 'CURSOR_EXPIRED';
 }

@@ -6,6 +6,7 @@ import { isClientClosed, transient } from '../database/driver-errors';
 import type { Attempt, Feed, Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
+const QUERY_DEADLINE_MS = 30_000;
 
 /** A collection that may have to be found, or made, again after a failure. */
 export interface Source {
@@ -119,7 +120,20 @@ export class Reader {
   }
 }
 
-export function attemptOn(
+/** Runs a read that needs no lasting cursor, and repeats it through transient failures. */
+export function query<T>(source: Source, work: (attempt: Attempt) => Promise<T>): Promise<T> {
+  const { database } = source;
+  const reply = <R>(operation: Promise<R>): Promise<R> => database.reply(operation, QUERY_DEADLINE_MS);
+  return database.retry(
+    async () => {
+      const { server, collection } = await source.open();
+      return work(attemptOn(server, collection, { epoch: database.epoch, signal: database.signal, reply }));
+    },
+    () => source.forget(),
+  );
+}
+
+function attemptOn(
   { db, ObjectId, kind }: Server,
   collection: Collection,
   rest: Pick<Attempt, 'epoch' | 'signal' | 'reply'>,

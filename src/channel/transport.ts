@@ -10,6 +10,13 @@ export interface Position {
   time?: bigint;
 }
 
+/** The id of a position in a change stream that is only a time. All that was written up to that time lies before it. */
+export const NO_DOCUMENT = '0'.repeat(24);
+
+export function isOnlyTime(position: Position | 'earliest'): position is Required<Position> {
+  return position !== 'earliest' && position.id === NO_DOCUMENT && position.time !== undefined;
+}
+
 export interface Entry extends Position {
   document: Document;
   /** In a change stream, the resume token. Tokens sort in the order of their events. */
@@ -45,6 +52,10 @@ export interface Follower {
   /** Passes on what follows the position, until it fails. Calls `listening` once its cursor is open. */
   read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never>;
   hasPassed(entry: Entry): boolean;
+  /** How far it has come. There is none before the start, and for a moment after a gap. */
+  readonly position: Position | undefined;
+  /** The ids that it has passed last, oldest first, if another member may store those documents in another order. */
+  readonly passedIds?: readonly string[];
 }
 
 /** As much of a follower as it takes to keep reading. */
@@ -64,11 +75,15 @@ export interface Recent {
   entries: Entry[];
   /** Whether nothing is stored before the first entry. */
   complete: boolean;
+  /** In a change stream, a time after which nothing is left out. */
+  since?: bigint | undefined;
 }
 
 export interface Transport {
   follow(start: Start): Follower;
   recent(attempt: Attempt, request: RecentRequest): Promise<Recent>;
+  /** The end of the log. Its document is empty if the position is only a time. */
+  end(attempt: Attempt): Promise<Entry>;
 }
 
 /** How long the server holds a read open when there is nothing new. A new document ends the wait at once. */

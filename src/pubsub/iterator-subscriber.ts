@@ -1,14 +1,25 @@
 import { type Interest, type PushResult, Subscriber } from '../bus/subscriber';
+import type { Subscriptions } from '../bus/subscriptions';
 import type { Message } from '../bus/types';
-import type { Mailbox } from './mailbox';
+import { type Mailbox, MailboxIterator } from './mailbox';
+import type { PubSubIterator } from './types';
 
 export class IteratorSubscriber<T> extends Subscriber {
   constructor(
     interest: Interest,
-    private readonly mailbox: Mailbox<T>,
+    readonly mailbox: Mailbox<T>,
     private readonly project: (message: Message) => T,
   ) {
     super(interest);
+  }
+
+  /** Starts to listen, and stops when the iterator is ended. */
+  iterate(subscriptions: Subscriptions): PubSubIterator<T> {
+    if (this.mailbox.open) {
+      this.mailbox.onEnd = () => subscriptions.remove(this);
+      void subscriptions.add(this);
+    }
+    return new MailboxIterator(this.mailbox);
   }
 
   deliver(message: Message): PushResult {

@@ -43,6 +43,11 @@ export class Mailbox<T> {
     return this.#open;
   }
 
+  /** Whether the consumer has had everything, and waits for more. */
+  get awaited(): boolean {
+    return this.#pull !== undefined;
+  }
+
   push(item: T): PushResult {
     const { bufferSize, overflow } = this.options;
     if ((this.#items?.length ?? 0) < bufferSize) {

@@ -7,8 +7,9 @@ import { BUS, Bus } from '../bus/bus';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
 import { Database } from '../database/database';
+import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
-import { Mailbox, MailboxIterator } from './mailbox';
+import { Mailbox } from './mailbox';
 import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
 import type {
   AnyTopics,
@@ -98,6 +99,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
       const subscribed = this.#subscribe(
         new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error),
       );
+      currentInterceptor()?.callback();
       // A failure of the database goes to 'error' as well, and must not end a process that does not await this.
       if (options?.after == null) subscribed.catch(ignore);
       return subscribed;
@@ -159,6 +161,12 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return this.#iterate(topics, options, this.#messageOf);
   }
 
+  /** A cursor for now. Take it before a query and subscribe `after` it, and no message falls between the two. */
+  async position(): Promise<string> {
+    this.#bus.checkOpen();
+    return this.#bus.subscriptions.places.end();
+  }
+
   /** Resolves when the channel exists and every subscription made so far is listening. */
   ready(): Promise<void> {
     return this.#bus.ready();
@@ -211,16 +219,14 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     options: IteratorOptions | undefined,
     project: (message: Message) => T,
   ): PubSubIterator<T> {
-    const { subscriptions } = this.#bus;
-    this.#bus.checkOpen();
+    const bus = this.#bus;
+    bus.checkOpen();
     const interest = checkInterest(topics, options);
-    const mailbox = new Mailbox<T>(checkBufferOptions(options));
-    if (mailbox.open) {
-      const subscriber = new IteratorSubscriber(interest, mailbox, project);
-      mailbox.onEnd = () => subscriptions.remove(subscriber);
-      void subscriptions.add(subscriber);
-    }
-    return new MailboxIterator(mailbox);
+    const buffer = checkBufferOptions(options);
+    return (
+      currentInterceptor()?.iterator({ bus, interest, buffer, project }) ??
+      new IteratorSubscriber(interest, new Mailbox<T>(buffer), project).iterate(bus.subscriptions)
+    );
   }
 }
 

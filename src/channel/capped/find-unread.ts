@@ -6,7 +6,7 @@ import type { SeenIds } from './seen-ids';
 const MAX_UNREAD = 2048;
 
 /** How far apart two members of a replica set are taken to store one document. Measured: up to 5 places. */
-const MAX_DISPLACEMENT = 8;
+export const MAX_DISPLACEMENT = 8;
 
 /** Where a reader stands in what the server holds now. */
 export interface Unread {

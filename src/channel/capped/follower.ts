@@ -7,6 +7,7 @@ import {
   type Entry,
   type Follower,
   isStored,
+  type Position,
   release,
   type Sink,
   type Start,
@@ -27,7 +28,7 @@ const FIRST_MARGIN = 2;
 export class CappedFollower implements Follower {
   readonly #seen = new SeenIds();
   /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
-  #position: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
+  #last: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
   /** At `'oldest'`, the newest document at the time. Whatever follows it is owed, even before reading has begun. */
   #horizon: Row | undefined;
   #epoch = -1;
@@ -49,9 +50,17 @@ export class CappedFollower implements Follower {
       if (from === 'now' || rows.length > 0 || row.id === from.id) rows.push(row);
       return rows.length < START_MEMORY;
     });
-    this.#position = rows[0] ?? (from === 'now' ? 'oldest' : 'lost');
+    this.#last = rows[0] ?? (from === 'now' ? 'oldest' : 'lost');
     this.#seen.partial = !exhausted;
     for (const { id } of rows.reverse()) this.#seen.add(id);
+  }
+
+  get position(): Position | undefined {
+    return typeof this.#last === 'string' ? undefined : { id: this.#seen.ids.at(-1)! };
+  }
+
+  get passedIds(): readonly string[] {
+    return this.#seen.ids;
   }
 
   hasPassed({ id }: Entry): boolean {
@@ -68,7 +77,7 @@ export class CappedFollower implements Follower {
       }
       // Fetching by id makes progress even while a busy collection keeps the tailable cursor from opening.
       if (!(await this.#fetch(attempt, unread.rows, sink))) continue;
-      this.#position = unread.anchor ?? 'oldest';
+      this.#last = unread.anchor ?? 'oldest';
       this.#epoch = attempt.epoch;
       try {
         await this.#tail(attempt, unread, sink, listening);
@@ -84,7 +93,7 @@ export class CappedFollower implements Follower {
       this.#horizon = newest;
       return false;
     });
-    this.#position = 'oldest';
+    this.#last = 'oldest';
   }
 
   /** Whether the first batch from the oldest document begins beyond the horizon. */
@@ -95,7 +104,7 @@ export class CappedFollower implements Follower {
   }
 
   async #findUnread(attempt: Attempt): Promise<Unread> {
-    const position = this.#position;
+    const position = this.#last;
     if (typeof position === 'string') return { gap: position === 'lost', rows: [], distance: 0, rolledBack: [] };
     return this.#epoch === attempt.epoch
       ? findUnreadOnSameServer(attempt, this.#seen, position._id, position.id)
@@ -145,7 +154,7 @@ export class CappedFollower implements Follower {
       for (;;) {
         const first = await attempt.reply((read = cursor.tryNext()));
         const documents = first ? [first, ...cursor.readBufferedDocuments()] : [];
-        if (first && this.#position === 'oldest' && (await this.#missedHorizon(attempt, documents))) sink.gap();
+        if (first && this.#last === 'oldest' && (await this.#missedHorizon(attempt, documents))) sink.gap();
         for (const document of documents) {
           if (!anchor) {
             const delivery = this.#pass(attempt, document, sink);
@@ -173,7 +182,7 @@ export class CappedFollower implements Follower {
   #pass(attempt: Attempt, document: Document, sink: Sink): Promise<void> | void {
     attempt.signal.throwIfAborted();
     const id = idText(document._id);
-    this.#position = { id, _id: document._id as Row['_id'] };
+    this.#last = { id, _id: document._id as Row['_id'] };
     if (this.#seen.add(id)) return sink.entry({ id, document });
   }
 }

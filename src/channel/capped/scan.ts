@@ -1,5 +1,5 @@
 import type { Document, FindOptions, Long, ObjectId } from 'mongodb';
-import { Code, codeOf } from '../../database/driver-errors';
+import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { bsonBytes } from '../../payload/bson-size';
 import { type Attempt, type Entry, type Recent, type RecentRequest, release } from '../transport';
@@ -40,6 +40,12 @@ export async function readRecent(attempt: Attempt, request: RecentRequest): Prom
     return wanted.size > 0 || entries.length < request.minDocuments;
   });
   return { entries: entries.reverse(), complete };
+}
+
+export async function readNewest(attempt: Attempt): Promise<Entry> {
+  const document = await attempt.reply(attempt.collection.findOne({}, { sort: { $natural: -1 } }));
+  if (!document) throw transient('the channel is being made again');
+  return { id: idText(document._id), document };
 }
 
 async function scanBackwards(

@@ -1,5 +1,9 @@
 import type { Transport } from '../transport';
 import { CappedFollower } from './follower';
-import { readRecent } from './scan';
+import { readNewest, readRecent } from './scan';
 
-export const cappedTransport: Transport = { follow: (start) => new CappedFollower(start), recent: readRecent };
+export const cappedTransport: Transport = {
+  follow: (start) => new CappedFollower(start),
+  recent: readRecent,
+  end: readNewest,
+};

@@ -28,6 +28,12 @@ export function timeOf({ t, i }: Timestamp): bigint {
   return BigInt(t) * SECOND + BigInt(i);
 }
 
+/** A resume token starts with the time up to which the server has looked. */
+export function timeOfToken(token: unknown): bigint | undefined {
+  const hex = /^82([0-9A-F]{16})/.exec((token as { _data?: string } | null)?._data ?? '')?.[1];
+  return hex === undefined ? undefined : BigInt(`0x${hex}`);
+}
+
 export function startingAt(time: bigint, sample: Timestamp): ChangeStreamOptions {
   const TimestampClass = sample.constructor as typeof Timestamp;
   return { startAtOperationTime: new TimestampClass({ t: Number(time / SECOND), i: Number(time % SECOND) }) };

@@ -1,6 +1,16 @@
 import type { ChangeStreamOptions, Document } from 'mongodb';
 import { transient } from '../../database/driver-errors';
-import { type Attempt, AWAIT_MS, type Entry, type Follower, release, type Sink, type Start } from '../transport';
+import {
+  type Attempt,
+  AWAIT_MS,
+  type Entry,
+  type Follower,
+  NO_DOCUMENT,
+  type Position,
+  release,
+  type Sink,
+  type Start,
+} from '../transport';
 import {
   type Change,
   Earliest,
@@ -9,11 +19,13 @@ import {
   operationTime,
   startingAt,
   timeOf,
+  timeOfToken,
   watchInserts,
 } from './changes';
 
 /** Follows the inserts into a collection by a change stream. The oplog's order is the same on every member. */
 export class StreamFollower implements Follower {
+  position: Position | undefined;
   #resume: ChangeStreamOptions = {};
   /** Everything up to this time counts as passed. */
   #passedTime = 0n;
@@ -31,7 +43,7 @@ export class StreamFollower implements Follower {
     const { from } = this;
     const seeking = from === 'earliest' ? await Earliest.find(attempt) : from === 'now' ? undefined : from;
     this.#seeking = seeking;
-    this.#passedTime = seeking?.time === undefined ? timeOf(now) : seeking.time - 1n;
+    this.#passTime(seeking?.time === undefined ? timeOf(now) : seeking.time - 1n);
     this.#resume = startingAt(this.#passedTime + 1n, now);
   }
 
@@ -46,7 +58,7 @@ export class StreamFollower implements Follower {
       if (!isHistoryLost(error)) throw error;
       const now = await operationTime(attempt);
       this.#seeking = undefined;
-      this.#passedTime = timeOf(now);
+      this.#passTime(timeOf(now));
       this.#resume = startingAt(this.#passedTime + 1n, now);
       sink.gap();
       throw transient('the position has left the oplog');
@@ -68,10 +80,13 @@ export class StreamFollower implements Follower {
           if (stream.closed) throw transient('the server closed the change stream');
           // The token moves on in an idle channel too, which keeps the position inside the oplog.
           if (stream.resumeToken) this.#resume = { startAfter: stream.resumeToken };
+          const passed = (timeOfToken(stream.resumeToken) ?? 0n) - 1n;
+          if (passed >= this.position!.time!) this.#passTime(passed);
           continue;
         }
         if (change.operationType === 'invalidate') {
           this.#resume = { startAfter: change._id };
+          this.#passTime(timeOf(change.clusterTime));
           sink.gap();
           throw transient('the collection was dropped');
         }
@@ -79,11 +94,17 @@ export class StreamFollower implements Follower {
         const wanted = !this.#seeking || (await this.#isPastStart(attempt, entry));
         this.#resume = { startAfter: change._id };
         this.#passedToken = change._id._data;
+        this.position = { id: entry.id, time: entry.time };
         if (wanted) await sink.entry(entry);
       }
     } finally {
       release(stream, opened ? undefined : read);
     }
+  }
+
+  #passTime(time: bigint): void {
+    this.#passedTime = time;
+    this.position = { id: NO_DOCUMENT, time };
   }
 
   async #isPastStart(attempt: Attempt, entry: Entry & { time: bigint }): Promise<boolean> {

@@ -2,11 +2,33 @@ import type { Timestamp } from 'mongodb';
 import { Fifo } from '../../base/fifo';
 import { bsonBytes } from '../../payload/bson-size';
 import { isResetMarker } from '../format';
-import { type Attempt, type Entry, type Recent, type RecentRequest, release, type Transport } from '../transport';
-import { Earliest, entryOf, isHistoryLost, operationTime, SECOND, startingAt, timeOf, watchInserts } from './changes';
+import {
+  type Attempt,
+  type Entry,
+  NO_DOCUMENT,
+  type Recent,
+  type RecentRequest,
+  release,
+  type Transport,
+} from '../transport';
+import {
+  Earliest,
+  entryOf,
+  isHistoryLost,
+  operationTime,
+  SECOND,
+  startingAt,
+  timeOf,
+  timeOfToken,
+  watchInserts,
+} from './changes';
 import { StreamFollower } from './follower';
 
-export const streamTransport: Transport = { follow: (start) => new StreamFollower(start), recent: readRecent };
+export const streamTransport: Transport = {
+  follow: (start) => new StreamFollower(start),
+  recent: readRecent,
+  end: async (attempt) => ({ id: NO_DOCUMENT, time: timeOf(await operationTime(attempt)), document: {} }),
+};
 
 const NOTHING: Recent = { entries: [], complete: false };
 
@@ -41,13 +63,15 @@ async function readUpTo(
   const kept = new Fifo<{ entry: Entry; bytes: number }>();
   let bytes = 0;
   let complete = earliest !== undefined;
+  let since = earliest ? undefined : from - 1n;
   const stream = watchInserts(attempt, { ...startingAt(from, until), maxAwaitTimeMS: 10, batchSize: 10_000 });
   let read: ReturnType<typeof stream.tryNext> | undefined;
   try {
     for (;;) {
       const change = await attempt.reply((read = stream.tryNext()));
       if (!change) {
-        if (hasReached(stream.resumeToken, timeOf(until))) break;
+        // An empty batch alone does not mean the end: the server may have run out of time.
+        if ((timeOfToken(stream.resumeToken) ?? Infinity) >= timeOf(until)) break;
         continue;
       }
       if (change.operationType === 'invalidate') return NOTHING;
@@ -57,6 +81,7 @@ async function readUpTo(
       if (isResetMarker(entry.document)) {
         kept.clear();
         bytes = 0;
+        since = undefined;
       }
       const item = { entry, bytes: bsonBytes(entry.document) };
       kept.push(item);
@@ -64,16 +89,11 @@ async function readUpTo(
       while (kept.length > 1 && (bytes > maxBytes || kept.length > maxDocuments)) {
         bytes -= kept.shift()!.bytes;
         complete = false;
+        since = undefined;
       }
     }
   } finally {
     release(stream, stream.resumeToken ? undefined : read);
   }
-  return { entries: Array.from({ length: kept.length }, () => kept.shift()!.entry), complete };
-}
-
-/** An empty batch alone does not mean the end: the server may have run out of time. Its token starts with a time. */
-function hasReached(token: unknown, time: bigint): boolean {
-  const hex = /^82([0-9A-F]{16})/.exec((token as { _data?: string } | null)?._data ?? '')?.[1];
-  return hex === undefined || BigInt(`0x${hex}`) >= time;
+  return { entries: Array.from({ length: kept.length }, () => kept.shift()!.entry), complete, since };
 }

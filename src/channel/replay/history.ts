@@ -12,6 +12,8 @@ interface Link {
 export class History {
   /** Whether nothing older than the first entry is stored. */
   complete = false;
+  /** In a change stream, a time after which no entry is missing. */
+  since: bigint | undefined;
   /** Rises whenever entries are dropped. */
   losses = 0;
   readonly #links = new Map<string, Link>();
@@ -34,6 +36,13 @@ export class History {
     return this.#links.get(id)?.entry;
   }
 
+  /** In a change stream, the last entry up to this time. */
+  at(time: bigint): Entry | undefined {
+    let found: Entry | undefined;
+    for (let link = this.#first; link && link.entry.time! <= time; link = link.next) found = link.entry;
+    return found;
+  }
+
   /** The entry after the one with this id, which must be held. There is none after the live reader's position. */
   after(id: string): Entry | undefined {
     return this.#links.get(id)!.next?.entry;
@@ -53,12 +62,12 @@ export class History {
    * Extends the history backwards with what was read from the database, and returns the entries that the live reader
    * has yet to reach. `lossesBefore` is the value of `losses` when that read began.
    */
-  prepend({ entries, complete }: Recent, hasPassed: (entry: Entry) => boolean, lossesBefore: number): Entry[] {
+  prepend({ entries, complete, since }: Recent, hasPassed: (entry: Entry) => boolean, lossesBefore: number): Entry[] {
     const passed = entries.findLastIndex(hasPassed) + 1;
     let end = entries.findIndex(({ id }) => this.#links.has(id));
     if (end < 0) {
       // With no entry in common, the two runs touch only if nothing was dropped meanwhile.
-      if (this.losses !== lossesBefore) return [];
+      if (this.losses !== lossesBefore) return entries.slice(passed);
       end = passed;
     }
     for (const entry of entries.slice(0, end).reverse()) {
@@ -67,7 +76,10 @@ export class History {
       this.#first = link;
       this.#last ??= link;
     }
-    this.complete ||= complete && this.losses === lossesBefore;
+    if (this.losses === lossesBefore) {
+      this.complete ||= complete;
+      if (since !== undefined && since < (this.since ?? Infinity)) this.since = since;
+    }
     this.#trim();
     return entries.slice(passed);
   }
@@ -82,8 +94,7 @@ export class History {
     this.#links.clear();
     this.#first = this.#last = undefined;
     this.#bytes = 0;
-    this.complete = false;
-    this.losses++;
+    this.#lose();
     for (const { resolve } of this.#awaited.values()) resolve();
     this.#awaited.clear();
   }
@@ -101,8 +112,13 @@ export class History {
       this.#links.delete(this.#first.entry.id);
       this.#bytes -= this.#first.bytes;
       this.#first = this.#first.next;
-      this.complete = false;
-      this.losses++;
+      this.#lose();
     }
+  }
+
+  #lose(): void {
+    this.complete = false;
+    this.since = undefined;
+    this.losses++;
   }
 }

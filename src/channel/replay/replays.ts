@@ -4,21 +4,26 @@ import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
 import { expiredCursor } from '../cursor';
 import { isResetMarker } from '../format';
-import { attemptOn, Reader } from '../reader';
-import type { Attempt, Entry, Follower, Position } from '../transport';
+import { query, Reader } from '../reader';
+import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
 import { History } from './history';
 
 const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
 const MAX_HISTORY_DOCUMENTS = 20_000;
 /** Clients that lost one server come back over a few seconds. The history waits for them. */
 const LINGER_MS = 5000;
-const READ_DEADLINE_MS = 30_000;
 
 type From = Position | 'earliest';
 
+/** Rejects with `CURSOR_EXPIRED` if the position is not stored. */
+export type Locate = (position: Position) => Promise<Entry | undefined>;
+
 export interface ReplayTarget {
-  /** The starting point exists. `first` is the document of the position itself. */
-  started(first: Entry | undefined): Promise<void> | void;
+  /**
+   * The starting point exists. `first` is the document of the position itself. Resolves with the entry after which to
+   * go on: that one, or one that `locate` has found.
+   */
+  started(first: Entry | undefined, locate: Locate): Promise<Entry | undefined>;
   /** The replay waits for a returned promise. */
   entry(entry: Entry): Promise<void> | void;
   gap(): void;
@@ -52,15 +57,12 @@ export class Replays {
   async run(from: From, target: ReplayTarget, signal: AbortSignal): Promise<void> {
     const history = this.#hold(await this.channel.database.retry(() => this.channel.open()));
     try {
-      let last = this.#held(from)
-        ? from === 'earliest'
-          ? undefined
-          : history.get(from.id)
-        : await this.#loads.add(from);
-      await target.started(last);
+      const locate = async (at: From): Promise<Entry | undefined> =>
+        this.#held(at) ? this.#entryAt(at) : this.#loads.add(at);
+      let last = await target.started(await locate(from), locate);
       while (!signal.aborted) {
-        if (last ? !history.get(last.id) : !history.complete) {
-          last = await this.#readAlone(last, history, target, signal);
+        if (last ? !history.get(last.id) : !this.#reachesBackTo(from)) {
+          last = await this.#readAlone(last ?? from, history, target, signal);
           continue;
         }
         last = last ? history.after(last.id) : history.first;
@@ -74,7 +76,19 @@ export class Replays {
   }
 
   #held(from: From): boolean {
-    return from === 'earliest' ? this.#history!.complete : this.#history!.get(from.id) !== undefined;
+    if (isOnlyTime(from) && !this.live.hasPassed({ ...from, document: {} })) return false;
+    return this.#entryAt(from) !== undefined || this.#reachesBackTo(from);
+  }
+
+  #entryAt(from: From): Entry | undefined {
+    if (from === 'earliest') return undefined;
+    return isOnlyTime(from) ? this.#history!.at(from.time) : this.#history!.get(from.id);
+  }
+
+  /** Whether the history has everything after a start that is no document. */
+  #reachesBackTo(from: From): boolean {
+    const { complete, since = Infinity } = this.#history!;
+    return from === 'earliest' ? complete : isOnlyTime(from) && since <= from.time;
   }
 
   #hold({ size, max }: OpenChannel): History {
@@ -93,19 +107,27 @@ export class Replays {
   async #load(wanted: From[]): Promise<(Entry | undefined | Promise<Entry>)[]> {
     const history = this.#history!;
     const missing = wanted.filter((from) => !this.#held(from));
-    const stored = await this.#storedIds(missing.flatMap((from) => (from === 'earliest' ? [] : from.id)));
-    const reachable = missing.filter((from) => from === 'earliest' || stored.has(from.id));
+    const stored = await this.#storedIds(
+      missing.flatMap((from) => (from === 'earliest' || isOnlyTime(from) ? [] : from.id)),
+    );
+    const reachable = missing.filter((from) => from === 'earliest' || isOnlyTime(from) || stored.has(from.id));
+    // Only a read that also covers the live reader's position shows that this has nothing older left to deliver.
+    if (reachable.some(isOnlyTime) && this.live.position) reachable.push(this.live.position);
 
-    let ahead = new Map<string, Entry>();
+    let unread: Entry[] = [];
     if (reachable.length > 0) {
       const request = { ...history.limits, wanted: reachable, minDocuments: Math.max(64, 2 * history.length) };
       const { losses } = history;
-      const recent = await this.#query((attempt) => this.channel.transport.recent(attempt, request));
-      const unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);
-      ahead = new Map(unread.map((entry) => [entry.id, entry]));
+      const recent = await query(this.channel, (attempt) => this.channel.transport.recent(attempt, request));
+      unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);
     }
+    const ahead = new Set(unread.map(({ id }) => id));
     return wanted.map((from) => {
       if (from === 'earliest') return undefined;
+      if (isOnlyTime(from)) {
+        const awaited = unread.findLast(({ time }) => time! <= from.time);
+        return awaited ? history.arrival(awaited.id).then(() => awaited) : history.at(from.time);
+      }
       // The cursor comes from a process whose reader is ahead of ours.
       if (ahead.has(from.id)) return history.arrival(from.id).then(() => history.get(from.id) ?? this.#fetch(from));
       return history.get(from.id) ?? this.#fetch(from, stored.has(from.id) || !missing.includes(from));
@@ -114,7 +136,7 @@ export class Replays {
 
   async #storedIds(ids: string[]): Promise<Set<string>> {
     if (ids.length === 0) return new Set();
-    const found = await this.#query(({ collection, ObjectId }) => {
+    const found = await query(this.channel, ({ collection, ObjectId }) => {
       const $in = [...new Set(ids)].map((id) => idFromText(id, ObjectId));
       return collection.find({ _id: { $in } }, { projection: { _id: 1 }, batchSize: $in.length + 1 }).toArray();
     });
@@ -124,45 +146,31 @@ export class Replays {
   async #fetch({ id, time }: Position, mayExist = true): Promise<Entry> {
     const document =
       mayExist &&
-      (await this.#query(({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })));
+      (await query(this.channel, ({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })));
     if (!document) throw expiredCursor();
     return { id, time, document };
   }
 
-  #query<T>(work: (attempt: Attempt) => Promise<T>): Promise<T> {
-    const { database } = this.channel;
-    const reply = <R>(operation: Promise<R>): Promise<R> => database.reply(operation, READ_DEADLINE_MS);
-    return database.retry(async () => {
-      const { server, collection } = await this.channel.open();
-      return work(attemptOn(server, collection, { epoch: database.epoch, signal: database.signal, reply }));
-    });
-  }
-
   /** Reads with a cursor of its own, at the target's pace, until it meets the history. Returns the last entry read. */
   async #readAlone(
-    from: Entry | undefined,
+    from: From | Entry,
     history: History,
     target: ReplayTarget,
     signal: AbortSignal,
   ): Promise<Entry | undefined> {
-    let last = from;
+    let last = from !== 'earliest' && 'document' in from ? from : undefined;
     const done = lifetime();
     const stop = (): void => done.abort();
     const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
     const gap = (): void => target.gap();
     const entry = async (next: Entry): Promise<void> => {
       if (hasMet()) return stop();
-      if (last && isResetMarker(next.document)) gap();
+      if ((last || from !== 'earliest') && isResetMarker(next.document)) gap();
       await target.entry((last = next));
       if (hasMet()) stop();
     };
     signal.addEventListener('abort', stop);
-    await new Reader(
-      this.channel,
-      this.channel.transport.follow(from ?? 'earliest'),
-      { entry, gap },
-      done.signal,
-    ).run();
+    await new Reader(this.channel, this.channel.transport.follow(from), { entry, gap }, done.signal).run();
     signal.removeEventListener('abort', stop);
     return last;
   }

@@ -1,5 +1,5 @@
 import { checkText, describe } from '../../base/checks';
-import { clientError } from './client-errors';
+import { clientError } from '../client-errors';
 import type { AccessRequest, EventsSchemaOptions } from './types';
 
 /** Puts questions to the application's `authorize`. */

@@ -1,5 +1,5 @@
-import type { AnyPayload } from '../bus/types';
-import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
+import type { AnyPayload } from '../../bus/types';
+import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from '../synchronous-host';
 
 type Listener = ((event: AnyPayload) => unknown) | { handleEvent(event: AnyPayload): unknown };
 

@@ -1,5 +1,5 @@
 import { GraphQLError } from 'graphql';
-import { type ErrorCode, isOurError } from '../../base/errors';
+import { type ErrorCode, isOurError } from '../base/errors';
 
 /** The library's own messages for these are meant for the operator, and may name hosts. */
 const MESSAGES: Partial<Record<ErrorCode, string>> = {

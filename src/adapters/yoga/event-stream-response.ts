@@ -1,0 +1,80 @@
+// Yoga's own response has no way to send an `id:`. This one has the same events otherwise.
+import { isPosition, type Result, resumeOf } from '../../graphql/resume/protocol';
+
+/** Proxies close a response that stays silent. */
+const PING_MS = 12_000;
+const PING = ':\n\n';
+const HEADERS = {
+  'Content-Type': 'text/event-stream',
+  Connection: 'keep-alive',
+  'Cache-Control': 'no-cache',
+  'Content-Encoding': 'none',
+};
+
+/** Ends the response with no `complete`, so that the client comes back. */
+export const RECONNECT: Result = { extensions: { resume: { reconnect: true } } };
+
+interface FetchApi {
+  ReadableStream: typeof ReadableStream;
+  Response: typeof Response;
+}
+
+interface FormattedError {
+  extensions?: Record<string, unknown>;
+}
+
+export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: FetchApi): Response {
+  const frames = results[Symbol.asyncIterator]();
+  let ping: NodeJS.Timeout | undefined;
+  let cancelled = false;
+  const body = new fetchApi.ReadableStream<Uint8Array>({
+    start(controller) {
+      controller.enqueue(Buffer.from(PING));
+      ping = setInterval(() => controller.desiredSize! > 0 && controller.enqueue(Buffer.from(PING)), PING_MS).unref();
+    },
+    async pull(controller) {
+      try {
+        const step = await frames.next();
+        if (cancelled) return;
+        if (!step.done && !('reconnect' in (resumeOf(step.value) ?? {}))) {
+          return controller.enqueue(Buffer.from(eventOf(step.value)));
+        }
+        controller.enqueue(Buffer.from(step.done ? 'event: complete\ndata:\n\n' : PING));
+        controller.close();
+      } catch (error) {
+        controller.error(error);
+      }
+      clearInterval(ping);
+    },
+    async cancel() {
+      cancelled = true;
+      clearInterval(ping);
+      await frames.return?.();
+    },
+  });
+  return new fetchApi.Response(body, { headers: HEADERS });
+}
+
+/** An `id:` with no data moves the client's Last-Event-ID, and is no event. */
+function eventOf(frame: Result): string {
+  const resume = resumeOf(frame);
+  const id = resume ? `id: ${resume.cursor}\n` : '';
+  if (resume && !resume.gap && isPosition(frame)) return `${id}\n`;
+  const errors = resume?.gap ? [{ message: resume.gap.message, extensions: { code: resume.gap.code } }] : frame.errors;
+  const shown = {
+    ...frame,
+    errors: errors?.map(withoutInternals),
+    extensions: without(frame.extensions, 'resume', 'http'),
+  };
+  return `${id}event: next\ndata: ${JSON.stringify(shown)}\n\n`;
+}
+
+function withoutInternals(error: unknown): FormattedError {
+  const formatted = JSON.parse(JSON.stringify(error)) as FormattedError;
+  return { ...formatted, extensions: without(formatted.extensions, 'http', 'unexpected') };
+}
+
+function without(fields: object = {}, ...names: string[]): Record<string, unknown> | undefined {
+  const kept = Object.entries(fields).filter(([name]) => !names.includes(name));
+  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
+}

@@ -1,0 +1,2 @@
+export { createEventTarget, type MongodbEventTarget } from './event-target';
+export { useResume } from './use-resume';

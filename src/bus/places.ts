@@ -1,0 +1,68 @@
+import { Batcher } from '../base/batcher';
+import { Trail } from '../channel/capped/trail';
+import type { Channel } from '../channel/channel';
+import { cursorPrefix, END_OF_DOCUMENT } from '../channel/cursor';
+import { query } from '../channel/reader';
+import type { Follower } from '../channel/transport';
+import { countMessages } from './decoder';
+
+/** A place is a cursor and, where an election could change its meaning, this sign and a trail. */
+export const TRAIL_SIGN = '+';
+
+/** Says where the channel ends, and how far the live reader has come. */
+export class Places {
+  /** Documents that the live reader has passed. */
+  documents = 0;
+  #delivering = false;
+  #waiting: (() => void)[] = [];
+  #trail: string | undefined;
+  /** Callers share a read only if it begins after their calls. */
+  readonly #ends = new Batcher<void, string>(async (callers) =>
+    new Array<string>(callers.length).fill(await this.#readEnd()),
+  );
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly live: Follower,
+  ) {}
+
+  /** A cursor after all that the database has now. */
+  end(): Promise<string> {
+    return this.#ends.add();
+  }
+
+  /** What makes a place of a cursor in the live reader's latest document. */
+  get trail(): string {
+    const ids = this.channel.current?.server.kind === 'standalone' ? undefined : this.live.passedIds;
+    return (this.#trail ??= ids ? `${TRAIL_SIGN}${Trail.behind(ids).toString()}` : '');
+  }
+
+  /** The place after all that live subscribers were given. There is none in the middle of a document. */
+  get delivered(): string | undefined {
+    const { position } = this.live;
+    if (this.#delivering || !position) return undefined;
+    return cursorPrefix(this.channel.namespace, position) + END_OF_DOCUMENT + this.trail;
+  }
+
+  afterNextDocument(callback: () => void): void {
+    this.#waiting.push(callback);
+  }
+
+  beginDocument(): void {
+    this.documents++;
+    this.#delivering = true;
+    this.#trail = undefined;
+  }
+
+  readonly endDocument = (): undefined => {
+    this.#delivering = false;
+    if (this.#waiting.length > 0) for (const callback of this.#waiting.splice(0)) callback();
+  };
+
+  async #readEnd(): Promise<string> {
+    const entry = await query(this.channel, (attempt) => this.channel.transport.end(attempt));
+    const count = countMessages(entry);
+    // The cursor of a message is one that every release can read.
+    return cursorPrefix(this.channel.namespace, entry) + (count > 0 ? count - 1 : END_OF_DOCUMENT);
+  }
+}

@@ -1,0 +1,104 @@
+import { deferred } from '../base/async';
+import { Trail } from '../channel/capped/trail';
+import { type Cursor, END_OF_DOCUMENT, foreignCursor, isExpired, parseCursor } from '../channel/cursor';
+import type { Locate, Replays, ReplayTarget } from '../channel/replay/replays';
+import { type Entry, isOnlyTime } from '../channel/transport';
+import { countMessages } from './decoder';
+import { TRAIL_SIGN } from './places';
+import type { Interest } from './subscriber';
+
+/** What a replay does to its subscriber. */
+export interface Recipient {
+  /** Gives it the entry's messages after the first index, up to and including the second. */
+  deliver(entry: Entry, afterIndex?: number, lastIndex?: number): Promise<void> | undefined;
+  gap(): void;
+  /** Makes it a live subscriber. */
+  join(): void;
+  end(): void;
+}
+
+/** One subscriber's way through stored messages: from its place to the live reader, or over a stretch once more. */
+export class Replay {
+  /** Resolves when its starting point is known to exist. */
+  readonly started = deferred();
+  readonly #stopped = new AbortController();
+  #trail: Trail | undefined;
+
+  constructor(private readonly recipient: Recipient) {}
+
+  get signal(): AbortSignal {
+    return this.#stopped.signal;
+  }
+
+  /** What makes a place of a cursor in the document that is being delivered. */
+  get trail(): string {
+    return this.#trail ? TRAIL_SIGN + this.#trail.toString() : '';
+  }
+
+  stop(): void {
+    this.#stopped.abort();
+  }
+
+  async run(replays: Replays, namespace: string, { after, rereadFrom }: Interest): Promise<void> {
+    const [text = '', trail] = after!.split(TRAIL_SIGN);
+    const from = text === 'earliest' ? text : parseCursor(namespace, text);
+    if (trail !== undefined) this.#trail = Trail.parse(trail);
+    const target =
+      rereadFrom === undefined ? this.#goOn(from) : this.#reread(parseCursor(namespace, rereadFrom), from as Cursor);
+    await replays.run(from, target, this.signal);
+  }
+
+  #goOn(from: Cursor | 'earliest'): ReplayTarget {
+    const { recipient } = this;
+    const index = from === 'earliest' ? -1 : from.index;
+    const isBefore = ({ time }: Entry): boolean => isOnlyTime(from) && time! <= from.time;
+    return {
+      started: async (first, locate) => {
+        if (first && index !== END_OF_DOCUMENT && index >= countMessages(first)) throw foreignCursor();
+        this.started.resolve();
+        const base = this.#trail && (await ifStored(locate, { id: this.#trail.base }));
+        if (!base) this.#trail = undefined;
+        if (first) await recipient.deliver(first, index);
+        return base ?? first;
+      },
+      entry: (entry) =>
+        isBefore(entry) || this.#trail?.pass(entry.id) === false ? undefined : recipient.deliver(entry),
+      gap: () => recipient.gap(),
+      join: () => {
+        // A document that was rolled back could still come again, and be a repeat.
+        if (this.#trail?.met === false) recipient.gap();
+        if (!this.signal.aborted) recipient.join();
+      },
+    };
+  }
+
+  /** The messages from `first` to `last`. If the first is no longer stored, only the last. */
+  #reread(first: Cursor, last: Cursor): ReplayTarget {
+    const { recipient } = this;
+    let lastEntry: Entry;
+    const finish = (afterIndex: number): void => {
+      void recipient.deliver(lastEntry, afterIndex, last.index);
+      recipient.end();
+    };
+    return {
+      started: async (entry, locate) => {
+        lastEntry = entry!;
+        const start = first.id === last.id ? undefined : await ifStored(locate, first);
+        if (start) await recipient.deliver(start, first.index - 1);
+        else finish((first.id === last.id ? first : last).index - 1);
+        return start;
+      },
+      entry: (entry) => (entry.id === last.id ? finish(-1) : recipient.deliver(entry)),
+      gap: () => recipient.gap(),
+      // On this member the last lies before the first.
+      join: () => finish(-1),
+    };
+  }
+}
+
+function ifStored(locate: Locate, position: Parameters<Locate>[0]): ReturnType<Locate> {
+  return locate(position).catch((error: unknown) => {
+    if (isExpired(error)) return undefined;
+    throw error;
+  });
+}

@@ -1,0 +1,1 @@
+export { createResumingClient, type ResumingClientOptions } from './resuming-client';

@@ -1,0 +1,118 @@
+import { iterate } from './iterate';
+import type { Client, Frame, Payload, Sink } from './types';
+import { watchSocket } from './watch-socket';
+
+export interface ResumingClientOptions {
+  /**
+   * Results may have been missed. The subscription is live again when this is called, so a refetch here misses nothing.
+   * Without it, the subscription ends with an error that has the code in `extensions.code`.
+   */
+  onGap?: (gap: { operationName: string | undefined; code: string }) => unknown;
+  /**
+   * A socket that was silent for one to two of these intervals is pinged, and is replaced if it stays so for another.
+   * @default 10_000
+   */
+  pingIntervalMs?: number;
+}
+
+/** The server takes this cursor for a gap. */
+const UNKNOWN = 'unknown';
+const NOT_RESUMED = {
+  code: 'MESSAGES_LOST',
+  message: 'This server does not resume the subscription, so results may have been missed. Refetch the current state.',
+};
+
+/** Wraps a graphql-ws client, so that its subscriptions go on where they broke off. The server needs `withResume`. */
+export function createResumingClient<C extends { subscribe: unknown; terminate(): void }>(
+  graphqlWsClient: C,
+  options: ResumingClientOptions = {},
+): C {
+  const client = graphqlWsClient as unknown as Client;
+  const { onGap, pingIntervalMs = 10_000, ...unknown } = options;
+  if (typeof client?.on !== 'function') throw new TypeError('Pass what createClient() of graphql-ws returns.');
+  if (Object.keys(unknown).length > 0 || (onGap && typeof onGap !== 'function') || !(pingIntervalMs > 0)) {
+    throw new TypeError('The options of createResumingClient are onGap, a function, and pingIntervalMs, above 0.');
+  }
+  /** Ends each subscription that has a cursor. */
+  const resumable = new Set<() => void>();
+  let connections = 0;
+  client.on('connected', () => connections++);
+  watchSocket(client, Math.min(pingIntervalMs, 2 ** 31 - 1), () => resumable.size > 0);
+
+  const subscribe = (payload: Payload, sink: Sink): (() => void) => {
+    // graphql-ws writes this same object out again whenever it has reconnected.
+    const resume: { after: string | null } = { after: null };
+    const request = { ...payload, extensions: { ...payload.extensions, resume } };
+    let connection: number | undefined;
+    let failures = 0;
+    let ended = false;
+    let stop: () => void;
+
+    const end = (tell = (): void => void Promise.resolve().then(() => sink.complete())): void => {
+      if (ended) return;
+      ended = true;
+      resumable.delete(leave);
+      stop();
+      tell();
+    };
+    const leave = (): void => end();
+
+    const next = (frame: Frame): void => {
+      if (ended) return;
+      const { extensions, ...result } = frame;
+      const { resume: mark, ...others } = extensions ?? {};
+      const isFirst = connection !== connections;
+      connection = connections;
+      const gap = mark ? mark.gap : isFirst && resume.after && 'data' in result && NOT_RESUMED;
+      if (mark || gap) {
+        resume.after = mark?.cursor ?? UNKNOWN;
+        resumable.add(leave);
+      }
+      if (gap) {
+        const { code, message } = gap;
+        if (!onGap) return end(() => sink.error([{ message, extensions: { code } }]));
+        // What it throws must not close the socket.
+        const operationName = payload.operationName ?? /subscription\s+(\w+)/.exec(payload.query)?.[1];
+        void (async () => onGap({ operationName, code }))();
+      }
+      if (!mark) sink.next(frame);
+      else if (!isEmpty(result)) sink.next(isEmpty(others) ? result : { ...result, extensions: others });
+    };
+
+    const error = (cause: unknown): void => {
+      if (ended) return;
+      const isAsked = (cause as Frame[] | undefined)?.[0]?.extensions?.resume;
+      // By default graphql-ws gives up when a connection is refused, whatever its retryAttempts.
+      const isRefused = resume.after && (cause as Event | undefined)?.type === 'error';
+      if (!isAsked && !isRefused) return end(() => sink.error(cause));
+      stop();
+      if (Date.now() - startedAt > 10_000) failures = 0;
+      const timer = setTimeout(start, Math.min(5000, 100 * 2 ** failures++) * (0.5 + Math.random()));
+      resumable.add(leave);
+      stop = () => clearTimeout(timer);
+    };
+
+    let startedAt: number;
+    const start = (): void => {
+      startedAt = Date.now();
+      connection = undefined;
+      stop = client.subscribe(request, { next, error, complete: leave });
+    };
+    start();
+    return leave;
+  };
+
+  return {
+    ...graphqlWsClient,
+    subscribe,
+    iterate: (payload: Payload) => iterate((sink) => subscribe(payload, sink)),
+    dispose() {
+      for (const leave of resumable) leave();
+      return client.dispose();
+    },
+  };
+}
+
+function isEmpty(fields: object): boolean {
+  return Object.keys(fields).length === 0;
+}

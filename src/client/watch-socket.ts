@@ -1,0 +1,29 @@
+import type { Client, Socket } from './types';
+
+/**
+ * A browser does not notice a socket that has gone silent, as in a tunnel. While `isNeeded`, this pings a socket that
+ * was quiet for an interval, and has the client reconnect if the next one is quiet too.
+ */
+export function watchSocket(client: Client, intervalMs: number, isNeeded: () => boolean): void {
+  let socket: Socket | undefined;
+  let timer: ReturnType<typeof setInterval> | undefined;
+  // Counted and not timed, because a background tab or a sleeping laptop holds timers back.
+  let quietTicks = 0;
+  const tick = (): void => {
+    if (!isNeeded()) quietTicks = 0;
+    else if (++quietTicks > 2) client.terminate();
+    else if (quietTicks === 2 && socket!.readyState === 1) socket!.send('{"type":"ping"}');
+  };
+  const stop = (): void => clearInterval(timer);
+
+  client.on('opened', (opened: Socket) => {
+    stop();
+    socket = opened;
+    quietTicks = 0;
+    timer = setInterval(tick, intervalMs);
+  });
+  client.on('message', () => (quietTicks = 0));
+  client.on('closed', stop);
+  // A socket that was given up may thaw, and its frames would mix with those of the next.
+  client.on('connecting', () => socket && (socket.onmessage = null));
+}

@@ -1,0 +1,57 @@
+import type { Bus } from '../../bus/bus';
+
+const TICK_MS = 100;
+/** Each position is a system call. With more quiet subscriptions than this allows for, each gets them less often. */
+const MAX_POSITIONS_PER_SECOND = 500;
+
+export interface Ticked {
+  /** When it last sent a cursor, by the database's clock. */
+  readonly sentAt: number;
+  /** How many documents the live reader had passed at that cursor's place. */
+  readonly sentAtDocument: number;
+  /** Asks it to send a position. */
+  tick(): void;
+}
+
+/** Visits streams in turn, each once in an interval, so that their positions are spread out and need one timer. */
+export class PositionTicker {
+  readonly #streams = new Set<Ticked>();
+  #turn = this.#streams.values();
+  #timer: NodeJS.Timeout | undefined;
+  readonly #tickMs: number;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly intervalMs: number,
+    /** A cursor of this age is replaced even if the channel stands still. */
+    private readonly refreshMs: number,
+  ) {
+    this.#tickMs = Math.min(TICK_MS, intervalMs);
+  }
+
+  add(stream: Ticked): void {
+    this.#streams.add(stream);
+    this.#timer ??= setInterval(() => this.#tick(), this.#tickMs).unref();
+  }
+
+  delete(stream: Ticked): void {
+    if (!this.#streams.delete(stream) || this.#streams.size > 0) return;
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+  }
+
+  #tick(): void {
+    const now = this.bus.database.clock.now();
+    const { documents } = this.bus.subscriptions.places;
+    let visits = Math.ceil((this.#streams.size * this.#tickMs) / this.intervalMs);
+    let positions = (MAX_POSITIONS_PER_SECOND * this.#tickMs) / 1000;
+    for (; visits > 0 && positions > 0; visits--) {
+      const stream = this.#turn.next().value ?? (this.#turn = this.#streams.values()).next().value;
+      if (!stream) return;
+      const dueMs = stream.sentAtDocument === documents ? this.refreshMs : 0;
+      if (now - stream.sentAt < Math.max(this.intervalMs, dueMs)) continue;
+      positions--;
+      stream.tick();
+    }
+  }
+}

@@ -1,0 +1,44 @@
+// What resuming adds to a result. docs/resume.md describes it for other clients.
+import { isOurError, type MongodbEventsError } from '../../base/errors';
+
+/** The cursor of a stream whose place is not known. Resuming from it is a gap. The client has this word too. */
+export const UNKNOWN = 'unknown';
+
+/** A frame: a result of graphql's, or a position. */
+export interface Result {
+  errors?: readonly unknown[] | undefined;
+  extensions?: Record<string, unknown> | undefined;
+}
+
+/** A frame's `extensions.resume`. */
+export interface Resume {
+  cursor: string;
+  /** On a position after which missed results follow. Another position follows those. */
+  behind?: true;
+  /** On the first position after a gap. */
+  gap?: Gap;
+}
+
+export interface Gap {
+  code: 'CURSOR_EXPIRED' | 'MESSAGES_LOST';
+  message: string;
+}
+
+export function gapOf(code: Gap['code'], cause: string): Gap {
+  return { code, message: `${cause}, so results may have been missed. Refetch the current state.` };
+}
+
+export const UNKNOWN_PLACE = gapOf('MESSAGES_LOST', 'The server cannot tell where this subscription broke off');
+
+export function resumeOf(frame: Result): Resume | undefined {
+  return frame.extensions?.resume as Resume | undefined;
+}
+
+export function isPosition(frame: Result): boolean {
+  return resumeOf(frame) !== undefined && Object.keys(frame).length === 1;
+}
+
+/** Whether subscribing again from the same cursor may well succeed. */
+export function isInterruption(error: unknown): error is MongodbEventsError {
+  return isOurError(error) && ['CLOSED', 'TIMEOUT', 'SUBSCRIBER_OVERFLOW'].includes(error.code);
+}

@@ -1,0 +1,209 @@
+import { closed } from '../../base/errors';
+import type { Bus } from '../../bus/bus';
+import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
+import type { PubSubIterator } from '../../pubsub/types';
+import { type Point, Progress, type Taken } from './progress';
+import { type Result, UNKNOWN } from './protocol';
+import { ResolverScope } from './resolver-scope';
+import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
+
+/** How long a resolver has to make its iterators. A stream with none by then is plain. */
+const SCOPE_MS = 30_000;
+
+export type Subscribe = () => unknown;
+
+/** `'own'` starts wherever the resolver says, and `'now'` with live messages whatever it says. */
+export type Start = Point | 'own' | 'now';
+
+export interface RunListener {
+  /** A result that the client has not had. With no point, the stream is plain so far. */
+  result(result: Result, point: Point | typeof UNKNOWN | undefined): void;
+  /** `pointNow` may have an answer. */
+  idle(): void;
+  /** It turns out that the run has not gone on exactly where the last one ended. */
+  misplaced(): void;
+  /** One of our iterators has failed. Unless the run is closed here, the resolver gets the error. */
+  broken(error: unknown): void;
+  /** The results have ended, or have failed. */
+  ended(failure?: { error: unknown }): void;
+}
+
+/** One run of a subscription's resolver, which follows where in the channel its results come from. */
+export class ResolverRun implements Interceptor, IteratorWatcher {
+  /** Whether its first messages may be stored ones. */
+  replays = false;
+  /** `'starting'` until it asks for a message, and `'plain'` if it has not in time. */
+  #state: 'starting' | 'tracked' | 'untracked' | 'plain' | 'closed' = 'starting';
+  #scope: ResolverScope | undefined = new ResolverScope(this);
+  readonly #scopeTimer = setTimeout(() => this.#onScopeOver(), SCOPE_MS).unref();
+  readonly #from: Point | undefined;
+  readonly #progress: Progress;
+  readonly #iterators: Pick<TrackedIterator<unknown>, 'pulls' | 'waitsLive' | 'watcher'>[] = [];
+  #iteratorEnded = false;
+  #preamble = 0;
+  #results: AsyncIterator<Result> | undefined;
+  #pulling = false;
+
+  constructor(
+    private readonly bus: Bus,
+    readonly start: Start,
+    private readonly listener: RunListener,
+  ) {
+    this.#from = typeof start === 'string' ? undefined : start;
+    this.#progress = new Progress(this.#from?.preamble);
+  }
+
+  get closed(): boolean {
+    return this.#state === 'closed';
+  }
+
+  /** Whether it has asked one of our iterators for a message, or listens to us in another way. */
+  get listens(): boolean {
+    return this.#state === 'tracked' || this.#state === 'untracked';
+  }
+
+  /** Whether all that it lacks for a point is that the live reader finishes a document. */
+  get waitsLive(): boolean {
+    return this.#state === 'tracked' && this.#pulling && this.#iterators[0]!.waitsLive;
+  }
+
+  /** How many documents the live reader had passed when the last message arrived. */
+  get documentsAtMessage(): number {
+    return this.#progress.last?.documents ?? 0;
+  }
+
+  /** Runs the resolver. Resolves with a result if that gave no stream. */
+  async open(subscribe: Subscribe): Promise<Result | undefined> {
+    const opened = (await this.#scope!.run(subscribe)) as Result | AsyncIterable<Result>;
+    if (!(Symbol.asyncIterator in opened)) return opened;
+    this.#results = opened[Symbol.asyncIterator]();
+    if (this.closed) void this.#endResults();
+    return undefined;
+  }
+
+  /** Asks for the next result, unless it has already. */
+  pull(): void {
+    const results = this.#results;
+    if (this.#pulling || !results || this.closed) return;
+    this.#pulling = true;
+    try {
+      const step = this.#scope ? this.#scope.run(() => results.next()) : results.next();
+      Promise.resolve(step).then(this.#onStep, this.#onError);
+    } catch (error) {
+      this.#onError(error);
+    }
+  }
+
+  /** The point between two results, if there is one now. */
+  pointNow(): Point | typeof UNKNOWN | undefined {
+    if (this.#state === 'untracked' || (this.#state === 'plain' && this.start === 'now')) return UNKNOWN;
+    const { places } = this.bus.subscriptions;
+    const place = this.waitsLive ? places.delivered : undefined;
+    return place === undefined ? undefined : this.#progress.at(place, places.documents);
+  }
+
+  /** Stops listening for further iterators. One that is made later is as live as in a run that never broke off. */
+  closeScope(): void {
+    clearTimeout(this.#scopeTimer);
+    this.#scope?.close();
+    this.#scope = undefined;
+  }
+
+  /** Ends the resolver's stream, and leaves it to that to end its iterators: they may serve others too. */
+  close(): Promise<void> {
+    if (this.closed) return Promise.resolve();
+    this.#state = 'closed';
+    this.closeScope();
+    for (const iterator of this.#iterators) iterator.watcher = undefined;
+    return this.#endResults();
+  }
+
+  iterator<T>(request: IteratorRequest<T>): PubSubIterator<T> {
+    const isTracked = this.#iterators.length === 0 && request.bus === this.bus;
+    const interest = this.start === 'own' ? request.interest : { ...request.interest, after: undefined };
+    const iterator = new TrackedIterator({ ...request, interest }, isTracked ? this.#from : undefined, this);
+    this.#iterators.push(iterator);
+    this.replays ||= this.#from !== undefined || interest.after !== undefined;
+    if (!isTracked) this.#loseTrack();
+    return iterator;
+  }
+
+  callback(): void {
+    this.#loseTrack();
+  }
+
+  pulled(): void {
+    if (this.#state === 'starting' || this.#state === 'plain') this.#state = 'tracked';
+    // It reads ahead.
+    if (this.#iterators[0]!.pulls > 0 || (!this.#pulling && this.#progress.last)) this.#loseTrack();
+  }
+
+  took(message: Taken): void {
+    this.#progress.took(message);
+  }
+
+  waits(): void {
+    this.listener.idle();
+  }
+
+  ended(bus: Bus, error?: unknown): void {
+    this.#iteratorEnded = true;
+    const cause = error ?? (bus.closed ? closed('MongodbPubSub') : undefined);
+    if (cause !== undefined) this.listener.broken(cause);
+  }
+
+  readonly #onStep = (step: IteratorResult<Result>): void => {
+    this.#pulling = false;
+    if (this.closed) return;
+    if (step.done) return this.#from && !this.listens ? this.listener.misplaced() : this.listener.ended();
+    // It has not come of the last message, or the wrapper reads ahead.
+    if (this.#state === 'tracked' && this.#iterators[0]!.pulls > 0) this.#loseTrack();
+
+    if (this.#state === 'untracked') this.listener.result(step.value, UNKNOWN);
+    else if (this.#state === 'tracked') this.#onResult(step.value);
+    else if (this.#state === 'starting' || this.#state === 'plain') this.#onPreamble(step.value);
+  };
+
+  readonly #onError = (error: unknown): void => {
+    this.#pulling = false;
+    if (!this.closed) this.listener.ended({ error });
+  };
+
+  #onResult(result: Result): void {
+    const progress = this.#progress;
+    if (progress.last && !progress.gave()) return this.pull();
+    const isPlaced = progress.last && !this.#iteratorEnded;
+    this.listener.result(result, isPlaced ? progress.afterResult(this.bus.subscriptions.places.documents) : UNKNOWN);
+  }
+
+  /** A client that resumes has had these, and the messages that it missed bring them up to date. */
+  #onPreamble(result: Result): void {
+    this.#preamble++;
+    if (this.#from) return this.#preamble > this.#from.preamble ? this.listener.misplaced() : this.pull();
+    this.#progress.preamble = this.#preamble;
+    this.listener.result(result, this.start === 'now' ? UNKNOWN : undefined);
+  }
+
+  #loseTrack(): void {
+    if (this.closed || this.#state === 'untracked') return;
+    this.#state = 'untracked';
+    if (this.#from) this.listener.misplaced();
+    else this.listener.idle();
+  }
+
+  #onScopeOver(): void {
+    this.closeScope();
+    if (this.#state !== 'starting') return;
+    this.#state = 'plain';
+    if (this.#from && this.#iterators.length === 0) this.listener.misplaced();
+    else this.listener.idle();
+  }
+
+  async #endResults(): Promise<void> {
+    try {
+      await this.#results?.return?.();
+    } catch (error) {
+      this.bus.health.error(error);
+    }
+  }
+}

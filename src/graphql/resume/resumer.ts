@@ -1,0 +1,97 @@
+import { Shared } from '../../base/async';
+import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../../base/checks';
+import { invalid } from '../../base/errors';
+import { type Bus, busOf } from '../../bus/bus';
+import type { AnyPayload } from '../../bus/types';
+import { DEFAULT_RETENTION_MS } from '../../channel/channel';
+import type { MongodbPubSub } from '../../pubsub/pubsub';
+import { PositionTicker } from './position-ticker';
+import { type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import type { Start } from './resolver-run';
+import { ResumingStream, type StreamOptions } from './resuming-stream';
+import { type Binding, SignedCursors } from './signed-cursors';
+import { loadSigningKey } from './signing-key';
+
+type Identity = string | number | bigint | { toHexString(): string } | null | undefined;
+
+export interface ResumeOptions<Context = AnyPayload> {
+  /** The instance whose iterators the resolvers return. */
+  pubsub: MongodbPubSub<AnyPayload>;
+  /**
+   * Names the user, as by an id. A cursor is then of no use to anybody else. Without it, a cursor is tied only to its
+   * operation and variables.
+   */
+  identify?: (context: Context) => Identity | Promise<Identity>;
+  /**
+   * A cursor that was sent longer ago than this replays nothing, and the client is told of a gap.
+   * @default 3_600_000
+   */
+  maxAgeMs?: number;
+  /**
+   * The shortest time between two positions to a subscription that has no results.
+   * @default 5_000
+   */
+  positionIntervalMs?: number;
+}
+
+/** What is used of graphql's `ExecutionArgs`. */
+export interface Operation extends Pick<Binding, 'document' | 'operationName'> {
+  variableValues?: unknown;
+  contextValue?: unknown;
+}
+
+export type Host = Pick<StreamOptions, 'subscribe' | 'interrupt' | 'forClient'>;
+
+/** What graphql-ws and Yoga have in common. It loads neither them nor graphql. */
+export class Resumer {
+  readonly bus: Bus;
+  readonly #identify: ResumeOptions['identify'];
+  readonly #maxAgeMs: number;
+  readonly #ticker: PositionTicker;
+  readonly #key = new Shared(() => loadSigningKey(this.bus));
+
+  constructor(caller: string, options: ResumeOptions) {
+    this.bus = busOf(options?.pubsub);
+    checkOptions(`the options of ${caller}`, options, ['pubsub', 'identify', 'maxAgeMs', 'positionIntervalMs']);
+    this.#identify = optional(checkFunction, 'identify', options.identify);
+    this.#maxAgeMs = optional(checkNumber, 'maxAgeMs', options.maxAgeMs, 1) ?? 3_600_000;
+    const intervalMs = optional(checkNumber, 'positionIntervalMs', options.positionIntervalMs, 1, MAX_TIMER_MS) ?? 5000;
+    const { transport, retentionMs = DEFAULT_RETENTION_MS } = this.bus.channel.settings;
+    const lifeMs = transport === 'capped' ? this.#maxAgeMs : Math.min(this.#maxAgeMs, retentionMs);
+    this.#ticker = new PositionTicker(this.bus, intervalMs, lifeMs / 4);
+  }
+
+  /** Resolves with the frames of a subscription, or with the result by which its resolver has refused it. */
+  async subscribe(after: string | null, operation: Operation, host: Host): Promise<AsyncIterable<Result> | Result> {
+    const { bus } = this;
+    bus.checkOpen();
+    const identity = textOf(await this.#identify?.(operation.contextValue));
+    bus.subscriptions.start();
+    const [key] = await Promise.all([this.#key.get(), bus.subscriptions.listening()]);
+    bus.checkOpen();
+    const { document, operationName, variableValues: variables } = operation;
+    const cursors = new SignedCursors(key, { document, operationName, variables, identity });
+    const stream = new ResumingStream({ ...host, bus, cursors, ticker: this.#ticker });
+    return (await stream.open(...this.#startOf(after, cursors))) ?? stream;
+  }
+
+  #startOf(after: string | null, cursors: SignedCursors): [Start, Gap?] {
+    if (after === null) return ['own'];
+    if (after === UNKNOWN) return ['now', UNKNOWN_PLACE];
+    const read = cursors.read(after);
+    if (read && this.bus.database.clock.now() - read.writtenAt <= this.#maxAgeMs) return [read.point];
+    const cause = read
+      ? 'The cursor is too old'
+      : 'The cursor was not made for this operation, these variables and this user';
+    return ['now', gapOf('CURSOR_EXPIRED', cause)];
+  }
+}
+
+/** Most objects have the same text, which would make all users one. */
+function textOf(identity: Identity): string | undefined {
+  if (identity == null) return undefined;
+  if (typeof identity === 'string' || typeof identity === 'number' || typeof identity === 'bigint')
+    return `${identity}`;
+  if (typeof identity.toHexString === 'function') return identity.toHexString();
+  throw invalid(`identify returned ${describe(identity)}. Return the user's id as a string, a number or an ObjectId.`);
+}

@@ -1,0 +1,183 @@
+import { closed, isOurError, type MongodbEventsError } from '../../base/errors';
+import type { Bus } from '../../bus/bus';
+import type { PositionTicker, Ticked } from './position-ticker';
+import type { Point } from './progress';
+import { type Gap, gapOf, isInterruption, type Result, type Resume, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import { ResolverRun, type RunListener, type Start, type Subscribe } from './resolver-run';
+import type { SignedCursors } from './signed-cursors';
+
+export interface StreamOptions {
+  bus: Bus;
+  ticker: PositionTicker;
+  cursors: SignedCursors;
+  subscribe: Subscribe;
+  /** The stream cannot go on here and now. Returns its last frame, or throws its error. */
+  interrupt(error: MongodbEventsError): Result;
+  /** What the client may see of an error that ends the stream. */
+  forClient(error: unknown): unknown;
+}
+
+type Step = IteratorResult<Result, undefined>;
+
+const DONE: Step = Object.freeze({ done: true, value: undefined });
+
+/** A subscription's results with their cursors, and positions between them. After a gap it runs the resolver anew. */
+export class ResumingStream implements AsyncIterableIterator<Result>, RunListener, Ticked {
+  sentAt = 0;
+  sentAtDocument = 0;
+  #run!: ResolverRun;
+  /** What the client is owed: `'start'` is the first position of a run, `'catch-up'` the one that ends a replay. */
+  #owed: 'start' | 'catch-up' | 'position' | undefined;
+  #gap: Gap | undefined;
+  #awaitsDocument = false;
+  readonly #frames: Result[] = [];
+  /** Once set, it gives whatever follows the frames. */
+  #end: (() => Step) | undefined;
+  #resolve: ((step: Step | Promise<Step>) => void) | undefined;
+
+  constructor(private readonly options: StreamOptions) {}
+
+  /** Runs the resolver. Resolves with a result if that has refused. */
+  async open(start: Start, gap?: Gap): Promise<Result | undefined> {
+    const { bus, subscribe } = this.options;
+    const run = (this.#run = new ResolverRun(bus, start, this));
+    this.#gap = gap;
+    this.#owed = 'start';
+    const refusal = await run.open(subscribe).catch((error: unknown) => {
+      void run.close();
+      throw error;
+    });
+    if (refusal && !run.closed) {
+      void run.close();
+      if (!bus.closed) return refusal;
+      this.#interrupt(closed('MongodbPubSub'));
+    }
+    if (this.#resolve) run.pull();
+    return undefined;
+  }
+
+  next(): Promise<Step> {
+    if (this.#frames.length > 0) return Promise.resolve({ done: false, value: this.#frames.shift()! });
+    if (this.#end) return this.#last();
+    const step = new Promise<Step>((resolve) => (this.#resolve = resolve));
+    this.#run.pull();
+    this.idle();
+    return step;
+  }
+
+  async return(): Promise<Step> {
+    this.#frames.length = 0;
+    await this.#finish(() => DONE);
+    return DONE;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  tick(): void {
+    this.#owed ??= 'position';
+    this.idle();
+  }
+
+  result(result: Result, point: Point | typeof UNKNOWN | undefined): void {
+    if (point === undefined) return this.#send(result);
+    if (this.#owed === 'position') this.#owed = undefined;
+    if (this.#owed === 'start' && this.#run.listens) {
+      const before = point === UNKNOWN ? point : { ...point, results: point.results! - 1 };
+      this.#sendPosition(before, point !== UNKNOWN && this.#run.replays);
+    }
+    this.sentAtDocument = this.#run.documentsAtMessage;
+    const resume: Resume = { cursor: this.#cursorOf(point) };
+    this.#send({ ...result, extensions: result.extensions ? { ...result.extensions, resume } : { resume } });
+  }
+
+  idle(): void {
+    if (!this.#owed || !this.#resolve) return;
+    const point = this.#run.pointNow();
+    if (point !== undefined) return this.#sendPosition(point);
+    if (this.#awaitsDocument || !this.#run.waitsLive) return;
+    this.#awaitsDocument = true;
+    this.options.bus.subscriptions.places.afterNextDocument(() => {
+      this.#awaitsDocument = false;
+      this.idle();
+    });
+  }
+
+  misplaced(gap = UNKNOWN_PLACE): void {
+    void this.#run.close();
+    this.#restart(gap).catch((error: unknown) => this.ended({ error }));
+  }
+
+  broken(error: unknown): void {
+    if (isInterruption(error)) return this.#interrupt(error);
+    if (!isOurError(error)) return;
+    if (error.code === 'MESSAGES_LOST')
+      return this.misplaced(gapOf(error.code, 'The channel was overwritten or reset'));
+    // Otherwise it is the resolver's own `after` that is at fault.
+    if (typeof this.#run.start !== 'string')
+      this.misplaced(gapOf('CURSOR_EXPIRED', "The cursor's place is no longer stored"));
+  }
+
+  ended(failure?: { error: unknown }): void {
+    if (failure && this.options.bus.closed) return this.#interrupt(closed('MongodbPubSub'));
+    if (this.#gap && !failure) this.#sendPosition(UNKNOWN);
+    void this.#finish(() => {
+      if (failure) throw this.options.forClient(failure.error);
+      return DONE;
+    });
+  }
+
+  async #restart(gap: Gap): Promise<void> {
+    // The last run of the resolver may still be on the stack.
+    await Promise.resolve();
+    const refusal = this.#end ? undefined : await this.open('now', gap);
+    if (!refusal) return;
+    this.#send(refusal);
+    void this.#finish(() => DONE);
+  }
+
+  #interrupt(error: MongodbEventsError): void {
+    void this.#finish(() => ({ done: false, value: this.options.interrupt(error) }));
+  }
+
+  #sendPosition(point: Point | typeof UNKNOWN, behind = false): void {
+    const { bus, ticker } = this.options;
+    this.sentAtDocument = bus.subscriptions.places.documents;
+    const gap = this.#gap;
+    const resume: Resume = { cursor: this.#cursorOf(point), ...(behind && { behind }), ...(gap && { gap }) };
+    this.#gap = undefined;
+    this.#owed = behind ? 'catch-up' : undefined;
+    if (!behind) this.#run.closeScope();
+    if (point === UNKNOWN) ticker.delete(this);
+    else ticker.add(this);
+    this.#send({ extensions: { resume } });
+  }
+
+  #cursorOf(point: Point | typeof UNKNOWN): string {
+    const { bus, cursors } = this.options;
+    this.sentAt = bus.database.clock.now();
+    return point === UNKNOWN ? point : cursors.write(point, this.sentAt);
+  }
+
+  #send(frame: Result): void {
+    const resolve = this.#resolve;
+    this.#resolve = undefined;
+    if (resolve) resolve({ done: false, value: frame });
+    else this.#frames.push(frame);
+  }
+
+  #finish(end: () => Step): Promise<void> {
+    this.#end ??= end;
+    this.options.ticker.delete(this);
+    this.#resolve?.(this.#last());
+    this.#resolve = undefined;
+    return this.#run.close();
+  }
+
+  async #last(): Promise<Step> {
+    const end = this.#end!;
+    this.#end = () => DONE;
+    return end();
+  }
+}

@@ -1,0 +1,59 @@
+import { createHmac, hash, timingSafeEqual } from 'node:crypto';
+import type { Point } from './progress';
+
+/** 132 of a digest's 256 bits. */
+const TAG_LENGTH = 22;
+
+/** What a cursor is tied to. */
+export interface Binding {
+  document: { loc?: { source: { body: string } } | undefined };
+  operationName?: string | null | undefined;
+  variables: unknown;
+  identity: string | undefined;
+}
+
+/** Writes and reads the cursors of one operation, with one set of variables, for one user. */
+export class SignedCursors {
+  readonly #key: string;
+
+  constructor(secret: string, { document, operationName, variables, identity }: Binding) {
+    const parts = [document.loc?.source.body ?? document, operationName, variables ?? {}, identity];
+    this.#key = createHmac('sha256', secret).update(JSON.stringify(parts, inOneOrder)).digest('base64url');
+  }
+
+  write({ preamble, results, rereadFrom = '', rereadTo = '', place }: Point, now: number): string {
+    const body = `${now.toString(36)}:${preamble}:${results ?? ''}:${rereadFrom}:${rereadTo}:${place}:`;
+    return body + this.#tag(body);
+  }
+
+  /** Gives nothing for text that `write` has not made with the same binding. */
+  read(cursor: string): { point: Point; writtenAt: number } | undefined {
+    const body = cursor.slice(0, -TAG_LENGTH);
+    const given = Buffer.from(cursor.slice(-TAG_LENGTH));
+    if (given.length !== TAG_LENGTH || !timingSafeEqual(given, Buffer.from(this.#tag(body)))) return undefined;
+    const [time = '', preamble, results, rereadFrom, rereadTo, place = ''] = body.split(':');
+    const point = {
+      place,
+      preamble: Number(preamble),
+      results: results ? Number(results) : undefined,
+      rereadFrom: rereadFrom || undefined,
+      rereadTo: rereadTo || undefined,
+    };
+    return { point, writtenAt: parseInt(time, 36) };
+  }
+
+  /**
+   * This runs for each result, where Node's HMAC costs four times as much. A key of fixed length in front is as safe
+   * here, since nobody can extend a digest of which half is withheld.
+   */
+  #tag(body: string): string {
+    return hash('sha256', this.#key + body, 'base64url').slice(0, TAG_LENGTH);
+  }
+}
+
+/** Some clients write the keys of an object in a new order each time. */
+function inOneOrder(_key: string, value: unknown): unknown {
+  if (typeof value === 'bigint') return `${value}`;
+  if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
+  return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
+}

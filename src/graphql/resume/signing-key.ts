@@ -1,0 +1,19 @@
+import { randomBytes } from 'node:crypto';
+import type { Bus } from '../../bus/bus';
+import { type Meta, Table } from '../../leases/table';
+
+interface ResumeMeta extends Meta {
+  key?: string;
+}
+
+const SPEC = { suffix: 'resume', version: 1, indexes: [] };
+
+/** The key that all processes on a channel sign cursors with. The first to ask makes it. */
+export async function loadSigningKey(bus: Bus): Promise<string> {
+  const keepOrSet = [{ $set: { v: SPEC.version, key: { $ifNull: ['$key', randomBytes(32).toString('base64url')] } } }];
+  // Always a write, which waits for a majority: a key that was only read could still be rolled back.
+  const stored = await new Table<Meta, ResumeMeta>(bus, SPEC).retry((_, meta) =>
+    meta.findOneAndUpdate({ _id: SPEC.suffix }, keepOrSet, { upsert: true, returnDocument: 'after' }),
+  );
+  return stored!.key!;
+}

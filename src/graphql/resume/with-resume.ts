@@ -1,0 +1,106 @@
+import { type ExecutionArgs, GraphQLError, subscribe as graphqlSubscribe } from 'graphql';
+import { checkFunction, describe, optional } from '../../base/checks';
+import { invalid, isOurError, type MongodbEventsError } from '../../base/errors';
+import type { AnyPayload } from '../../bus/types';
+import { clientError, toClientError } from '../client-errors';
+import { isInterruption, isPosition, type Result, resumeOf } from './protocol';
+import { type ResumeOptions, Resumer } from './resumer';
+
+/** Far more than any cursor has. */
+const MAX_CURSOR_LENGTH = 16_384;
+
+type Hook = (...parameters: unknown[]) => unknown;
+
+interface Hooks {
+  subscribe?: (args: ExecutionArgs) => unknown;
+  onOperation?: Hook;
+  onNext?: Hook;
+}
+
+/**
+ * Only `onOperation` sees both the client's request and the arguments, and it runs after `subscribe`. So `subscribe`
+ * returns this, and `onOperation` does the work. A client sees it only if that hook was replaced.
+ */
+const POSTPONED = Object.freeze({
+  errors: [new GraphQLError('The server has replaced the onOperation of withResume. Pass it to withResume instead.')],
+});
+
+/**
+ * Takes the options of a graphql-ws server, and returns options with which a client that comes back gets what it has
+ * missed. Clients that do not ask for that see no change.
+ */
+export function withResume<ServerOptions extends object, Context = AnyPayload>(
+  serverOptions: ServerOptions,
+  options: ResumeOptions<Context>,
+): ServerOptions {
+  if (typeof serverOptions !== 'object' || serverOptions === null || options === undefined) {
+    throw invalid('withResume takes the options of graphql-ws, then its own. Call withResume({ schema }, { pubsub }).');
+  }
+  const resumer = new Resumer('withResume', options);
+  const hooks = serverOptions as Hooks;
+  const subscribe = optional(checkFunction, 'subscribe', hooks.subscribe) ?? graphqlSubscribe;
+  const { onOperation, onNext } = hooks;
+  const report = resumer.bus.health.error;
+  const interrupt = (error: MongodbEventsError): never => {
+    const { message, extensions } = toClientError(error, report);
+    throw new GraphQLError(message, { extensions: { ...extensions, resume: 'retry' } });
+  };
+  const forClient = (error: unknown): unknown => (isOurError(error) ? toClientError(error, report) : error);
+
+  // graphql-ws 5 passes a message where 6 passes its id and its payload. Both end with the arguments and the result.
+  const operate: Hook = async (...parameters) => {
+    if (parameters.at(-1) !== POSTPONED) return onOperation?.(...parameters);
+    const args = parameters.at(-2) as ExecutionArgs;
+    const open = async (): Promise<unknown> => {
+      const results = await subscribe(args);
+      return (await onOperation?.(...parameters.slice(0, -1), results)) || results;
+    };
+    const request = requestOf(parameters);
+    if (request == null) return open();
+    try {
+      return await resumer.subscribe(checkRequest(request), args, { subscribe: open, interrupt, forClient });
+    } catch (error) {
+      return failing(() => (isInterruption(error) ? interrupt(error) : toClientError(error, report)));
+    }
+  };
+
+  // The user's hook sees no position, and may return a result that has lost its cursor.
+  const next: Hook = async (...parameters) => {
+    const result = parameters.at(-1) as Result;
+    const resume = requestOf(parameters) == null ? undefined : resumeOf(result);
+    if (resume && isPosition(result)) return undefined;
+    const changed = (await onNext!(...parameters)) as Result | undefined;
+    return changed && resume ? { ...changed, extensions: { ...changed.extensions, resume } } : changed;
+  };
+
+  return { ...serverOptions, subscribe: () => POSTPONED, onOperation: operate, ...(onNext && { onNext: next }) };
+}
+
+function requestOf([, idOrMessage, payload]: unknown[]): unknown {
+  const request = typeof idOrMessage === 'string' ? payload : (idOrMessage as { payload?: unknown }).payload;
+  return (request as Result | undefined)?.extensions?.resume;
+}
+
+function checkRequest(request: unknown): string | null {
+  const refuse = (what: string): never => {
+    const fix = 'Send { "after": null } the first time, and then { "after": the last cursor }.';
+    throw clientError('BAD_USER_INPUT', `extensions.resume${what}. ${fix}`);
+  };
+  if (typeof request !== 'object' || Array.isArray(request)) refuse(` is ${describe(request)}`);
+  const { after = null, ...others } = request as { after?: unknown };
+  for (const key in others) refuse(` has the unknown field ${describe(key)}`);
+  if (after !== null && typeof after !== 'string') return refuse(`.after is ${describe(after)}`);
+  if (after !== null && after.length > MAX_CURSOR_LENGTH)
+    refuse(`.after has ${after.length} characters, and so is no cursor`);
+  return after;
+}
+
+/** A stream that throws gets the client an `error` frame. An `onOperation` that throws would close its socket. */
+function failing(error: () => Error): AsyncIterableIterator<never> {
+  return {
+    next: async () => Promise.reject(error()),
+    [Symbol.asyncIterator]() {
+      return this;
+    },
+  };
+}
