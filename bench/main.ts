@@ -4,6 +4,7 @@ import { ReplicaSet } from '../scripts/mongod/replica-set';
 import { Mongod } from '../scripts/mongod/server';
 import { dueWorkCases } from './cases/due-work';
 import { messageCases } from './cases/messages';
+import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
 import { socketCases } from './cases/sockets';
 import type { Case } from './support/case';
@@ -24,9 +25,7 @@ const { values, positionals } = parseArgs({
 });
 const { quick } = values;
 const rounds = quick ? 1 : Number(values.rounds);
-if (!(rounds >= 1) || (values.publish && (quick || positionals.length > 0))) {
-  throw new Error(`${USAGE}\n--publish needs a full run.`);
-}
+if (!(rounds >= 1) || (values.publish && quick)) throw new Error(USAGE);
 
 // The exit handlers end the servers and the children.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
@@ -52,7 +51,9 @@ const servers = await Promise.all([Mongod.start(), ReplicaSet.start(1), startRed
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
-  const all = [messageCases, dueWorkCases, socketCases, robustnessCases].flatMap((cases) => cases(setting));
+  const all = [messageCases, dueWorkCases, socketCases, resumingCases, robustnessCases].flatMap((cases) =>
+    cases(setting),
+  );
   const ids = all.map(({ id }) => id);
   if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
 
@@ -68,7 +69,7 @@ try {
   await mkdir('.data', { recursive: true });
   await writeFile(OUTPUT, JSON.stringify(report, null, 2));
   console.log(`\nAs JSON: ${OUTPUT}`);
-  if (values.publish) await publish(report);
+  if (values.publish) await publish(report, ids);
 } finally {
   await Promise.all(servers.map((server) => server.stop()));
 }

@@ -1,6 +1,6 @@
 import { makeExecutableSchema } from '@graphql-tools/schema';
 import type { GraphQLSchema } from 'graphql';
-import type { MongodbPubSub, Scheduler } from 'graphql-mongodb-events';
+import { type Message, type MongodbPubSub, type Scheduler, withFilter } from 'graphql-mongodb-events';
 import { type AccessRequest, createEventsSchema } from 'graphql-mongodb-events/graphql';
 
 const SCHEDULES_CHANGED = 'internal.schedules-changed';
@@ -9,6 +9,8 @@ const typeDefs = /* GraphQL */ `
   type Subscription {
     "The payload of each message on the topic announcement."
     announcement: JSON
+    "The events of the topics that a glob matches, beginning with those that the channel still holds."
+    feed(glob: String!): TopicEvent!
     "Fires at the start, and whenever a schedule has changed or run on any server."
     schedulesChanged: Boolean!
   }
@@ -30,6 +32,13 @@ export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler): Graph
       announcement: {
         subscribe: () => pubsub.asyncIterator('announcement'),
         resolve: (payload: unknown) => payload,
+      },
+      feed: {
+        subscribe: withFilter(
+          (_, { glob }: { glob: string }) => pubsub.messages(glob, { pattern: true, after: 'earliest' }),
+          ({ topic }: Message) => authorize({ action: 'subscribe', topic }),
+        ),
+        resolve: (message: Message) => message,
       },
       schedulesChanged: {
         subscribe: () => {

@@ -30,7 +30,7 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
     const apollo = await serveHttp(server, schema, client.db(), config);
     closers.push(() => apollo.stop());
     const url = await listen(server, config);
-    const sockets = serveSockets(server, schema, config);
+    const sockets = serveSockets(server, schema, pubsub, config);
     closers.push(() => sockets.dispose());
 
     await scheduler.start();

@@ -1,6 +1,7 @@
 import type { IncomingMessage, Server } from 'node:http';
 import { type ExecutionArgs, GraphQLError, type GraphQLSchema, parse, validate } from 'graphql';
-import { batchWrites, createSharedSubscribe } from 'graphql-mongodb-events/graphql';
+import type { MongodbPubSub } from 'graphql-mongodb-events';
+import { batchWrites, createSharedSubscribe, withResume } from 'graphql-mongodb-events/graphql';
 import type { Disposable, SubscribePayload } from 'graphql-ws';
 import { useServer } from 'graphql-ws/use/ws';
 import { WebSocketServer } from 'ws';
@@ -8,7 +9,7 @@ import { type Config, LIMITS } from './config';
 import { hasToken, isOwnOrigin } from './guards';
 
 /** Serves graphql-ws at /graphql. */
-export function serveSockets(server: Server, schema: GraphQLSchema, config: Config): Disposable {
+export function serveSockets(server: Server, schema: GraphQLSchema, pubsub: MongodbPubSub, config: Config): Disposable {
   const sockets = new WebSocketServer({
     server,
     path: '/graphql',
@@ -20,13 +21,17 @@ export function serveSockets(server: Server, schema: GraphQLSchema, config: Conf
   });
   batchWrites(sockets);
   return useServer(
-    {
-      onConnect: ({ connectionParams }) => hasToken(connectionParams?.authorization, config),
-      onSubscribe: ({ subscriptions }, _id, payload) =>
-        Object.keys(subscriptions).length > LIMITS.subscriptionsPerSocket ? [tooMany()] : prepare(schema, payload),
-      // No result here depends on who asks. If yours do, return the user's id or role.
-      subscribe: createSharedSubscribe({ shareKey: () => 'everyone' }),
-    },
+    withResume(
+      {
+        onConnect: ({ connectionParams }) => hasToken(connectionParams?.authorization, config),
+        onSubscribe: ({ subscriptions }, _id, payload) =>
+          Object.keys(subscriptions).length > LIMITS.subscriptionsPerSocket ? [tooMany()] : prepare(schema, payload),
+        // No result here depends on who asks. If yours do, return the user's id or role.
+        subscribe: createSharedSubscribe({ shareKey: () => 'everyone' }),
+      },
+      // All clients are one user here. If yours are not, add `identify`.
+      { pubsub },
+    ),
     sockets,
   );
 }

@@ -3,7 +3,11 @@ import type { Config } from 'jest';
 import base from '../jest.config';
 
 /** The files whose tests all cause faults or start processes. */
-const FAULTS = ['/(faults|crashes|recovery|exit)\\.test', '/test/(scripts|example-server|graphql/resume|client)/'];
+const FAULTS = [
+  '/(faults|crashes|recovery|exit)\\.test',
+  '/test/(scripts|example-server|graphql/resume|client)/',
+  '/test/fixtures/release',
+];
 
 const config: Config = {
   ...base,

@@ -1,30 +1,42 @@
-import { type Case, type Setting, withDatabase, withPrograms } from '../support/case';
+import type { ServerSetting } from '../programs/socket-server';
+import type { Case, Setting } from '../support/case';
+import { withSockets } from '../support/sockets';
 
-export function socketCases({ standalone, quick }: Setting): Case[] {
+export function socketCases({ standalone, replicaSet, quick }: Setting): Case[] {
   const [sockets, burst] = quick ? [20, 20] : [1000, 200];
-  const run = (engine: string) => (): Promise<number> =>
-    withDatabase(standalone, (uri) =>
-      withPrograms(async (start) => {
-        const server = start('socket-server', { uri, engine, sockets });
-        const clients = start('socket-clients', { port: await server.next(), sockets });
-        await server.next();
+  const rate =
+    (setting: ServerSetting, database = standalone) =>
+    (): Promise<number> =>
+      withSockets(database, sockets, setting, async (served) => {
         let total = 0;
         const time = async (messages: number): Promise<number> => {
-          clients.send({ total: (total += messages * sockets) });
-          server.send({ burst: messages });
-          const began = await server.next<number>();
-          return (await clients.next<number>()) - began;
+          const [ended, began] = await Promise.all([
+            served.tell({ total: (total += messages * sockets) }),
+            served.burst(messages),
+          ]);
+          return ended - began;
         };
         await time(burst / 4);
         return (burst * sockets * 1000) / (await time(burst));
-      }),
-    );
-  const result = (id: string, title: string, engine: string): Case => ({
-    ...{ id, title, unit: 'results/s' },
-    contestants: { ours: run(engine), 'in-memory PubSub': run('memory') },
+      });
+  const results = (id: string, more: string, contestants: Case['contestants']): Case => ({
+    ...{ id, title: `GraphQL results to 1,000 sockets${more}`, unit: 'results/s' },
+    contestants,
+  });
+  const onAndOff = (shared: boolean, database?: string): Case['contestants'] => ({
+    'resume on': rate({ engine: 'ours', shared, resume: true }, database),
+    off: rate({ engine: 'ours', shared }, database),
+  });
+  const againstOthers = (shared: boolean): Case['contestants'] => ({
+    ours: rate({ engine: 'ours', shared }),
+    'in-memory PubSub': rate({ engine: 'memory' }),
+    'last release': rate({ engine: 'release', shared }),
   });
   return [
-    result('sockets', 'GraphQL results to 1,000 sockets', 'ours'),
-    result('sockets-shared', 'GraphQL results to 1,000 sockets, shared execution', 'shared'),
+    results('sockets', '', againstOthers(false)),
+    results('sockets-shared', ', shared execution', againstOthers(true)),
+    results('sockets-resume', ', resuming', onAndOff(false)),
+    results('sockets-resume-shared', ', resuming, shared execution', onAndOff(true)),
+    results('sockets-resume-set', ', resuming, shared execution, replica set', onAndOff(true, replicaSet)),
   ];
 }

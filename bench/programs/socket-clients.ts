@@ -1,20 +1,42 @@
-// Subscribes on many sockets, and counts results without parsing them, so that the server is the limit.
+// Subscribes on many sockets, each as another user. It counts results without parsing them, so that the server is the limit.
+import { on } from 'node:events';
 import { WebSocket } from 'ws';
-import { childConfig, hearParent, tellParent } from '../../scripts/child';
-import { Counter } from '../support/measure';
+import { childConfig, tellParent } from '../../scripts/child';
+import { Counter, now } from '../support/measure';
 
-const { port, sockets } = childConfig<{ port: number; sockets: number }>();
+/** Wait for so many results; drop all sockets; bring them back; or tell when positions have come since last asked. */
+export type Order = { total: number } | 'leave' | 'return' | 'positions';
+
+const { port, sockets, resume } = childConfig<{ port: number; sockets: number; resume?: boolean }>();
 const query = 'subscription { order { n type user { id name } text } }';
+/** Where `data` lies in a result, and `extensions` in a position. */
+const KEY_AT = '{"id":"1","type":"next","payload":{"'.length;
+const [DATA, EXTENSIONS] = Buffer.from('de');
 const counter = new Counter();
+const lastFrames: Buffer[] = [];
+const positions: number[] = [];
 
-for (let n = 0; n < sockets; n++) {
+function connect(user: number): WebSocket {
   const socket = new WebSocket(`ws://127.0.0.1:${port}`, 'graphql-transport-ws', { skipUTF8Validation: true });
-  socket.once('open', () => socket.send(JSON.stringify({ type: 'connection_init' })));
+  socket.once('open', () => socket.send(JSON.stringify({ type: 'connection_init', payload: { user } })));
   socket.once('message', () => {
-    socket.send(JSON.stringify({ id: '1', type: 'subscribe', payload: { query } }));
-    // An error or a completion is far shorter than a result.
-    socket.on('message', (data: Buffer) => data.length > 200 && counter.add());
+    const after = /"cursor":"([^"]+)"/.exec(String(lastFrames[user]))?.[1] ?? null;
+    const payload = resume ? { query, extensions: { resume: { after } } } : { query };
+    socket.send(JSON.stringify({ id: '1', type: 'subscribe', payload }));
+    socket.on('message', (frame: Buffer) => {
+      lastFrames[user] = frame;
+      if (frame[KEY_AT] === DATA) counter.add();
+      else if (frame[KEY_AT] === EXTENSIONS) positions.push(now());
+    });
   });
+  return socket;
 }
 
-for (;;) await tellParent(await counter.reach((await hearParent<{ total: number }>()).total));
+const connectAll = (): WebSocket[] => Array.from({ length: sockets }, (_, user) => connect(user));
+let open = connectAll();
+
+for await (const [order] of on(process, 'message') as AsyncIterable<[Order]>) {
+  if (order === 'leave') for (const socket of open) socket.terminate();
+  if (order === 'return') open = connectAll();
+  await tellParent(typeof order === 'object' ? await counter.reach(order.total) : positions.splice(0));
+}

@@ -1,20 +1,34 @@
-// A graphql-ws server with one subscription field. It publishes a burst whenever the parent asks.
+// A graphql-ws server with one subscription field. It publishes a burst, or tells its CPU time, when asked.
 import { EventEmitter, once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { makeExecutableSchema } from '@graphql-tools/schema';
 import { PubSub } from 'graphql-subscriptions';
 import { useServer } from 'graphql-ws/use/ws';
 import { WebSocketServer } from 'ws';
-import { batchWrites, createSharedSubscribe } from '../../dist/graphql.mjs';
+import type * as Graphql from '../../dist/graphql.mjs';
+import type * as Root from '../../dist/index.mjs';
 import { childConfig, hearParent, tellParent } from '../../scripts/child';
+import { unpackRelease } from '../../scripts/release';
 import { Counter, now, payloadMaker } from '../support/measure';
-import { MongodbPubSub } from '../support/ours';
 
-const { uri, engine, sockets } = childConfig<{ uri: string; engine: 'memory' | 'ours' | 'shared'; sockets: number }>();
+export interface ServerSetting {
+  /** `'release'` is the last release of this library. */
+  engine: 'memory' | 'ours' | 'release';
+  shared?: boolean;
+  resume?: boolean;
+  transport?: 'capped' | 'change-stream';
+}
+
+const { uri, engine, shared, resume, transport, sockets } = childConfig<
+  ServerSetting & { uri: string; sockets: number }
+>();
+const build = engine === 'release' ? unpackRelease() : '../../dist';
+const { MongodbPubSub } = (await import(`${build}/index.mjs`)) as typeof Root;
+const { batchWrites, createSharedSubscribe, withResume } = (await import(`${build}/graphql.mjs`)) as typeof Graphql;
+
+const ours = engine === 'memory' ? undefined : new MongodbPubSub({ uri, transport });
 const pubsub: Pick<PubSub, 'publish' | 'asyncIterableIterator'> =
-  engine === 'memory'
-    ? new PubSub({ eventEmitter: new EventEmitter().setMaxListeners(0) })
-    : new MongodbPubSub({ uri });
+  ours ?? new PubSub({ eventEmitter: new EventEmitter().setMaxListeners(0) });
 const subscribed = new Counter();
 const schema = makeExecutableSchema({
   typeDefs: `
@@ -30,24 +44,32 @@ const schema = makeExecutableSchema({
 });
 
 const server = new WebSocketServer({ host: '127.0.0.1', port: 0, backlog: sockets });
-if (engine === 'shared') batchWrites(server);
-const subscribe = engine === 'shared' ? createSharedSubscribe({ shareKey: () => 'everyone' }) : undefined;
+if (shared) batchWrites(server);
+const subscribe = shared ? createSharedSubscribe({ shareKey: () => 'everyone' }) : undefined;
 // No keep-alive and no deadline: a burst keeps the event loop from its sockets for seconds.
+const options = {
+  schema,
+  subscribe,
+  connectionInitWaitTimeout: 0,
+  context: ({ connectionParams }: { connectionParams?: object }) => ({ ...connectionParams }),
+  onOperation: () => void setImmediate(() => subscribed.add()),
+};
 useServer(
-  { schema, connectionInitWaitTimeout: 0, subscribe, onOperation: () => void setImmediate(() => subscribed.add()) },
+  resume ? withResume(options, { pubsub: ours!, identify: ({ user }: { user: number }) => user }) : options,
   server,
   0,
 );
 await once(server, 'listening');
 await tellParent((server.address() as AddressInfo).port);
 await subscribed.reach(sockets);
-if (pubsub instanceof MongodbPubSub) await pubsub.ready();
+await ours?.ready();
 await tellParent('ready');
 
 const payloadOf = payloadMaker(200);
 for (;;) {
-  const { burst } = await hearParent<{ burst: number }>();
+  const { burst } = await hearParent<{ burst?: number }>();
   const began = now();
-  await Promise.all(Array.from({ length: burst }, (_, n) => pubsub.publish('bench', payloadOf(n))));
-  await tellParent(began);
+  await Promise.all(Array.from({ length: burst ?? 0 }, (_, n) => pubsub.publish('bench', payloadOf(n))));
+  const { user, system } = process.cpuUsage();
+  await tellParent(burst === undefined ? (user + system) / 1000 : began);
 }

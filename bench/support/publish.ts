@@ -3,11 +3,14 @@ import { format } from 'prettier';
 import { type Report, type Result, show, TABLE_HEAD, tableRows } from './report';
 
 const PAGE = 'docs/performance.md';
+const JSON_FILE = 'docs/performance.json';
 const CHARTED = ['messages-2000', 'messages-64', 'messages-1', 'one-offs', 'jobs', 'sockets-shared'];
 const [WIDTH, LEFT, BAR_WIDTH, ROW] = [720, 150, 480, 22];
 
-/** Rewrites the figures and the chart of the docs from a report. */
-export async function publish(report: Report): Promise<void> {
+/** Rewrites the figures and the chart of the docs. Those of `ids` that were not measured keep their figures. */
+export async function publish(measured: Report, ids: string[]): Promise<void> {
+  const known = [...measured.results, ...(JSON.parse(await readFile(JSON_FILE, 'utf8')) as Report).results];
+  const report = { ...measured, results: ids.flatMap((id) => known.find((result) => result.id === id) ?? []) };
   const versions = Object.entries(report.versions).map((entry) => entry.join(' '));
   const figures = `${TABLE_HEAD}\n${report.results.map(tableRows).join('\n')}\n\nMachine: ${report.machine}. Versions: ${versions.join(', ')}.`;
   const page = (await readFile(PAGE, 'utf8')).replace(
@@ -15,7 +18,7 @@ export async function publish(report: Report): Promise<void> {
     `$1\n\n${figures}\n\n$2`,
   );
   await writeFile(PAGE, page);
-  await writeFile('docs/performance.json', await format(JSON.stringify(report), { parser: 'json', printWidth: 120 }));
+  await writeFile(JSON_FILE, await format(JSON.stringify(report), { parser: 'json', printWidth: 120 }));
   await writeFile('docs/performance.svg', chart(report.results.filter(({ id }) => CHARTED.includes(id))));
 }
 

@@ -1,50 +1,66 @@
+import { createResumingClient, type ResumingClientOptions } from 'graphql-mongodb-events/client';
 import { type Client, CloseCode } from 'graphql-ws';
 import { createSocketClient } from './api';
 
 const RETRY_MS = 1000;
 
-export type ConnectionState = 'connecting' | 'live' | 'reconnecting' | 'offline' | 'locked';
+export type ConnectionState = 'connecting' | 'live' | 'reconnecting' | 'catching-up' | 'offline' | 'locked';
 
-interface Listeners {
-  onState(state: ConnectionState): void;
-  /** Called for each new socket. The subscriptions of the one before are gone. */
-  onOpen(client: Client): void;
+interface Listeners extends Pick<ResumingClientOptions, 'onGap'> {
+  onState: (state: ConnectionState) => void;
 }
 
-/** One socket at a time. graphql-ws could reconnect by itself, but it would resubscribe with the old cursor. */
+/** The page's one client, and its state. Resuming takes only the call to `createResumingClient`. */
 export class Connection {
-  #client: Client | undefined;
-  #retry: number | undefined;
+  readonly client: Client;
+  state: ConnectionState = 'connecting';
+  /** While this is pending, the client does not reconnect. */
+  #gate = Promise.resolve();
+  #openGate: (() => void) | undefined;
+  #subscriptions = 0;
 
-  constructor(private readonly listeners: Listeners) {}
-
-  open(state: ConnectionState = 'connecting'): void {
-    this.close(state);
-    const client = createSocketClient({
+  constructor(private readonly listeners: Listeners) {
+    const socketClient = createSocketClient({
       lazy: false,
-      retryAttempts: 0,
-      on: { connected: () => client === this.#client && this.listeners.onState('live') },
-      onNonLazyError: (event) => {
-        if (client !== this.#client) return;
-        if ((event as { code?: CloseCode }).code === CloseCode.Forbidden) return this.close('locked');
-        this.reopenSoon();
-      },
+      retryAttempts: Infinity,
+      shouldRetry: () => true,
+      retryWait: (retries) => new Promise((resolve) => setTimeout(resolve, retries && RETRY_MS)).then(() => this.#gate),
+      generateID: ({ operationName }) => `${operationName}-${this.#subscriptions++}`,
     });
-    this.#client = client;
-    this.listeners.onOpen(client);
+    this.client = createResumingClient(socketClient, { onGap: listeners.onGap });
+
+    this.client.on('connected', () => this.#become(this.state === 'connecting' ? 'live' : 'catching-up'));
+    this.client.on('closed', (event) => {
+      if ((event as CloseEvent).code === Number(CloseCode.Forbidden)) this.#hold('locked');
+      else if (!this.#openGate) this.#become('reconnecting');
+    });
+    // The feed has caught up at its first position that is not marked as `behind`.
+    this.client.on('message', (message) => {
+      if (this.state !== 'catching-up' || !('id' in message) || !message.id.startsWith('Feed')) return;
+      const { data, extensions } =
+        (message as { payload?: { data?: unknown; extensions?: { resume?: object } } }).payload ?? {};
+      if (!data && !('behind' in (extensions?.resume ?? {}))) this.#become('live');
+    });
   }
 
-  reopenSoon(): void {
-    this.close('reconnecting');
-    this.#retry = setTimeout(() => this.open('reconnecting'), RETRY_MS);
+  goOffline(): void {
+    this.#hold('offline');
+    this.client.terminate();
   }
 
-  close(state: ConnectionState = 'offline'): void {
-    clearTimeout(this.#retry);
-    const client = this.#client;
-    this.#client = undefined;
-    // It rejects if the socket never opened.
-    Promise.resolve(client?.dispose()).catch(() => {});
-    this.listeners.onState(state);
+  goOnline(): void {
+    if (!this.#openGate) return;
+    this.#become(this.state === 'locked' ? 'connecting' : 'reconnecting');
+    this.#openGate();
+    this.#openGate = undefined;
+  }
+
+  #hold(state: ConnectionState): void {
+    if (!this.#openGate) this.#gate = new Promise((resolve) => (this.#openGate = resolve));
+    this.#become(state);
+  }
+
+  #become(state: ConnectionState): void {
+    this.listeners.onState((this.state = state));
   }
 }

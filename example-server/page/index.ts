@@ -1,7 +1,7 @@
 import { saveToken } from './api';
 import { Connection, type ConnectionState } from './connection';
 import { find, setText } from './dom';
-import { followEvents } from './feed';
+import { setUpFeed, startFeed } from './feed';
 import { setUpForm } from './form';
 import { followSchedules } from './schedules';
 
@@ -9,6 +9,7 @@ const LABELS: Record<ConnectionState, string> = {
   connecting: 'Connecting…',
   live: 'Live',
   reconnecting: 'Reconnecting…',
+  'catching-up': 'Catching up…',
   offline: 'Offline',
   locked: 'Needs a token',
 };
@@ -19,24 +20,26 @@ const unlock = find('#unlock');
 
 const connection: Connection = new Connection({
   onState(state) {
+    const hasCaughtUp = state === 'live' && status.dataset.state === 'catching-up';
     status.dataset.state = state;
-    setText(status, LABELS[state]);
+    setText(status, hasCaughtUp ? 'Live, and caught up' : LABELS[state]);
     find('#offline-hint').hidden = state !== 'offline';
     if (state === 'locked' || state === 'live') unlock.hidden = state === 'live';
   },
-  onOpen(client) {
-    followEvents(client);
-    followSchedules(client, () => connection.reopenSoon());
+  onGap({ operationName }) {
+    if (operationName === 'Feed')
+      startFeed(connection, 'Some events are no longer stored, so the feed has started again.');
   },
 });
 
-offline.addEventListener('change', () => (offline.checked ? connection.close() : connection.open()));
+offline.addEventListener('change', () => (offline.checked ? connection.goOffline() : connection.goOnline()));
 unlock.addEventListener('submit', (event) => {
   event.preventDefault();
   saveToken(find<HTMLInputElement>('#token').value);
   offline.checked = false;
-  connection.open();
+  connection.goOnline();
 });
 
 setUpForm();
-connection.open();
+setUpFeed(connection);
+followSchedules(connection.client);

@@ -25,11 +25,15 @@ const notice = find('#schedules-notice');
 const rows = new Map<string, { row: HTMLElement; schedule: Schedule }>();
 let state: 'fresh' | 'loading' | 'stale' = 'fresh';
 
-export function followSchedules(client: Client, onLost: () => void): void {
-  setText(notice, '');
+export function followSchedules(client: Client): void {
+  client.on('connected', () => setText(notice, ''));
   client.subscribe(
     { query: 'subscription { schedulesChanged }' },
-    { next: () => void refreshSchedules(), error: (errors) => Array.isArray(errors) && onLost(), complete: () => {} },
+    {
+      next: () => void refreshSchedules(),
+      error: () => setText(notice, 'The list has stopped following changes. Reload the page.'),
+      complete: () => {},
+    },
   );
 }
 

@@ -3,13 +3,15 @@ import { type SoakOptions, startSoakSet } from './faults';
 import { soakJobs } from './jobs';
 import { soakMessages } from './messages';
 import { soakSchedules } from './schedules';
+import { soakSockets } from './sockets';
 
 const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = {
   messages: soakMessages,
   schedules: soakSchedules,
   jobs: soakJobs,
+  sockets: soakSockets,
 };
-const MUST_BE_ZERO = ['lost', 'repeated', 'reordered', 'gaps', 'early', 'doubled', 'stale'];
+const MUST_BE_ZERO = ['lost', 'repeated', 'reordered', 'gaps', 'early', 'doubled', 'stale', 'ended'];
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -19,7 +21,7 @@ const names = positionals.length > 0 ? positionals : Object.keys(SOAKS);
 const seed = Number(values.seed ?? Math.floor(Math.random() * 1e6));
 const durationMs = Number(values.minutes) * 60_000;
 if (!names.every((name) => Object.hasOwn(SOAKS, name)) || !(durationMs >= 0) || !Number.isInteger(seed)) {
-  console.error('Usage: npm run soak -- [messages] [schedules] [jobs] [--minutes N] [--seed N] [--verbose]');
+  console.error('Usage: npm run soak -- [messages] [schedules] [jobs] [sockets] [--minutes N] [--seed N] [--verbose]');
   process.exit(2);
 }
 

@@ -154,6 +154,28 @@ void it('fills in what it missed while its server restarted', async () => {
   assert.deepEqual(await payloads(page), ['after', 'during', 'before']);
 });
 
+void it('has each event once after its server was killed, with one that a schedule fired meanwhile', async () => {
+  const server = startServer();
+  const url = await server.url();
+  const [page, witness] = await Promise.all([follow(url, 'killed'), follow(two, 'killed')]);
+  await publish('killed', 'before');
+  await event(page, 'before').waitFor();
+
+  await server.kill('SIGKILL');
+  await state(page, 'Reconnecting');
+  await publish('killed', 'published');
+  await post(one, 'mutation { scheduleTopic(topic: "killed", payload: "fired", delayMs: 200) { key } }');
+  await event(witness, 'fired').waitFor();
+  await startServer({ PORT: new URL(url).port }).url();
+
+  await state(page, 'Live, and caught up');
+  assert.deepEqual(await payloads(page), ['fired', 'published', 'before']);
+  assert.deepEqual(await page.locator('#events .missed').allTextContents(), ['caught up', 'caught up', '']);
+  await publish('killed', 'after');
+  await event(page, 'after').waitFor();
+  assert.deepEqual(await payloads(page), ['after', 'fired', 'published', 'before']);
+});
+
 void it('says so, and starts again, when what it missed is gone', async () => {
   const page = await follow(two, 'lost');
   await publish('lost', 'old');

@@ -3,7 +3,7 @@ import type { Config } from 'jest';
 import base from '../../jest.config';
 
 // The servers in children/ use decorators.
-process.env.TSX_TSCONFIG_PATH = 'test/compat/tsconfig.json';
+process.env.TSX_TSCONFIG_PATH = 'test/compat/children/tsconfig.json';
 
 const config: Config = {
   ...base,

@@ -72,9 +72,14 @@ for (const [source, spec, driver] of [
   });
 }
 
-void test('offers the ready-made schema once graphql is installed, also across the two builds', async () => {
-  await assertRuns(await createApp(tarball, 'mongodb@7', 'graphql@16'), 'graphql.mjs');
-});
+for (const graphql of ['graphql@16', 'graphql@17']) {
+  void test(`offers the ready-made schema and resumes with ${graphql}, also across the two builds`, async () => {
+    const app = await createApp(tarball, 'mongodb@7', graphql, 'graphql-ws@6', 'ws@8');
+
+    await assertRuns(app, 'graphql.mjs');
+    await assertRuns(app, 'resume.mjs');
+  });
+}
 
 void test('has types that compile in a CommonJS and in an ES module', async () => {
   const app = await createApp(tarball, 'mongodb@7', `@types/node@${devDependencies['@types/node']}`);

@@ -3,6 +3,7 @@ import { rollBack, startSoakSet } from '../../scripts/soak/faults';
 import { soakJobs } from '../../scripts/soak/jobs';
 import { soakMessages } from '../../scripts/soak/messages';
 import { soakSchedules } from '../../scripts/soak/schedules';
+import { soakSockets } from '../../scripts/soak/sockets';
 import { connect, freshDb, next, open, takeUntilLast, until } from '../support/harness';
 
 jest.setTimeout(300_000);
@@ -54,4 +55,12 @@ it('loses no job and stores no stale result while workers and the primary fail',
 
   expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0 });
   expect(report.takenOver).toBeGreaterThan(0);
+});
+
+it('gives 200 clients every result once and in order while sockets, servers and the primary fail', async () => {
+  const report = await soakSockets({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0 });
+  expect(report.reconnects).toBeGreaterThan(200);
+  expect(report.delivered).toBeGreaterThan(10_000);
 });

@@ -55,11 +55,11 @@ export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: Fe
   return new fetchApi.Response(body, { headers: HEADERS });
 }
 
-/** An `id:` with no data moves the client's Last-Event-ID, and is no event. */
 function eventOf(frame: Result): string {
   const resume = resumeOf(frame);
   const id = resume ? `id: ${resume.cursor}\n` : '';
-  if (resume && !resume.gap && isPosition(frame)) return `${id}\n`;
+  // A bare `id:` would do for a browser, but the package eventsource ignores it.
+  if (isPosition(frame) && !resume!.gap) return `${id}event: position\ndata:\n\n`;
   const errors = resume?.gap ? [{ message: resume.gap.message, extensions: { code: resume.gap.code } }] : frame.errors;
   const shown = {
     ...frame,

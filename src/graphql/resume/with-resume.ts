@@ -11,11 +11,16 @@ const MAX_CURSOR_LENGTH = 16_384;
 
 type Hook = (...parameters: unknown[]) => unknown;
 
-interface Hooks {
-  subscribe?: (args: ExecutionArgs) => unknown;
-  onOperation?: Hook;
-  onNext?: Hook;
-}
+type HookName =
+  | `on${'Connect' | 'Disconnect' | 'Close' | 'Ping' | 'Pong' | 'Subscribe' | 'Operation' | 'Next' | 'Error' | 'Complete'}`
+  | 'subscribe';
+
+/** Without these, TypeScript cannot infer a hook's parameters through both this function and `useServer`. */
+type Hooks = Partial<
+  Record<HookName, LooseHook | undefined> &
+    Record<'context' | 'schema', LooseHook | object | string | number | boolean | symbol | null | undefined>
+>;
+type LooseHook = (...parameters: AnyPayload[]) => AnyPayload;
 
 /**
  * Only `onOperation` sees both the client's request and the arguments, and it runs after `subscribe`. So `subscribe`
@@ -30,14 +35,14 @@ const POSTPONED = Object.freeze({
  * missed. Clients that do not ask for that see no change.
  */
 export function withResume<ServerOptions extends object, Context = AnyPayload>(
-  serverOptions: ServerOptions,
+  serverOptions: ServerOptions & Hooks,
   options: ResumeOptions<Context>,
 ): ServerOptions {
   if (typeof serverOptions !== 'object' || serverOptions === null || options === undefined) {
     throw invalid('withResume takes the options of graphql-ws, then its own. Call withResume({ schema }, { pubsub }).');
   }
   const resumer = new Resumer('withResume', options);
-  const hooks = serverOptions as Hooks;
+  const hooks = serverOptions as Partial<Record<HookName, Hook>>;
   const subscribe = optional(checkFunction, 'subscribe', hooks.subscribe) ?? graphqlSubscribe;
   const { onOperation, onNext } = hooks;
   const report = resumer.bus.health.error;

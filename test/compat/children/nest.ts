@@ -3,7 +3,9 @@ import { ApolloDriver, type ApolloDriverConfig } from '@nestjs/apollo';
 import { Inject, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Args, GraphQLModule, Int, Mutation, Query, Resolver, Subscription } from '@nestjs/graphql';
+import { childConfig } from '../../../scripts/child';
 import { MongodbPubSub } from '../../../src';
+import { withResume } from '../../../src/graphql';
 import { announce, pubsub } from './serve';
 
 @Resolver()
@@ -26,11 +28,12 @@ class Rooms {
   }
 }
 
-const options = {
+const { resume, port = 0 } = childConfig<any>();
+const options: ApolloDriverConfig = {
   driver: ApolloDriver,
   autoSchemaFile: true,
   playground: false,
-  subscriptions: { 'graphql-ws': true },
+  subscriptions: { 'graphql-ws': resume ? withResume({}, { pubsub }) : true },
 };
 
 @Module({
@@ -40,5 +43,5 @@ const options = {
 class App {}
 
 const app = await NestFactory.create(App, { logger: ['error'] });
-await app.listen(0, '127.0.0.1');
+await app.listen(port, '127.0.0.1');
 await announce(await app.getUrl());

@@ -27,6 +27,8 @@ module.exports = async function run(load, schedulerClass) {
 
   const emitter = new (await load('graphql-mongodb-events/emitter')).MongodbEmitter({ pubsub });
   const target = (await load('graphql-mongodb-events/yoga')).createEventTarget({ pubsub });
+  assert.ok((await load('graphql-mongodb-events/yoga')).useResume({ pubsub }).onSubscribe);
+  assert.ok((await load('graphql-mongodb-events/client')).createResumingClient);
   const mercurius = (await load('graphql-mongodb-events/mercurius')).createMercuriusPubSub({ pubsub });
   const heard = Promise.all([once(emitter, 'yoga'), once(emitter, 'mercurius')]);
   target.dispatchEvent({ type: 'yoga', detail: 1 });
