@@ -72,6 +72,7 @@ export default defineConfig(
         'no-unsafe-argument',
         'no-unsafe-assignment',
         'no-unsafe-call',
+        'no-unsafe-enum-comparison',
         'no-unsafe-member-access',
         'no-unsafe-return',
       ].map((rule) => [`@typescript-eslint/${rule}`, 'off']),

@@ -2,7 +2,7 @@ import type { IncomingMessage, Server } from 'node:http';
 import { type ExecutionArgs, GraphQLError, type GraphQLSchema, parse, validate } from 'graphql';
 import type { MongodbPubSub } from 'graphql-mongodb-events';
 import { batchWrites, createSharedSubscribe, withResume } from 'graphql-mongodb-events/graphql';
-import type { Disposable, SubscribePayload } from 'graphql-ws';
+import type { Disposable, ServerOptions, SubscribePayload } from 'graphql-ws';
 import { useServer } from 'graphql-ws/use/ws';
 import { WebSocketServer } from 'ws';
 import { type Config, LIMITS } from './config';
@@ -20,20 +20,14 @@ export function serveSockets(server: Server, schema: GraphQLSchema, pubsub: Mong
     verifyClient: ({ req }: { req: IncomingMessage }, done) => done(isOwnOrigin(req, config), 403),
   });
   batchWrites(sockets);
-  return useServer(
-    withResume(
-      {
-        onConnect: ({ connectionParams }) => hasToken(connectionParams?.authorization, config),
-        onSubscribe: ({ subscriptions }, _id, payload) =>
-          Object.keys(subscriptions).length > LIMITS.subscriptionsPerSocket ? [tooMany()] : prepare(schema, payload),
-        // No result here depends on who asks. If yours do, return the user's id or role.
-        subscribe: createSharedSubscribe({ shareKey: () => 'everyone' }),
-      },
-      // All clients are one user here. If yours are not, add `identify`.
-      { pubsub },
-    ),
-    sockets,
-  );
+  const options: ServerOptions = {
+    onConnect: ({ connectionParams }) => hasToken(connectionParams?.authorization, config),
+    onSubscribe: ({ subscriptions }, _id, payload) =>
+      Object.keys(subscriptions).length > LIMITS.subscriptionsPerSocket ? [tooMany()] : prepare(schema, payload),
+    // No result here depends on who asks. If yours do, return the user's id or role, and give withResume `identify`.
+    subscribe: createSharedSubscribe({ shareKey: () => 'everyone' }),
+  };
+  return useServer(withResume(options, { pubsub }), sockets);
 }
 
 /** Left to itself, graphql-ws parses without a limit and answers a syntax error by closing the socket. */

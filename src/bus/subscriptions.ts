@@ -60,6 +60,10 @@ export class Subscriptions {
     return this.#all.size;
   }
 
+  get closed(): boolean {
+    return this.#lifetime.signal.aborted;
+  }
+
   /** Starts the reader, unless it is running. */
   start(): void {
     if (this.#running) return;

@@ -1,25 +1,22 @@
 import { type Interest, type PushResult, Subscriber } from '../bus/subscriber';
 import type { Subscriptions } from '../bus/subscriptions';
 import type { Message } from '../bus/types';
-import { type Mailbox, MailboxIterator } from './mailbox';
-import type { PubSubIterator } from './types';
+import type { Mailbox } from './mailbox';
 
-export class IteratorSubscriber<T> extends Subscriber {
+export class IteratorSubscriber<T, Out = T> extends Subscriber {
   constructor(
     interest: Interest,
-    readonly mailbox: Mailbox<T>,
+    readonly mailbox: Mailbox<T, Out>,
     private readonly project: (message: Message) => T,
   ) {
     super(interest);
   }
 
-  /** Starts to listen, and stops when the iterator is ended. */
-  iterate(subscriptions: Subscriptions): PubSubIterator<T> {
-    if (this.mailbox.open) {
-      this.mailbox.onEnd = () => subscriptions.remove(this);
-      void subscriptions.add(this);
-    }
-    return new MailboxIterator(this.mailbox);
+  /** Listens until the mailbox is ended. */
+  listen(subscriptions: Subscriptions): void {
+    if (!this.mailbox.open) return;
+    this.mailbox.onEnd = () => subscriptions.remove(this);
+    void subscriptions.add(this);
   }
 
   deliver(message: Message): PushResult {

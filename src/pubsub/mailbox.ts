@@ -13,16 +13,16 @@ interface Pull<T> {
 
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
-/** The bounded queue between a producer that never waits and an iterator's consumer. */
-export class Mailbox<T> {
+/** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may hand over `Out`. */
+export class Mailbox<T, Out = T> {
   /** Called once, when the mailbox takes no more. */
   onEnd: (() => void) | undefined;
   #open = true;
   #error: Error | undefined;
   #items: Fifo<T> | undefined;
-  #pull: Pull<T> | undefined;
+  #pull: Pull<Out> | undefined;
   /** Pulls behind `#pull`. Few consumers call `next()` again before it has settled. */
-  #laterPulls: Pull<T>[] | undefined;
+  #laterPulls: Pull<Out>[] | undefined;
   #onDrained: (() => void) | undefined;
   /** False once the consumer has been given a turn and has not used it. */
   #responsive = true;
@@ -72,7 +72,7 @@ export class Mailbox<T> {
   add(item: T): void {
     if (!this.#open) return;
     const pull = this.#takePull();
-    if (pull) pull.resolve({ done: false, value: item });
+    if (pull) pull.resolve(this.handOver(item));
     else (this.#items ??= new Fifo()).push(item);
   }
 
@@ -103,7 +103,7 @@ export class Mailbox<T> {
     this.end();
   }
 
-  next(): Promise<IteratorResult<T>> {
+  next(): Promise<IteratorResult<Out>> {
     this.#responsive = true;
     if (this.#items?.length) {
       const value = this.#items.shift()!;
@@ -111,7 +111,7 @@ export class Mailbox<T> {
         this.#onDrained();
         this.#onDrained = undefined;
       }
-      return Promise.resolve({ done: false, value });
+      return Promise.resolve(this.handOver(value));
     }
     if (this.#open) {
       return new Promise((resolve, reject) => {
@@ -121,10 +121,18 @@ export class Mailbox<T> {
     }
     const error = this.#error;
     this.#error = undefined;
+    return this.handOverEnd(error);
+  }
+
+  protected handOver(item: T): IteratorResult<Out> {
+    return { done: false, value: item as unknown as Out };
+  }
+
+  protected handOverEnd(error: Error | undefined): Promise<IteratorResult<Out>> {
     return error ? Promise.reject(error) : Promise.resolve(DONE);
   }
 
-  #takePull(): Pull<T> | undefined {
+  #takePull(): Pull<Out> | undefined {
     const pull = this.#pull;
     this.#pull = this.#laterPulls?.shift();
     return pull;

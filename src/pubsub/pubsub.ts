@@ -9,7 +9,7 @@ import type { AnyPayload, Message } from '../bus/types';
 import { Database } from '../database/database';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
-import { Mailbox } from './mailbox';
+import { Mailbox, MailboxIterator } from './mailbox';
 import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
 import type {
   AnyTopics,
@@ -223,10 +223,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     bus.checkOpen();
     const interest = checkInterest(topics, options);
     const buffer = checkBufferOptions(options);
-    return (
-      currentInterceptor()?.iterator({ bus, interest, buffer, project }) ??
-      new IteratorSubscriber(interest, new Mailbox<T>(buffer), project).iterate(bus.subscriptions)
-    );
+    const interceptor = currentInterceptor();
+    if (interceptor) return interceptor.iterator({ bus, interest, buffer, project });
+    const mailbox = new Mailbox<T>(buffer);
+    new IteratorSubscriber(interest, mailbox, project).listen(bus.subscriptions);
+    return new MailboxIterator(mailbox);
   }
 }
 

@@ -6,6 +6,7 @@ export const UNKNOWN = 'unknown';
 
 /** A frame: a result of graphql's, or a position. */
 export interface Result {
+  data?: unknown;
   errors?: readonly unknown[] | undefined;
   extensions?: Record<string, unknown> | undefined;
 }

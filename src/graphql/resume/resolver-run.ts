@@ -10,6 +10,8 @@ import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 /** How long a resolver has to make its iterators. A stream with none by then is plain. */
 const SCOPE_MS = 30_000;
 
+type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'release'>;
+
 export type Subscribe = () => unknown;
 
 /** `'own'` starts wherever the resolver says, and `'now'` with live messages whatever it says. */
@@ -38,7 +40,9 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   readonly #scopeTimer = setTimeout(() => this.#onScopeOver(), SCOPE_MS).unref();
   readonly #from: Point | undefined;
   readonly #progress: Progress;
-  readonly #iterators: Pick<TrackedIterator<unknown>, 'pulls' | 'waitsLive' | 'watcher'>[] = [];
+  readonly #iterators: AnyIterator[] = [];
+  /** The first of them. With a second, the place is lost. */
+  #tracked: AnyIterator | undefined;
   #iteratorEnded = false;
   #preamble = 0;
   #results: AsyncIterator<Result> | undefined;
@@ -64,7 +68,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   /** Whether all that it lacks for a point is that the live reader finishes a document. */
   get waitsLive(): boolean {
-    return this.#state === 'tracked' && this.#pulling && this.#iterators[0]!.waitsLive;
+    return this.#state === 'tracked' && this.#pulling && this.#tracked!.waitsLive;
   }
 
   /** How many documents the live reader had passed when the last message arrived. */
@@ -114,7 +118,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     if (this.closed) return Promise.resolve();
     this.#state = 'closed';
     this.closeScope();
-    for (const iterator of this.#iterators) iterator.watcher = undefined;
+    for (const iterator of this.#iterators) iterator.release();
     return this.#endResults();
   }
 
@@ -123,6 +127,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     const interest = this.start === 'own' ? request.interest : { ...request.interest, after: undefined };
     const iterator = new TrackedIterator({ ...request, interest }, isTracked ? this.#from : undefined, this);
     this.#iterators.push(iterator);
+    this.#tracked ??= iterator;
     this.replays ||= this.#from !== undefined || interest.after !== undefined;
     if (!isTracked) this.#loseTrack();
     return iterator;
@@ -135,7 +140,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   pulled(): void {
     if (this.#state === 'starting' || this.#state === 'plain') this.#state = 'tracked';
     // It reads ahead.
-    if (this.#iterators[0]!.pulls > 0 || (!this.#pulling && this.#progress.last)) this.#loseTrack();
+    if (this.#tracked!.awaited || (!this.#pulling && this.#progress.last)) this.#loseTrack();
   }
 
   took(message: Taken): void {
@@ -148,7 +153,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   ended(bus: Bus, error?: unknown): void {
     this.#iteratorEnded = true;
-    const cause = error ?? (bus.closed ? closed('MongodbPubSub') : undefined);
+    const cause = error ?? (bus.subscriptions.closed ? closed('MongodbPubSub') : undefined);
     if (cause !== undefined) this.listener.broken(cause);
   }
 
@@ -157,7 +162,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     if (this.closed) return;
     if (step.done) return this.#from && !this.listens ? this.listener.misplaced() : this.listener.ended();
     // It has not come of the last message, or the wrapper reads ahead.
-    if (this.#state === 'tracked' && this.#iterators[0]!.pulls > 0) this.#loseTrack();
+    if (this.#state === 'tracked' && this.#tracked!.awaited) this.#loseTrack();
 
     if (this.#state === 'untracked') this.listener.result(step.value, UNKNOWN);
     else if (this.#state === 'tracked') this.#onResult(step.value);

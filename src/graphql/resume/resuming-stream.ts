@@ -1,5 +1,6 @@
 import { closed, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { Bus } from '../../bus/bus';
+import type { DirectWriter } from './direct-writer';
 import type { PositionTicker, Ticked } from './position-ticker';
 import type { Point } from './progress';
 import { type Gap, gapOf, isInterruption, type Result, type Resume, UNKNOWN, UNKNOWN_PLACE } from './protocol';
@@ -11,6 +12,8 @@ export interface StreamOptions {
   ticker: PositionTicker;
   cursors: SignedCursors;
   subscribe: Subscribe;
+  /** Sends results past the stream's consumer, where it can. */
+  writer?: Pick<DirectWriter, 'write'> | undefined;
   /** The stream cannot go on here and now. Returns its last frame, or throws its error. */
   interrupt(error: MongodbEventsError): Result;
   /** What the client may see of an error that ends the stream. */
@@ -89,6 +92,8 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     }
     this.sentAtDocument = this.#run.documentsAtMessage;
     const resume: Resume = { cursor: this.#cursorOf(point) };
+    // A consumer that waits has sent all earlier frames.
+    if (this.#resolve && this.options.writer?.write(result, resume.cursor, this.#pullAgain)) return;
     this.#send({ ...result, extensions: result.extensions ? { ...result.extensions, resume } : { resume } });
   }
 
@@ -127,6 +132,10 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
       return DONE;
     });
   }
+
+  readonly #pullAgain = (): void => {
+    if (this.#resolve) this.#run.pull();
+  };
 
   async #restart(gap: Gap): Promise<void> {
     // The last run of the resolver may still be on the stack.

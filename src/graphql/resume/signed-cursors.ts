@@ -21,8 +21,8 @@ export class SignedCursors {
     this.#key = createHmac('sha256', secret).update(JSON.stringify(parts, inOneOrder)).digest('base64url');
   }
 
-  write({ preamble, results, rereadFrom = '', rereadTo = '', place }: Point, now: number): string {
-    const body = `${now.toString(36)}:${preamble}:${results ?? ''}:${rereadFrom}:${rereadTo}:${place}:`;
+  write(point: Point, now: number): string {
+    const body = bodyOf(point, now);
     return body + this.#tag(body);
   }
 
@@ -49,6 +49,21 @@ export class SignedCursors {
   #tag(body: string): string {
     return hash('sha256', this.#key + body, 'base64url').slice(0, TAG_LENGTH);
   }
+}
+
+let latest: { point: Point; now: number; body: string } | undefined;
+
+/** The subscribers of a topic come to the same point one after the other, so the last text is kept. */
+function bodyOf(point: Point, now: number): string {
+  const { preamble, results, rereadFrom, rereadTo, place } = point;
+  const known = latest?.now === now ? latest.point : undefined;
+  const isSame = known?.place === place && known.results === results && known.preamble === preamble;
+  if (isSame && known.rereadFrom === rereadFrom && known.rereadTo === rereadTo) return latest!.body;
+  return (latest = {
+    point,
+    now,
+    body: [now.toString(36), preamble, results, rereadFrom, rereadTo, place, ''].join(':'),
+  }).body;
 }
 
 /** Some clients write the keys of an object in a new order each time. */

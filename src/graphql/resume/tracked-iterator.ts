@@ -1,11 +1,10 @@
 import type { Bus } from '../../bus/bus';
 import { TRAIL_SIGN } from '../../bus/places';
-import type { Interest } from '../../bus/subscriber';
 import type { Message } from '../../bus/types';
 import { isExpired } from '../../channel/cursor';
 import type { IteratorRequest } from '../../pubsub/interception';
 import { IteratorSubscriber } from '../../pubsub/iterator-subscriber';
-import { Mailbox } from '../../pubsub/mailbox';
+import { type BufferOptions, Mailbox } from '../../pubsub/mailbox';
 import type { PubSubIterator } from '../../pubsub/types';
 import type { Point, Taken } from './progress';
 
@@ -22,45 +21,74 @@ interface Item<T> extends Taken {
   value: T;
 }
 
+/** All live subscribers get a message one after the other, and can share its item. */
+let latest: { message: Message; item: Item<unknown> } | undefined;
+
+/** It tells of a message as it hands that over, because a promise in between would cost each result a tenth more. */
+class WatchedMailbox<T> extends Mailbox<Item<T>, T> {
+  constructor(
+    buffer: BufferOptions,
+    private readonly owner: TrackedIterator<T>,
+    private readonly atEnd: (error: Error | undefined) => Promise<IteratorResult<T>> | undefined,
+  ) {
+    super(buffer);
+  }
+
+  protected override handOver(item: Item<T>): IteratorResult<T> {
+    this.owner.watcher?.took(item);
+    return { done: false, value: item.value };
+  }
+
+  protected override handOverEnd(error: Error | undefined): Promise<IteratorResult<T>> {
+    return this.atEnd(error) ?? super.handOverEnd(error);
+  }
+}
+
 /** One of our iterators, which says what its consumer does with it. From a point, it rereads what that names first. */
 export class TrackedIterator<T> implements PubSubIterator<T> {
-  /** Pulls that have not settled. */
-  pulls = 0;
   readonly #bus: Bus;
-  readonly #subscriber: IteratorSubscriber<Item<T>>;
-  readonly #items: PubSubIterator<Item<T>>;
-  #reread: PubSubIterator<Item<T>> | undefined;
-  #mayExpire = false;
+  readonly #subscriber: IteratorSubscriber<Item<T>, T>;
+  /** That of the subscriber, or of the reread while that lasts. */
+  #mailbox: WatchedMailbox<T>;
+  #pulled = false;
 
   constructor(
-    { bus, interest, buffer, project }: IteratorRequest<T>,
+    request: IteratorRequest<T>,
     from: Point | undefined,
     /** Without one it is an ordinary iterator. */
     public watcher: IteratorWatcher | undefined,
   ) {
-    const { subscriptions } = (this.#bus = bus);
-    const { places } = subscriptions;
-    const listen = (more: Partial<Interest>, itemOf: (message: Message) => Item<T>): IteratorSubscriber<Item<T>> =>
-      new IteratorSubscriber({ ...interest, ...more }, new Mailbox(buffer), itemOf);
-
-    this.#subscriber = listen(from ? { after: from.place } : {}, (message) => {
+    const { bus, interest, buffer, project } = request;
+    const { places } = (this.#bus = bus).subscriptions;
+    this.#mailbox = new WatchedMailbox(buffer, this, (error) => void this.watcher?.ended(bus, error));
+    const itemOf = (message: Message): Item<T> => {
+      const { replay } = this.#subscriber;
+      const value = project(message);
+      if (latest?.message === message && latest.item.value === value) return latest.item as Item<T>;
       const { cursor } = message;
-      const place = cursor + (this.#subscriber.replay ?? places).trail;
-      return { value: project(message), cursor, place, documents: places.documents, resultsHad: 0 };
-    });
+      const item = {
+        value,
+        cursor,
+        place: cursor + (replay ?? places).trail,
+        documents: places.documents,
+        resultsHad: 0,
+      };
+      latest = { message, item };
+      return item;
+    };
+    this.#subscriber = new IteratorSubscriber(
+      { ...interest, after: from?.place ?? interest.after },
+      this.#mailbox,
+      itemOf,
+    );
     this.#subscriber.joined = () => this.watcher?.waits();
-    this.#items = this.#subscriber.iterate(subscriptions);
+    this.#subscriber.listen(bus.subscriptions);
+    if (from && (from.results !== undefined || from.rereadFrom !== undefined)) this.#reread(request, from);
+  }
 
-    if (from && (from.results !== undefined || from.rereadFrom !== undefined)) {
-      const last = from.rereadTo ?? from.place.split(TRAIL_SIGN)[0]!;
-      // Messages that had no result, and that the channel has overwritten since, were filtered out.
-      this.#mayExpire = from.results === undefined;
-      this.#reread = listen({ after: last, rereadFrom: from.rereadFrom ?? last }, (message) => {
-        const { cursor } = message;
-        const resultsHad = cursor === last ? (from.results ?? Infinity) : Infinity;
-        return { value: project(message), cursor, place: from.place, documents: places.documents, resultsHad };
-      }).iterate(subscriptions);
-    }
+  /** Whether a pull is waiting for a message. */
+  get awaited(): boolean {
+    return this.#mailbox.awaited;
   }
 
   /** Whether its consumer has had every message so far, and waits for a live one. */
@@ -68,15 +96,21 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
     return this.#subscriber.mailbox.awaited && !this.#subscriber.replay;
   }
 
+  /** Its run is over. If nothing has pulled it by now, nobody is left to end it. */
+  release(): void {
+    this.watcher = undefined;
+    if (!this.#pulled) void this.return();
+  }
+
   next(): Promise<IteratorResult<T>> {
+    this.#pulled = true;
     this.watcher?.pulled();
-    this.pulls++;
     return this.#pull();
   }
 
   async return(value?: unknown): Promise<IteratorResult<T>> {
-    void this.#reread?.return();
-    void this.#items.return();
+    this.#subscriber.mailbox.cancel();
+    this.#mailbox.cancel();
     this.watcher?.ended(this.#bus);
     return { done: true, value };
   }
@@ -91,40 +125,39 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
   }
 
   #pull(): Promise<IteratorResult<T>> {
-    if (this.#reread) {
-      return this.#reread
-        .next()
-        .then((step) => (step.done ? this.#endReread() : this.#onStep(step)), this.#onRereadError);
-    }
-    const step = this.#items.next().then(this.#onStep, this.#onError);
-    this.watcher?.waits();
+    const step = this.#mailbox.next();
+    if (this.#mailbox.awaited) this.watcher?.waits();
     return step;
   }
 
-  #endReread(): Promise<IteratorResult<T>> {
-    this.#reread = undefined;
-    return this.#pull();
+  #reread({ bus, interest, buffer, project }: IteratorRequest<T>, from: Point): void {
+    const { subscriptions } = bus;
+    const live = this.#mailbox;
+    const last = from.rereadTo ?? from.place.split(TRAIL_SIGN)[0]!;
+    this.#mailbox = new WatchedMailbox(buffer, this, (error) => {
+      // Messages that had no result, and that the channel has overwritten since, were filtered out.
+      if (error && !(from.results === undefined && isExpired(error))) {
+        live.cancel();
+        return void this.watcher?.ended(bus, error);
+      }
+      this.#mailbox = live;
+      return this.#pull();
+    });
+    const itemOf = (message: Message): Item<T> => {
+      const { cursor } = message;
+      const resultsHad = cursor === last ? (from.results ?? Infinity) : Infinity;
+      return {
+        value: project(message),
+        cursor,
+        place: from.place,
+        documents: subscriptions.places.documents,
+        resultsHad,
+      };
+    };
+    new IteratorSubscriber(
+      { ...interest, after: last, rereadFrom: from.rereadFrom ?? last },
+      this.#mailbox,
+      itemOf,
+    ).listen(subscriptions);
   }
-
-  readonly #onStep = (step: IteratorResult<Item<T>>): IteratorResult<T> => {
-    this.pulls--;
-    if (step.done) {
-      this.watcher?.ended(this.#bus);
-      return step;
-    }
-    this.watcher?.took(step.value);
-    return { done: false, value: step.value.value };
-  };
-
-  readonly #onError = (error: unknown): never => {
-    this.pulls--;
-    this.watcher?.ended(this.#bus, error);
-    throw error;
-  };
-
-  readonly #onRereadError = (error: unknown): Promise<IteratorResult<T>> => {
-    if (this.#mayExpire && isExpired(error)) return this.#endReread();
-    void this.#items.return();
-    return this.#onError(error);
-  };
 }

@@ -3,6 +3,7 @@ import { checkFunction, describe, optional } from '../../base/checks';
 import { invalid, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
 import { clientError, toClientError } from '../client-errors';
+import { DirectWriter } from './direct-writer';
 import { isInterruption, isPosition, type Result, resumeOf } from './protocol';
 import { type ResumeOptions, Resumer } from './resumer';
 
@@ -52,7 +53,10 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   };
   const forClient = (error: unknown): unknown => (isOurError(error) ? toClientError(error, report) : error);
 
-  // graphql-ws 5 passes a message where 6 passes its id and its payload. Both end with the arguments and the result.
+  /** By the arguments of their operations. */
+  const writers = new WeakMap<object, DirectWriter>();
+
+  // The parameters of both hooks end with the arguments and the result.
   const operate: Hook = async (...parameters) => {
     if (parameters.at(-1) !== POSTPONED) return onOperation?.(...parameters);
     const args = parameters.at(-2) as ExecutionArgs;
@@ -60,10 +64,12 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
       const results = await subscribe(args);
       return (await onOperation?.(...parameters.slice(0, -1), results)) || results;
     };
-    const request = requestOf(parameters);
+    const { id, request } = messageOf(parameters);
     if (request == null) return open();
+    const writer = onNext || 'jsonMessageReplacer' in serverOptions ? undefined : DirectWriter.for(parameters[0], id);
+    if (writer) writers.set(args, writer);
     try {
-      return await resumer.subscribe(checkRequest(request), args, { subscribe: open, interrupt, forClient });
+      return await resumer.subscribe(checkRequest(request), args, { subscribe: open, writer, interrupt, forClient });
     } catch (error) {
       return failing(() => (isInterruption(error) ? interrupt(error) : toClientError(error, report)));
     }
@@ -72,18 +78,33 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   // The user's hook sees no position, and may return a result that has lost its cursor.
   const next: Hook = async (...parameters) => {
     const result = parameters.at(-1) as Result;
-    const resume = requestOf(parameters) == null ? undefined : resumeOf(result);
+    const resume = messageOf(parameters).request == null ? undefined : resumeOf(result);
     if (resume && isPosition(result)) return undefined;
     const changed = (await onNext!(...parameters)) as Result | undefined;
     return changed && resume ? { ...changed, extensions: { ...changed.extensions, resume } } : changed;
   };
 
-  return { ...serverOptions, subscribe: () => POSTPONED, onOperation: operate, ...(onNext && { onNext: next }) };
+  // A call to this shows that it has not been replaced, which a direct writer would not notice.
+  const allowWriter: Hook = (...parameters) => {
+    const writer = writers.get(parameters.at(-2) as object);
+    if (writer) writer.allowed = true;
+  };
+
+  return {
+    ...serverOptions,
+    subscribe: () => POSTPONED,
+    onOperation: operate,
+    onNext: onNext ? next : allowWriter,
+  };
 }
 
-function requestOf([, idOrMessage, payload]: unknown[]): unknown {
-  const request = typeof idOrMessage === 'string' ? payload : (idOrMessage as { payload?: unknown }).payload;
-  return (request as Result | undefined)?.extensions?.resume;
+/** graphql-ws 5 passes a hook the message, where 6 passes its id and its payload. */
+function messageOf([, first, second]: unknown[]): { id: string; request: unknown } {
+  const { id, payload } = (typeof first === 'string' ? { id: first, payload: second } : first) as {
+    id: string;
+    payload?: Result;
+  };
+  return { id, request: payload?.extensions?.resume };
 }
 
 function checkRequest(request: unknown): string | null {

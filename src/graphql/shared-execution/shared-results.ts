@@ -1,5 +1,6 @@
 import { execute, type ExecutionArgs, type ExecutionResult } from 'graphql';
 import { ignore } from '../../base/async';
+import { markShared } from './shared-json';
 
 type Step = IteratorResult<ExecutionResult>;
 
@@ -85,7 +86,9 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
     // An execution that is not new to this subscriber is of an earlier publish of the same object.
     if (!execution || execution.serial <= this.#serial) {
       const fresh = (execution = { serial: ++audience.serial, step: this.#execute(event) });
-      if (fresh.step instanceof Promise) fresh.step.then((step) => (fresh.step = step), ignore);
+      const keep = (step: Step): void => markShared((fresh.step = step).value as ExecutionResult);
+      if (fresh.step instanceof Promise) fresh.step.then(keep, ignore);
+      else keep(fresh.step);
       audience.executions.set(event, fresh);
     }
     this.#serial = execution.serial;
