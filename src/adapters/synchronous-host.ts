@@ -34,7 +34,7 @@ export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: 
   bus.checkOpen();
   const subscriber = new HostSubscriber(topics, pattern, listener);
   void bus.subscriptions.add(subscriber);
-  currentInterceptor()?.callback();
+  currentInterceptor()?.callback(bus);
   return () => bus.subscriptions.remove(subscriber);
 }
 

@@ -2,7 +2,7 @@ import { deferred } from '../base/async';
 import { Trail } from '../channel/capped/trail';
 import { type Cursor, END_OF_DOCUMENT, foreignCursor, isExpired, parseCursor } from '../channel/cursor';
 import type { Locate, Replays, ReplayTarget } from '../channel/replay/replays';
-import { type Entry, isOnlyTime } from '../channel/transport';
+import type { Entry } from '../channel/transport';
 import { countMessages } from './decoder';
 import { TRAIL_SIGN } from './places';
 import type { Interest } from './subscriber';
@@ -14,13 +14,14 @@ export interface Recipient {
   gap(): void;
   /** Makes it a live subscriber. */
   join(): void;
-  end(): void;
+  end(error?: Error): void;
 }
 
 /** One subscriber's way through stored messages: from its place to the live reader, or over a stretch once more. */
 export class Replay {
   /** Resolves when its starting point is known to exist. */
   readonly started = deferred();
+  hasStarted = false;
   readonly #stopped = new AbortController();
   #trail: Trail | undefined;
 
@@ -51,19 +52,19 @@ export class Replay {
   #goOn(from: Cursor | 'earliest'): ReplayTarget {
     const { recipient } = this;
     const index = from === 'earliest' ? -1 : from.index;
-    const isBefore = ({ time }: Entry): boolean => isOnlyTime(from) && time! <= from.time;
     return {
       started: async (first, locate) => {
         if (first && index !== END_OF_DOCUMENT && index >= countMessages(first)) throw foreignCursor();
+        this.hasStarted = true;
         this.started.resolve();
         const base = this.#trail && (await ifStored(locate, { id: this.#trail.base }));
         if (!base) this.#trail = undefined;
         if (first) await recipient.deliver(first, index);
         return base ?? first;
       },
-      entry: (entry) =>
-        isBefore(entry) || this.#trail?.pass(entry.id) === false ? undefined : recipient.deliver(entry),
+      entry: (entry) => (this.#trail?.pass(entry.id) === false ? undefined : recipient.deliver(entry)),
       gap: () => recipient.gap(),
+      failed: (error) => recipient.end(error),
       join: () => {
         // A document that was rolled back could still come again, and be a repeat.
         if (this.#trail?.met === false) recipient.gap();
@@ -90,6 +91,7 @@ export class Replay {
       },
       entry: (entry) => (entry.id === last.id ? finish(-1) : recipient.deliver(entry)),
       gap: () => recipient.gap(),
+      failed: (error) => recipient.end(error),
       // On this member the last lies before the first.
       join: () => finish(-1),
     };

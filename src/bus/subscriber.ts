@@ -68,5 +68,8 @@ export class CallbackSubscriber extends Subscriber {
 
   gap(): void {}
 
-  end(): void {}
+  /** A replay has failed after `subscribe` had resolved. */
+  end(error?: Error): void {
+    if (error && this.replay?.hasStarted) this.onError(error);
+  }
 }

@@ -5,7 +5,8 @@ import { watchSocket } from './watch-socket';
 export interface ResumingClientOptions {
   /**
    * Results may have been missed. The subscription is live again when this is called, so a refetch here misses nothing.
-   * Without it, the subscription ends with an error that has the code in `extensions.code`.
+   * Without it, the subscription ends with an error that has the code in `extensions.code`. If this throws or rejects,
+   * it ends with that.
    */
   onGap?: (gap: { operationName: string | undefined; code: string }) => unknown;
   /**
@@ -71,9 +72,8 @@ export function createResumingClient<C extends { subscribe: unknown; terminate()
       if (gap) {
         const { code, message } = gap;
         if (!onGap) return end(() => sink.error([{ message, extensions: { code } }]));
-        // What it throws must not close the socket.
         const operationName = payload.operationName ?? /subscription\s+(\w+)/.exec(payload.query)?.[1];
-        void (async () => onGap({ operationName, code }))();
+        (async () => onGap({ operationName, code }))().catch((cause) => end(() => sink.error(cause)));
       }
       if (!mark) sink.next(frame);
       else if (!isEmpty(result)) sink.next(isEmpty(others) ? result : { ...result, extensions: others });

@@ -23,6 +23,7 @@ export interface Sink {
 
 export interface Socket {
   readyState: number;
+  terminate?: unknown;
   onmessage: unknown;
   send(data: string): void;
 }

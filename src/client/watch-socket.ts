@@ -16,14 +16,23 @@ export function watchSocket(client: Client, intervalMs: number, isNeeded: () => 
   };
   const stop = (): void => clearInterval(timer);
 
-  client.on('opened', (opened: Socket) => {
+  const start = (): void => {
     stop();
-    socket = opened;
     quietTicks = 0;
     timer = setInterval(tick, intervalMs);
+  };
+
+  client.on('opened', (opened: Socket) => {
+    socket = opened;
+    start();
   });
   client.on('message', () => (quietTicks = 0));
   client.on('closed', stop);
-  // A socket that was given up may thaw, and its frames would mix with those of the next.
-  client.on('connecting', () => socket && (socket.onmessage = null));
+  client.on('connecting', () => {
+    if (!socket) return;
+    // A socket that was given up may thaw, and its frames would mix with those of the next.
+    socket.onmessage = null;
+    // A handshake can hang too. But a socket of Node's package ws, if it is ended then, throws where nobody can catch it.
+    if (!socket.terminate) start();
+  });
 }

@@ -17,7 +17,7 @@ export interface Interceptor {
   /** Makes the iterator in place of the MongodbPubSub. */
   iterator<T>(request: IteratorRequest<T>): PubSubIterator<T>;
   /** A subscription with a callback was made. */
-  callback(): void;
+  callback(bus: Bus): void;
 }
 
 /** Timers and sockets that were made in a scope keep it for their whole life, so it is emptied when it is over. */

@@ -99,7 +99,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
       const subscribed = this.#subscribe(
         new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error),
       );
-      currentInterceptor()?.callback();
+      currentInterceptor()?.callback(this.#bus);
       // A failure of the database goes to 'error' as well, and must not end a process that does not await this.
       if (options?.after == null) subscribed.catch(ignore);
       return subscribed;

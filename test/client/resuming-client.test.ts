@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
 import { createClient } from 'graphql-ws';
@@ -5,7 +7,7 @@ import { WebSocket } from 'ws';
 import { freePort } from '../../scripts/ports';
 import { createResumingClient } from '../../src/client';
 import { follow, QUERY, resumingClient, setUp } from '../graphql/resume/support';
-import { next, take, until } from '../support/harness';
+import { cleanUp, next, take, until } from '../support/harness';
 
 it('replaces a socket that has gone silent, and keeps one that is only quiet', async () => {
   const { publish, subscribe, proxy, plain, gaps } = await setUp({ client: { pingIntervalMs: 300 } });
@@ -109,4 +111,39 @@ it('bundles for a browser from its own files alone, in under 2 kB', async () => 
 
   expect(Object.keys(metafile.inputs).filter((path) => !path.startsWith('src/client/'))).toEqual([]);
   expect(gzipSync(outputFiles[0]!.contents).length).toBeLessThan(2000);
+});
+
+it("gives up a handshake that is never answered, on a socket like a browser's", async () => {
+  const { server, publish } = await setUp();
+  class BrowserSocket extends WebSocket {
+    constructor(url: string, protocol: string) {
+      super(url, protocol);
+      Object.assign(
+        this.on('error', () => {}),
+        { terminate: undefined },
+      );
+    }
+  }
+  const remote = await resumingClient(server.port, { pingIntervalMs: 300 }, { webSocketImpl: BrowserSocket });
+  const feed = follow(remote.client);
+  await until(() => remote.positions() > 0);
+  const mute = createServer((socket) => {
+    cleanUp(() => socket.destroy());
+    remote.route.port = server.port;
+  });
+  cleanUp(() => mute.close());
+  await once(mute.listen((remote.route.port = await freePort()), '127.0.0.1'), 'listening');
+
+  await remote.offline(() => publish([1, 'last']));
+
+  expect(await feed.before()).toEqual([1]);
+});
+
+it('ends with the error of an onGap that fails', async () => {
+  const { publisher, subscribe } = await setUp({ client: { onGap: () => Promise.reject(new Error('No refetch.')) } });
+  const feed = await subscribe();
+
+  await publisher.reset({ force: true });
+
+  expect(await until(() => feed.errors[0])).toEqual(new Error('No refetch.'));
 });

@@ -185,6 +185,22 @@ describe("Yoga's useResume", () => {
     ]);
   });
 
+  it('leaves no subscriber for a client that goes before its response has begun', async () => {
+    const { url, publisher, subscribers } = await setUp('resuming');
+    const [arrived, controller] = [publisher.asyncIterator('hasty'), new AbortController()];
+    await publisher.ready();
+    fetch(address(url), { headers: { accept: 'text/event-stream', user: 'hasty' }, signal: controller.signal }).catch(
+      () => {},
+    );
+    await arrived.next();
+
+    controller.abort();
+
+    const { seen } = listen(address(url));
+    await until(() => seen.text.includes('id: '));
+    await subscribers(1);
+  });
+
   it("replays nothing for another user's Last-Event-ID", async () => {
     const { url, say } = await setUp('resuming');
     const idOf = (text: string) => /^id: (.+)\n/m.exec(text)?.[1];

@@ -1,4 +1,15 @@
-import { connect, failure, freshDb, open, range, record, takeUntilLast, TRANSPORTS } from '../support/harness';
+import { cursorPrefix } from '../../src/channel/cursor';
+import {
+  connect,
+  failure,
+  freshDb,
+  nextEvent,
+  open,
+  range,
+  record,
+  takeUntilLast,
+  TRANSPORTS,
+} from '../support/harness';
 
 describe.each(TRANSPORTS)('position() on the $transport transport', ({ transport, uri }) => {
   it.each([0, 3])('parts the %i messages before it from those after it, for any instance', async (count) => {
@@ -53,5 +64,34 @@ describe.each(TRANSPORTS)('position() on the $transport transport', ({ transport
     expect(commands.filter(({ commandName }) => commandName !== 'getMore').length).toBeLessThan(15);
     await pubsub.close();
     await expect(pubsub.position()).rejects.toEqual(failure('CLOSED'));
+  });
+});
+
+describe('a position on a change stream', () => {
+  const { transport, uri } = TRANSPORTS[1];
+
+  it.each(['reset', 'expired'])('does not replay from the oplog what has been %s', async (how) => {
+    const db = freshDb(uri);
+    const pubsub = open(db, { transport }).on('gap', () => {});
+    const after = await pubsub.position();
+    await pubsub.publish('t', 'erased');
+    await (how === 'reset' ? pubsub.reset({ force: true }) : db.collection('mubsub').deleteMany({}));
+
+    await expect(pubsub.asyncIterator('t', { after }).next()).rejects.toEqual(failure('CURSOR_EXPIRED'));
+    const error = nextEvent(pubsub, 'error');
+    await pubsub.subscribe('t', () => {}, { after });
+    expect(await error).toEqual(failure('CURSOR_EXPIRED'));
+  });
+
+  it('fails no other replay if its time is absurd', async () => {
+    const db = freshDb(uri);
+    const pubsub = open(db, { transport }).on('gap', () => {});
+    const after = await pubsub.position();
+    await pubsub.publish('t', 'last');
+    const absurd = `${cursorPrefix(`${db.databaseName}.mubsub`, { id: '0'.repeat(24), time: 1n })}0`;
+
+    const [, other] = [pubsub.asyncIterator('t', { after: absurd }), pubsub.asyncIterator('t', { after })];
+
+    expect(await takeUntilLast(other)).toEqual([]);
   });
 });

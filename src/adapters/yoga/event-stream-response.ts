@@ -1,4 +1,5 @@
 // Yoga's own response has no way to send an `id:`. This one has the same events otherwise.
+import { ignore } from '../../base/async';
 import { isPosition, type Result, resumeOf } from '../../graphql/resume/protocol';
 
 /** Proxies close a response that stays silent. */
@@ -14,7 +15,7 @@ const HEADERS = {
 /** Ends the response with no `complete`, so that the client comes back. */
 export const RECONNECT: Result = { extensions: { resume: { reconnect: true } } };
 
-interface FetchApi {
+export interface FetchApi {
   ReadableStream: typeof ReadableStream;
   Response: typeof Response;
 }
@@ -23,12 +24,18 @@ interface FormattedError {
   extensions?: Record<string, unknown>;
 }
 
-export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: FetchApi): Response {
+export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: FetchApi, left: AbortSignal): Response {
   const frames = results[Symbol.asyncIterator]();
   let ping: NodeJS.Timeout | undefined;
   let cancelled = false;
+  const cancel = async (): Promise<void> => {
+    cancelled = true;
+    clearInterval(ping);
+    await frames.return?.();
+  };
   const body = new fetchApi.ReadableStream<Uint8Array>({
     start(controller) {
+      if (left.aborted) return;
       controller.enqueue(Buffer.from(PING));
       ping = setInterval(() => controller.desiredSize! > 0 && controller.enqueue(Buffer.from(PING)), PING_MS).unref();
     },
@@ -46,12 +53,10 @@ export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: Fe
       }
       clearInterval(ping);
     },
-    async cancel() {
-      cancelled = true;
-      clearInterval(ping);
-      await frames.return?.();
-    },
+    cancel,
   });
+  // Nobody reads or cancels the response to a client that left before it began.
+  if (left.aborted) cancel().catch(ignore);
   return new fetchApi.Response(body, { headers: HEADERS });
 }
 

@@ -1,7 +1,7 @@
 import type { AnyPayload } from '../../bus/types';
 import { isInterruption, type Result } from '../../graphql/resume/protocol';
 import { type Operation, type ResumeOptions, Resumer } from '../../graphql/resume/resumer';
-import { eventStreamResponse, RECONNECT } from './event-stream-response';
+import { eventStreamResponse, type FetchApi, RECONNECT } from './event-stream-response';
 
 interface SubscribeEvent {
   args: AnyPayload;
@@ -10,7 +10,7 @@ interface SubscribeEvent {
 }
 
 interface ResultEvent {
-  request: object;
+  request: { signal: AbortSignal };
   result: unknown;
   setResultProcessor: (processor: (result: AnyPayload, fetchApi: AnyPayload) => AnyPayload, mediaType: string) => void;
 }
@@ -53,7 +53,9 @@ export function useResume<Context = AnyPayload>(options: ResumeOptions<Context>)
 
     onResultProcess({ request, result, setResultProcessor }) {
       if (!resuming.has(request) || !(Symbol.asyncIterator in (result as object))) return;
-      setResultProcessor(eventStreamResponse, 'text/event-stream');
+      const respond = (frames: AsyncIterable<Result>, fetchApi: FetchApi): Response =>
+        eventStreamResponse(frames, fetchApi, request.signal);
+      setResultProcessor(respond, 'text/event-stream');
     },
   };
 }

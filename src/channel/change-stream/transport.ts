@@ -50,7 +50,7 @@ async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Rec
     return time !== undefined && time < min ? time : min;
   }, timeOf(now));
   // A little more than is wanted serves the clients that come next.
-  return (await read(oldest - SECOND)) ?? (await read(oldest)) ?? NOTHING;
+  return (await read(oldest > SECOND ? oldest - SECOND : oldest)) ?? (await read(oldest)) ?? NOTHING;
 }
 
 async function readUpTo(

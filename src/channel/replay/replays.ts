@@ -12,6 +12,7 @@ const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
 const MAX_HISTORY_DOCUMENTS = 20_000;
 /** Clients that lost one server come back over a few seconds. The history waits for them. */
 const LINGER_MS = 5000;
+const CHECK_HOLDS_MS = 1000;
 
 type From = Position | 'earliest';
 
@@ -27,6 +28,8 @@ export interface ReplayTarget {
   /** The replay waits for a returned promise. */
   entry(entry: Entry): Promise<void> | void;
   gap(): void;
+  /** It must abort the replay's signal. */
+  failed(error: Error): void;
   /** The target has had every document that the live reader has begun to deliver, and none that it has not. */
   join(): void;
 }
@@ -35,6 +38,8 @@ export interface ReplayTarget {
 export class Replays {
   #history: History | undefined;
   #users = 0;
+  /** Replays from one position share the check of its first document. */
+  #checked: { id: string; at: number; stored: Promise<Set<string>> } | undefined;
   #linger: NodeJS.Timeout | undefined;
   readonly #loads = new Batcher<From, Entry | undefined>((wanted) => this.#load(wanted), { maxItems: 10_000 });
 
@@ -59,6 +64,7 @@ export class Replays {
     try {
       const locate = async (at: From): Promise<Entry | undefined> =>
         this.#held(at) ? this.#entryAt(at) : this.#loads.add(at);
+      if (isOnlyTime(from)) target = this.#unlessErased(from.time, target);
       let last = await target.started(await locate(from), locate);
       while (!signal.aborted) {
         if (last ? !history.get(last.id) : !this.#reachesBackTo(from)) {
@@ -73,6 +79,23 @@ export class Replays {
     } finally {
       this.#release();
     }
+  }
+
+  /** The oplog keeps inserts that have expired or were reset. A start that is no document must not reach those. */
+  #unlessErased(time: bigint, target: ReplayTarget): ReplayTarget {
+    let isChecked = false;
+    const check = async (entry: Entry): Promise<void> => {
+      if (this.#checked?.id !== entry.id || performance.now() - this.#checked.at > CHECK_HOLDS_MS) {
+        this.#checked = { id: entry.id, at: performance.now(), stored: this.#storedIds([entry.id]) };
+      }
+      if ((await this.#checked.stored).size === 0) return target.failed(expiredCursor());
+      isChecked = true;
+      await target.entry(entry);
+    };
+    return {
+      ...target,
+      entry: (entry) => (entry.time! <= time ? undefined : isChecked ? target.entry(entry) : check(entry)),
+    };
   }
 
   #held(from: From): boolean {

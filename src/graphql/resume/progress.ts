@@ -3,7 +3,7 @@
 
 /** A wrapper may run this many messages behind its results, */
 const MAX_LAG = 8;
-/** and may gather this many for one. One that takes more without a result is a filter. */
+/** and may gather about this many for one. */
 const MAX_GATHERED = 100;
 /** A message that has had no result while the channel moved on by this many documents was filtered out. */
 const MAX_HELD_DOCUMENTS = 1000;
@@ -17,8 +17,8 @@ export interface Point {
   /** The cursors of messages that the wrapper may still hold, and has to be given again. They default to `place`. */
   rereadFrom?: string | undefined;
   rereadTo?: string | undefined;
-  /** How many results came before the wrapper asked for a message, as a snapshot does. */
-  preamble: number;
+  /** The text of the run's `Opening`. */
+  opening: string;
 }
 
 /** A message that the wrapper has taken. */
@@ -27,6 +27,7 @@ export interface Taken {
   place: string;
   /** How many documents the live reader had passed when it arrived. */
   documents: number;
+  replayed: boolean;
   /** How many of its results the client has had before this run. */
   resultsHad: number;
 }
@@ -40,67 +41,61 @@ interface Start {
 
 /** Works out a stream's point. `documents` is always the number that the live reader has passed. */
 export class Progress {
-  #last: Taken | undefined;
+  last: Taken | undefined;
   #results = 0;
   #takes = 0;
-  #takesAtStart = 0;
-  #older: Start | undefined;
+  /** The latest start, and two that lie at least `MAX_LAG` messages apart. */
+  #latest: Start | undefined;
   #newer: Start | undefined;
-  /** `'direct'` while every message has had a result. */
-  #kind: 'direct' | 'may hold' | 'filter' = 'direct';
+  #older: Start | undefined;
+  /** Whether a message has ever had no result. */
+  #mayHold = false;
 
-  constructor(public preamble = 0) {}
+  constructor(private readonly opening: string) {}
 
-  get last(): Taken | undefined {
-    return this.#last;
+  /** Whether the last message has had fewer results than the client got for it. */
+  get fallsShort(): boolean {
+    const had = this.last?.resultsHad ?? 0;
+    return this.#results < had && had < Infinity;
   }
 
   took(message: Taken): void {
-    const { documents } = message;
-    if (this.#last && this.#results === 0) {
-      this.#gaveNothing();
+    if (this.last && this.#results === 0) {
+      this.#mayHold = true;
     } else {
-      this.#takesAtStart = this.#takes;
-      const newer = this.#newer;
-      if (!newer || this.#takes - newer.takes >= MAX_LAG || !isNear(newer, documents)) {
-        this.#older = newer;
-        this.#newer = { cursor: message.cursor, takes: this.#takes, documents };
-      }
+      this.#latest = { cursor: message.cursor, takes: this.#takes, documents: message.documents };
+      if (!this.#newer || this.#takes - this.#newer.takes >= MAX_LAG)
+        [this.#older, this.#newer] = [this.#newer, this.#latest];
     }
     this.#takes++;
-    this.#last = message;
+    this.last = message;
     this.#results = 0;
   }
 
   /** Counts a result of the last message, and returns whether it is new to the client. */
   gave(): boolean {
-    return ++this.#results > this.#last!.resultsHad;
+    return ++this.#results > this.last!.resultsHad;
   }
 
   /** The point after the latest result. */
   afterResult(documents: number): Point {
-    const { preamble } = this;
-    return { place: this.#last!.place, results: this.#results, rereadFrom: this.#heldSince(documents), preamble };
+    const { opening } = this;
+    return { place: this.last!.place, results: this.#results, rereadFrom: this.#heldSince(documents), opening };
   }
 
   /** The point at a later place, while the wrapper waits for a message. */
   at(place: string, documents: number): Point {
-    if (this.#last && this.#results === 0) this.#gaveNothing();
+    if (this.last && this.#results === 0) this.#mayHold = true;
     const rereadFrom = this.#heldSince(documents);
-    return { place, rereadFrom, rereadTo: rereadFrom && this.#last!.cursor, preamble: this.preamble };
-  }
-
-  #gaveNothing(): void {
-    if (this.#takes - this.#takesAtStart > MAX_GATHERED) this.#kind = 'filter';
-    else if (this.#kind === 'direct') this.#kind = 'may hold';
+    return { place, rereadFrom, rereadTo: rereadFrom && this.last!.cursor, opening: this.opening };
   }
 
   #heldSince(documents: number): string | undefined {
-    if (this.#kind !== 'may hold') return undefined;
-    return [this.#older, this.#newer].find((start) => start && isNear(start, documents))?.cursor;
+    if (!this.#mayHold) return undefined;
+    const isNear = (start: Start | undefined): boolean =>
+      start !== undefined &&
+      documents - start.documents <= MAX_HELD_DOCUMENTS &&
+      this.#takes - start.takes <= MAX_GATHERED + 2 * MAX_LAG;
+    return [this.#older, this.#newer, this.#latest].find(isNear)?.cursor;
   }
-}
-
-function isNear(start: Start, documents: number): boolean {
-  return documents - start.documents <= MAX_HELD_DOCUMENTS;
 }

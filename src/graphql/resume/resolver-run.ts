@@ -1,14 +1,20 @@
+import { ignore } from '../../base/async';
 import { closed } from '../../base/errors';
 import type { Bus } from '../../bus/bus';
+import type { Interest } from '../../bus/subscriber';
 import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
+import { checkBufferOptions } from '../../pubsub/options';
 import type { PubSubIterator } from '../../pubsub/types';
+import { Opening } from './opening';
 import { type Point, Progress, type Taken } from './progress';
-import { type Result, UNKNOWN } from './protocol';
+import { type Gap, gapOf, type Result, UNKNOWN } from './protocol';
 import { ResolverScope } from './resolver-scope';
 import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 
 /** How long a resolver has to make its iterators. A stream with none by then is plain. */
 const SCOPE_MS = 30_000;
+
+const OPENS_OTHERWISE = gapOf('MESSAGES_LOST', "The subscription's topics or its first results have changed");
 
 type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'release'>;
 
@@ -23,7 +29,7 @@ export interface RunListener {
   /** `pointNow` may have an answer. */
   idle(): void;
   /** It turns out that the run has not gone on exactly where the last one ended. */
-  misplaced(): void;
+  misplaced(gap?: Gap): void;
   /** One of our iterators has failed. Unless the run is closed here, the resolver gets the error. */
   broken(error: unknown): void;
   /** The results have ended, or have failed. */
@@ -39,12 +45,17 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   #scope: ResolverScope | undefined = new ResolverScope(this);
   readonly #scopeTimer = setTimeout(() => this.#onScopeOver(), SCOPE_MS).unref();
   readonly #from: Point | undefined;
-  readonly #progress: Progress;
+  readonly #opening = new Opening();
+  /** From its first pull on. */
+  #progress!: Progress;
+  #interest: Interest | undefined;
+  /** The cursor of the first message that it has taken. */
+  #first: string | undefined;
+  #sentinel: TrackedIterator<void> | undefined;
   readonly #iterators: AnyIterator[] = [];
   /** The first of them. With a second, the place is lost. */
   #tracked: AnyIterator | undefined;
   #iteratorEnded = false;
-  #preamble = 0;
   #results: AsyncIterator<Result> | undefined;
   #pulling = false;
 
@@ -54,7 +65,6 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     private readonly listener: RunListener,
   ) {
     this.#from = typeof start === 'string' ? undefined : start;
-    this.#progress = new Progress(this.#from?.preamble);
   }
 
   get closed(): boolean {
@@ -71,9 +81,9 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     return this.#state === 'tracked' && this.#pulling && this.#tracked!.waitsLive;
   }
 
-  /** How many documents the live reader had passed when the last message arrived. */
-  get documentsAtMessage(): number {
-    return this.#progress.last?.documents ?? 0;
+  /** The message that it has taken last. */
+  get message(): Taken | undefined {
+    return this.#state === 'tracked' ? this.#progress.last : undefined;
   }
 
   /** Runs the resolver. Resolves with a result if that gave no stream. */
@@ -119,6 +129,8 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#state = 'closed';
     this.closeScope();
     for (const iterator of this.#iterators) iterator.release();
+    this.#sentinel?.release();
+    void this.#sentinel?.return();
     return this.#endResults();
   }
 
@@ -128,22 +140,39 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     const iterator = new TrackedIterator({ ...request, interest }, isTracked ? this.#from : undefined, this);
     this.#iterators.push(iterator);
     this.#tracked ??= iterator;
+    this.#interest ??= interest;
     this.replays ||= this.#from !== undefined || interest.after !== undefined;
     if (!isTracked) this.#loseTrack();
     return iterator;
   }
 
-  callback(): void {
+  callback(bus: Bus): void {
     this.#loseTrack();
+    if (this.closed || this.#sentinel) return;
+    // A callback hears of no gap and no shutdown. An iterator without topics hears of nothing else.
+    const interest = { topics: [], pattern: false, after: undefined };
+    const watcher = { pulled: ignore, took: ignore, waits: ignore, ended: this.ended.bind(this) };
+    this.#sentinel = new TrackedIterator(
+      { bus, interest, buffer: checkBufferOptions(undefined), project: ignore },
+      undefined,
+      watcher,
+    );
+    this.#sentinel.next().catch(ignore);
   }
 
   pulled(): void {
-    if (this.#state === 'starting' || this.#state === 'plain') this.#state = 'tracked';
+    if (this.#state === 'starting' || this.#state === 'plain') return this.#track();
+    if (this.#state !== 'tracked') return;
+    // The channel has overwritten some of what the wrapper held, and it shows.
+    const rereadFrom = this.#from?.rereadFrom;
+    if (rereadFrom && rereadFrom !== this.#first && this.#progress.fallsShort) return this.listener.misplaced();
     // It reads ahead.
     if (this.#tracked!.awaited || (!this.#pulling && this.#progress.last)) this.#loseTrack();
   }
 
   took(message: Taken): void {
+    if (this.#state !== 'tracked') return;
+    this.#first ??= message.cursor;
     this.#progress.took(message);
   }
 
@@ -166,7 +195,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
     if (this.#state === 'untracked') this.listener.result(step.value, UNKNOWN);
     else if (this.#state === 'tracked') this.#onResult(step.value);
-    else if (this.#state === 'starting' || this.#state === 'plain') this.#onPreamble(step.value);
+    else if (this.#state === 'starting' || this.#state === 'plain') this.#onOpeningResult(step.value);
   };
 
   readonly #onError = (error: unknown): void => {
@@ -181,12 +210,19 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.listener.result(result, isPlaced ? progress.afterResult(this.bus.subscriptions.places.documents) : UNKNOWN);
   }
 
-  /** A client that resumes has had these, and the messages that it missed bring them up to date. */
-  #onPreamble(result: Result): void {
-    this.#preamble++;
-    if (this.#from) return this.#preamble > this.#from.preamble ? this.listener.misplaced() : this.pull();
-    this.#progress.preamble = this.#preamble;
-    this.listener.result(result, this.start === 'now' ? UNKNOWN : undefined);
+  /** A client that resumes has had these, unless the opening turns out to be another. */
+  #onOpeningResult(result: Result): void {
+    if (this.#state === 'starting' || this.#tracked) this.#opening.addResult(result);
+    if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : undefined);
+    else if (this.#opening.results > Opening.resultsOf(this.#from.opening)) this.listener.misplaced(OPENS_OTHERWISE);
+    else this.pull();
+  }
+
+  #track(): void {
+    this.#state = 'tracked';
+    this.#opening.addTopics(this.#interest!.topics, this.#interest!.pattern);
+    this.#progress = new Progress(this.#opening.text);
+    if (this.#from && this.#from.opening !== this.#opening.text) this.listener.misplaced(OPENS_OTHERWISE);
   }
 
   #loseTrack(): void {

@@ -71,14 +71,20 @@ export class Resumer {
     bus.checkOpen();
     const { document, operationName, variableValues: variables } = operation;
     const cursors = new SignedCursors(key, { document, operationName, variables, identity });
-    const stream = new ResumingStream({ ...host, bus, cursors, ticker: this.#ticker });
-    return (await stream.open(...this.#startOf(after, cursors))) ?? stream;
+    const read = after === null ? undefined : cursors.read(after);
+    const stream = new ResumingStream({
+      ...host,
+      bus,
+      cursors,
+      ticker: this.#ticker,
+      resumedFromTime: read?.writtenAt,
+    });
+    return (await stream.open(...this.#startOf(after, read))) ?? stream;
   }
 
-  #startOf(after: string | null, cursors: SignedCursors): [Start, Gap?] {
+  #startOf(after: string | null, read: ReturnType<SignedCursors['read']>): [Start, Gap?] {
     if (after === null) return ['own'];
     if (after === UNKNOWN) return ['now', UNKNOWN_PLACE];
-    const read = cursors.read(after);
     if (read && this.bus.database.clock.now() - read.writtenAt <= this.#maxAgeMs) return [read.point];
     const cause = read
       ? 'The cursor is too old'

@@ -12,6 +12,8 @@ export interface StreamOptions {
   ticker: PositionTicker;
   cursors: SignedCursors;
   subscribe: Subscribe;
+  /** When the client's cursor was written. */
+  resumedFromTime: number | undefined;
   /** Sends results past the stream's consumer, where it can. */
   writer?: Pick<DirectWriter, 'write'> | undefined;
   /** The stream cannot go on here and now. Returns its last frame, or throws its error. */
@@ -90,7 +92,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
       const before = point === UNKNOWN ? point : { ...point, results: point.results! - 1 };
       this.#sendPosition(before, point !== UNKNOWN && this.#run.replays);
     }
-    this.sentAtDocument = this.#run.documentsAtMessage;
+    this.sentAtDocument = this.#run.message?.documents ?? 0;
     const resume: Resume = { cursor: this.#cursorOf(point) };
     // A consumer that waits has sent all earlier frames.
     if (this.#resolve && this.options.writer?.write(result, resume.cursor, this.#pullAgain)) return;
@@ -166,7 +168,13 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   #cursorOf(point: Point | typeof UNKNOWN): string {
     const { bus, cursors } = this.options;
     this.sentAt = bus.database.clock.now();
-    return point === UNKNOWN ? point : cursors.write(point, this.sentAt);
+    // A replay leaves its cursors as old as the one that it began with, or a client could keep a place open for ever.
+    const isOld =
+      point !== UNKNOWN &&
+      point.results !== undefined &&
+      typeof this.#run.start !== 'string' &&
+      this.#run.message!.replayed;
+    return point === UNKNOWN ? point : cursors.write(point, isOld ? this.options.resumedFromTime! : this.sentAt);
   }
 
   #send(frame: Result): void {

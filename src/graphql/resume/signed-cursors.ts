@@ -18,7 +18,7 @@ export class SignedCursors {
 
   constructor(secret: string, { document, operationName, variables, identity }: Binding) {
     const parts = [document.loc?.source.body ?? document, operationName, variables ?? {}, identity];
-    this.#key = createHmac('sha256', secret).update(JSON.stringify(parts, inOneOrder)).digest('base64url');
+    this.#key = createHmac('sha256', secret).update(stableJson(parts)).digest('base64url');
   }
 
   write(point: Point, now: number): string {
@@ -31,10 +31,10 @@ export class SignedCursors {
     const body = cursor.slice(0, -TAG_LENGTH);
     const given = Buffer.from(cursor.slice(-TAG_LENGTH));
     if (given.length !== TAG_LENGTH || !timingSafeEqual(given, Buffer.from(this.#tag(body)))) return undefined;
-    const [time = '', preamble, results, rereadFrom, rereadTo, place = ''] = body.split(':');
+    const [time = '', opening = '', results, rereadFrom, rereadTo, place = ''] = body.split(':');
     const point = {
       place,
-      preamble: Number(preamble),
+      opening,
       results: results ? Number(results) : undefined,
       rereadFrom: rereadFrom || undefined,
       rereadTo: rereadTo || undefined,
@@ -55,15 +55,19 @@ let latest: { point: Point; now: number; body: string } | undefined;
 
 /** The subscribers of a topic come to the same point one after the other, so the last text is kept. */
 function bodyOf(point: Point, now: number): string {
-  const { preamble, results, rereadFrom, rereadTo, place } = point;
+  const { opening, results, rereadFrom, rereadTo, place } = point;
   const known = latest?.now === now ? latest.point : undefined;
-  const isSame = known?.place === place && known.results === results && known.preamble === preamble;
+  const isSame = known?.place === place && known.results === results && known.opening === opening;
   if (isSame && known.rereadFrom === rereadFrom && known.rereadTo === rereadTo) return latest!.body;
   return (latest = {
     point,
     now,
-    body: [now.toString(36), preamble, results, rereadFrom, rereadTo, place, ''].join(':'),
+    body: [now.toString(36), opening, results, rereadFrom, rereadTo, place, ''].join(':'),
   }).body;
+}
+
+export function stableJson(value: object): string {
+  return JSON.stringify(value, inOneOrder);
 }
 
 /** Some clients write the keys of an object in a new order each time. */

@@ -71,6 +71,7 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
         cursor,
         place: cursor + (replay ?? places).trail,
         documents: places.documents,
+        replayed: replay !== undefined,
         resultsHad: 0,
       };
       latest = { message, item };
@@ -136,7 +137,7 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
     const last = from.rereadTo ?? from.place.split(TRAIL_SIGN)[0]!;
     this.#mailbox = new WatchedMailbox(buffer, this, (error) => {
       // Messages that had no result, and that the channel has overwritten since, were filtered out.
-      if (error && !(from.results === undefined && isExpired(error))) {
+      if (subscriptions.closed || (error && !(from.results === undefined && isExpired(error)))) {
         live.cancel();
         return void this.watcher?.ended(bus, error);
       }
@@ -151,6 +152,7 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
         cursor,
         place: from.place,
         documents: subscriptions.places.documents,
+        replayed: true,
         resultsHad,
       };
     };

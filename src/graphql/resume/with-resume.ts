@@ -45,7 +45,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   const resumer = new Resumer('withResume', options);
   const hooks = serverOptions as Partial<Record<HookName, Hook>>;
   const subscribe = optional(checkFunction, 'subscribe', hooks.subscribe) ?? graphqlSubscribe;
-  const { onOperation, onNext } = hooks;
+  const { onOperation, onNext, onError } = hooks;
   const report = resumer.bus.health.error;
   const interrupt = (error: MongodbEventsError): never => {
     const { message, extensions } = toClientError(error, report);
@@ -84,6 +84,13 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
     return changed && resume ? { ...changed, extensions: { ...changed.extensions, resume } } : changed;
   };
 
+  // Nor may the user's hook turn an interruption into an error that ends the subscription.
+  const error: Hook = async (...parameters) => {
+    const [{ extensions }] = parameters.at(-1) as [GraphQLError];
+    const changed = await onError!(...parameters);
+    return extensions.resume === 'retry' ? undefined : changed;
+  };
+
   // A call to this shows that it has not been replaced, which a direct writer would not notice.
   const allowWriter: Hook = (...parameters) => {
     const writer = writers.get(parameters.at(-2) as object);
@@ -95,6 +102,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
     subscribe: () => POSTPONED,
     onOperation: operate,
     onNext: onNext ? next : allowWriter,
+    ...(onError && { onError: error }),
   };
 }
 

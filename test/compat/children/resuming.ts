@@ -27,7 +27,12 @@ const schema = createSchema({
   },
 });
 
-const identify = ({ request }: any) => request.headers.get('user');
+// The user 'hasty' is known only once it has left.
+const identify = async ({ request }: any) => {
+  const user = request.headers.get('user');
+  if (user === 'hasty') await Promise.all([once(request.signal, 'abort'), pubsub.publish('hasty', null)]);
+  return user;
+};
 const yoga = createYoga({
   schema,
   logging: false,

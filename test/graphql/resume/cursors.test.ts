@@ -175,3 +175,34 @@ it.each<[string, unknown, string]>([
   expect(error.message).toMatch(/^.{20,200} Send \{ "after": null \}/);
   expect([runs, await db.collection('mubsub_meta').countDocuments()]).toEqual([0, 0]);
 });
+
+it('replays nothing of a topic that the resolver has chosen only since', async () => {
+  const topics = ['lobby'];
+  const { publish, server } = await setUp({ resolver: (pubsub) => pubsub.asyncIterator(topics) });
+  const first = rawFrames(server.url, { after: null });
+  await until(() => first.length > 0);
+  await publish(['secret'], 'board');
+  await publish(['seen'], 'lobby');
+  await until(() => first.length > 1);
+
+  topics.push('board');
+  const frames = rawFrames(server.url, { after: cursorOf(first[0]) });
+  await until(() => frames.length > 0);
+  await publish(['last'], 'board');
+
+  await until(() => frames.length > 1);
+  expect(frames).toMatchObject([
+    { extensions: { resume: { gap: { code: 'MESSAGES_LOST' } } } },
+    { data: { feed: 'last' } },
+  ]);
+});
+
+it('does not make an old place young by resuming from it', async () => {
+  const { server, cursor } = await withSecret();
+  await sleep(5);
+
+  const frames = rawFrames(server.url, { after: cursor }, ALICE);
+
+  await until(() => frames.length === 3);
+  expect(frames.map((frame) => parseInt(cursorOf(frame), 36) > parseInt(cursor, 36))).toEqual([false, false, true]);
+});

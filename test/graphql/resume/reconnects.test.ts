@@ -58,7 +58,8 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
   });
 
   it('does not complete when its server shuts down, and goes on at the next', async () => {
-    const { db, server, publish, subscribe, route, gaps } = await setUp({ uri, pubsub });
+    const hooks = { onError: () => [{ message: 'Reworded.' }] };
+    const { db, server, publish, subscribe, route, gaps } = await setUp({ uri, pubsub, server: hooks });
     const feed = await subscribe();
     const raw = rawFrames(server.url, { after: null });
     await until(() => raw.length > 0);

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { withFilter as theirWithFilter } from 'graphql-subscriptions';
 import { PubSubAsyncIterator, withFilter } from '../../../src';
 import { open, range, until } from '../../support/harness';
-import { cursorOf, follow, type Resolver, setUp } from './support';
+import { cursorOf, follow, rawFrames, type Resolver, serve, setUp } from './support';
 
 const COUNT = 36;
 const isEven = (n: number) => n % 2 === 0;
@@ -281,4 +281,76 @@ it('resumes a filter that has refused everything while the channel was overwritt
   }
 
   expect([feed.values, gaps]).toEqual([['one', 'two'], []]);
+});
+
+it('sends a snapshot again, with a gap, if it has changed, since the resolver takes it for known', async () => {
+  let version = 0;
+  const resolver = async function* (pubsub: any) {
+    const changes = pubsub.asyncIterator('t');
+    const snapshot = version;
+    yield `snapshot ${snapshot}`;
+    for await (const change of changes) if (change > snapshot) yield change;
+  };
+  const { publish, subscribe, offline, gaps } = await setUp({ resolver });
+  const feed = await subscribe();
+
+  await offline(() => publish([++version, ++version]));
+  await until(() => gaps.length > 0);
+  await publish([++version]);
+
+  expect(await feed.before(3)).toEqual(['snapshot 0', 'snapshot 2']);
+});
+
+it('tells of a gap if the channel has overwritten a part of what a wrapper had gathered', async () => {
+  const setting = { resolver: over((source) => gather(source, 2)), pubsub: { channelOptions: { max: 10 } } };
+  const { publish, subscribe, offline, gaps } = await setUp(setting);
+  const feed = await subscribe();
+  await publish([1, 2, 3, 4]);
+  await feed.has(2);
+
+  await offline(() => publish(range(7, 5)));
+
+  await until(() => gaps.length > 0);
+  expect(feed.values).toEqual([
+    [1, 2],
+    [3, 4],
+  ]);
+});
+
+it('tells a callback subscription of a gap and of a shutdown while it is connected', async () => {
+  const { server, publisher } = await setUp({ resolver: (pubsub) => pump((push) => pubsub.subscribe('t', push)) });
+  const frames = rawFrames(server.url, { after: null });
+  await until(() => frames.length > 0);
+
+  await publisher.reset({ force: true });
+  await until(() => frames.length > 1);
+  await server.pubsub.close();
+
+  await until(() => frames.length > 2);
+  expect(frames.slice(1)).toMatchObject([
+    { extensions: { resume: { gap: { code: 'MESSAGES_LOST' } } } },
+    { failed: [{ extensions: { resume: 'retry' } }] },
+  ]);
+});
+
+it('skips nothing if its server shuts down while a wrapper is given its last messages again', async () => {
+  let closing = false;
+  const resolver = async function* (pubsub: any) {
+    for await (const n of pubsub.asyncIterator('t')) {
+      // By then the new message waits beside the first of those that are read again.
+      if (closing) await until(() => pubsub.stats().delivered >= 2).then(() => pubsub.close());
+      if (n > 0) yield* [`${n}a`, `${n}b`];
+    }
+  };
+  const { db, server, publish } = await setUp({ resolver });
+  const first = rawFrames(server.url, { after: null });
+  await until(() => first.length > 0);
+  await publish([0, 0, 0, 1, 2]);
+  await until(() => first.length === 5);
+  closing = true;
+
+  const frames = rawFrames((await serve(db, { resolver })).url, { after: cursorOf(first[1]) });
+
+  await until(() => frames.some(({ failed }) => failed));
+  expect(frames).toMatchObject([{ failed: [{ extensions: { code: 'CLOSED' } }] }]);
 });
