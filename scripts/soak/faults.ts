@@ -61,10 +61,13 @@ export async function rollBack(set: ReplicaSet, meanwhile: () => Promise<unknown
     await primary.command({ appendOplogNote: 1, data: { note: 'rollback ahead' }, writeConcern: { w: 1 } });
     await member.command({ waitForFailPoint: failPoint, timesEntered: Number(count) + 1, maxTimeMS: 10_000 });
   });
-  await Promise.all(stopped);
-  await meanwhile();
-  await primary.kill();
-  await Promise.all(others.map((member) => member.command({ configureFailPoint: failPoint, mode: 'off' })));
+  try {
+    await Promise.all(stopped);
+    await meanwhile();
+    await primary.kill();
+  } finally {
+    await Promise.all(others.map((member) => member.command({ configureFailPoint: failPoint, mode: 'off' })));
+  }
   await set.primary();
   await primary.restart();
   await set.healthy();

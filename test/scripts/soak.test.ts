@@ -23,7 +23,8 @@ it('does not deliver a key twice when its first copy was read and then rolled ba
   const reader = open(db).on('error', () => {});
   const hasty = open(connect(set.uri, db.databaseName, { w: 1 })).on('error', () => {});
   const iterator = reader.asyncIterator('t');
-  await Promise.all([reader.publish('other', 0), hasty.ready()]);
+  // An instance's first key makes sure of the index, which waits for a majority.
+  await Promise.all([reader.publish('other', 0), hasty.publish('other', 0, { key: 'first' })]);
   await rollBack(set, async () => {
     await hasty.publish('t', 'once', { key: 'k' });
     expect(await next(iterator)).toBe('once');
