@@ -1,5 +1,3 @@
-// cron-parser pads short expressions, reads AWS's form as another time and refuses much that has one clear meaning.
-// It is only ever given the clean form that this file makes.
 import { checkText, describe } from '../base/checks';
 import { invalid } from '../base/errors';
 

@@ -130,10 +130,8 @@ function cronOf(text: string, timezone: string | undefined): { clean: CleanCron;
   if (known) return known;
   const clean = cleanCron(text);
   const zone = Zone.named(timezone ?? clean.timezone ?? 'UTC');
-  try {
-    known = { clean, cron: new Cron(clean, zone) };
-    known.cron.next(Date.now());
-  } catch {
+  known = { clean, cron: new Cron(clean, zone) };
+  if (!known.cron.canRun) {
     throw invalid(
       `cron ${describe(text)} can never run: none of its months has such a day. Check the day and month fields.`,
     );

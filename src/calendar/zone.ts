@@ -96,6 +96,7 @@ export class Zone {
   }
 
   #ask(time: number): number {
+    if (this.id === 'UTC') return 0;
     const [, sign, hours = 0, minutes = 0, seconds = 0] =
       /GMT(?:([+−-])(\d\d):(\d\d)(?::(\d\d))?)?$/.exec(this.#format.format(time)) ?? [];
     const offset = ((Number(hours) * 60 + Number(minutes)) * 60 + Number(seconds)) * 1000;
