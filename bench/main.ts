@@ -6,6 +6,7 @@ import { dueWorkCases } from './cases/due-work';
 import { messageCases } from './cases/messages';
 import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
+import { scaleCases } from './cases/scale';
 import { socketCases } from './cases/sockets';
 import type { Case } from './support/case';
 import { publish } from './support/publish';
@@ -51,7 +52,7 @@ const servers = await Promise.all([Mongod.start(), ReplicaSet.start(1), startRed
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
-  const all = [messageCases, dueWorkCases, socketCases, resumingCases, robustnessCases].flatMap((cases) =>
+  const all = [messageCases, dueWorkCases, socketCases, resumingCases, robustnessCases, scaleCases].flatMap((cases) =>
     cases(setting),
   );
   const ids = all.map(({ id }) => id);

@@ -20,6 +20,7 @@ export class FaultProxy {
   );
   #refusing = false;
   #holding = false;
+  #delay: { text: string; caught: (send: () => Promise<void>) => void } | undefined;
   #trap: { text: string; sprung: () => void } | undefined;
 
   private constructor(private readonly target?: () => number) {}
@@ -67,6 +68,11 @@ export class FaultProxy {
     return new Promise((sprung) => (this.#trap = { text, sprung }));
   }
 
+  /** Keeps back the next request that contains `text`. Resolves with a function that sends it on, and awaits its reply. */
+  delayRequest(text: string): Promise<() => Promise<void>> {
+    return new Promise((caught) => (this.#delay = { text, caught }));
+  }
+
   async stop(): Promise<void> {
     this.cut({ refuse: true });
     await once(this.#server.close(), 'close');
@@ -89,6 +95,16 @@ export class FaultProxy {
     };
     this.#links.add(link);
     client.on('close', close).on('data', (data: Buffer) => {
+      if (this.#delay && data.includes(this.#delay.text)) {
+        // The client may give the connection up, as a network's buffers would not.
+        client.off('close', close);
+        this.#delay.caught(async () => {
+          server.write(data);
+          await once(server, 'data');
+          close();
+        });
+        return void (this.#delay = undefined);
+      }
       if (this.#trap && data.includes(this.#trap.text)) {
         sprung = this.#trap.sprung;
         this.#trap = undefined;

@@ -4,7 +4,7 @@ import base from '../jest.config';
 
 /** The files whose tests all cause faults or start processes. */
 const FAULTS = [
-  '/(faults|crashes|recovery|exit)\\.test',
+  '/(faults|crashes|recovery|exit|small-heap|fairness|late-writes)\\.test',
   '/test/(scripts|example-server|graphql/resume|client)/',
   '/test/fixtures/release',
 ];

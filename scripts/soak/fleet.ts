@@ -4,15 +4,21 @@ import { type Faults, killPrimary, seededRandom, type SoakOptions } from './faul
 
 const SIZE = 3;
 const LEASE_MS = 1500;
+const HEAP = '--max-old-space-size=512';
+/** The exit code of a process that a job has ended on purpose. */
+export const POISONED = 3;
 
 export interface MemberConfig {
   uri: string;
-  role: 'scheduler' | 'worker';
+  role: 'scheduler' | 'worker' | 'misbehaving';
   leaseMs: number;
 }
 
 /** Three processes that fire schedules or run jobs, and the ways in which they fail. */
 export class Fleet {
+  /** Processes that ended by themselves, and not by a job. */
+  crashed = 0;
+  #stopped = false;
   readonly #members: Child[];
   readonly #random: () => number;
 
@@ -21,7 +27,7 @@ export class Fleet {
     private readonly options: SoakOptions,
   ) {
     this.#random = seededRandom(options.seed);
-    this.#members = Array.from({ length: SIZE }, () => this.#spawn());
+    this.#members = Array.from({ length: SIZE }, (_, index) => this.#spawn(index));
   }
 
   async ready(): Promise<void> {
@@ -33,22 +39,31 @@ export class Fleet {
     for (let index = 0; index < SIZE; index++) {
       faults[`SIGKILL ${index}`] = async () => {
         await this.#members[index]!.kill();
-        await (this.#members[index] = this.#spawn()).next();
+        // A job may end the new one too.
+        await this.#members[index]!.next().catch(() => {});
       };
       faults[`SIGSTOP ${index}`] = async () => {
-        this.#members[index]!.process.kill('SIGSTOP');
+        const { process } = this.#members[index]!;
+        process.kill('SIGSTOP');
         await sleep(LEASE_MS * (1.1 + this.#random() / 2));
-        this.#members[index]!.process.kill('SIGCONT');
+        process.kill('SIGCONT');
       };
     }
     return faults;
   }
 
   async stop(): Promise<void> {
+    this.#stopped = true;
     await Promise.all(this.#members.map((member) => member.kill()));
   }
 
-  #spawn(): Child {
-    return new Child('scripts/soak/member.ts', { ...this.config, leaseMs: LEASE_MS });
+  /** Whenever it ends, another takes its place. */
+  #spawn(index: number): Child {
+    const member = new Child('scripts/soak/member.ts', { ...this.config, leaseMs: LEASE_MS }, [HEAP]);
+    void member.exited.then((code) => {
+      if (code !== POISONED && member.process.signalCode !== 'SIGKILL') this.crashed++;
+      if (!this.#stopped) this.#members[index] = this.#spawn(index);
+    });
+    return member;
   }
 }

@@ -2,6 +2,7 @@ import { parseArgs } from 'node:util';
 import { type SoakOptions, startSoakSet } from './faults';
 import { soakJobs } from './jobs';
 import { soakMessages } from './messages';
+import { soakMisbehaving } from './misbehaving';
 import { soakSchedules } from './schedules';
 import { soakSockets } from './sockets';
 
@@ -10,8 +11,20 @@ const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = {
   schedules: soakSchedules,
   jobs: soakJobs,
   sockets: soakSockets,
+  misbehaving: soakMisbehaving,
 };
-const MUST_BE_ZERO = ['lost', 'repeated', 'reordered', 'gaps', 'early', 'doubled', 'stale', 'ended'];
+const MUST_BE_ZERO = [
+  'lost',
+  'repeated',
+  'reordered',
+  'gaps',
+  'early',
+  'doubled',
+  'stale',
+  'ended',
+  'blamed',
+  'crashed',
+];
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -21,7 +34,9 @@ const names = positionals.length > 0 ? positionals : Object.keys(SOAKS);
 const seed = Number(values.seed ?? Math.floor(Math.random() * 1e6));
 const durationMs = Number(values.minutes) * 60_000;
 if (!names.every((name) => Object.hasOwn(SOAKS, name)) || !(durationMs >= 0) || !Number.isInteger(seed)) {
-  console.error('Usage: npm run soak -- [messages] [schedules] [jobs] [sockets] [--minutes N] [--seed N] [--verbose]');
+  console.error(
+    'Usage: npm run soak -- [messages] [schedules] [jobs] [sockets] [misbehaving] [--minutes N] [--seed N] [--verbose]',
+  );
   process.exit(2);
 }
 

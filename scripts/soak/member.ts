@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MongodbPubSub, Scheduler, WorkQueues } from '../../src';
+import { type Job, MongodbPubSub, Scheduler, WorkQueues } from '../../src';
 import { childConfig, tellParent } from '../child';
-import type { MemberConfig } from './fleet';
+import { type MemberConfig, POISONED } from './fleet';
+import { type Kind, STALLED_TOPICS } from './misbehaving';
 
 const { uri, role, leaseMs } = childConfig<MemberConfig>();
 const pubsub = new MongodbPubSub({ uri });
@@ -9,6 +10,21 @@ process.once('disconnect', () => process.exit());
 
 if (role === 'scheduler') {
   await new Scheduler({ pubsub, leaseMs }).start();
+} else if (role === 'misbehaving') {
+  const handler = async ({ payload: { kind } }: Job<{ kind: Kind }>): Promise<void> => {
+    if (kind === 'poison') process.exit(POISONED);
+    if (kind === 'late poison') await sleep(50).then(() => process.exit(POISONED));
+    if (kind === 'blocking') Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, leaseMs / 5);
+    await sleep(20);
+  };
+  new WorkQueues({ pubsub, leaseMs })
+    .on('warning', () => {})
+    .work('soak', handler, { concurrency: 50, maxAttempts: 4 });
+  // Each is pulled once, and then kept and left to fill.
+  const stalled = Array.from({ length: STALLED_TOPICS }, (_, n) => pubsub.asyncIterator(`stalled ${n}`));
+  for (const iterator of stalled) iterator.next().catch(() => {});
+  process.on('message', () => stalled);
+  await pubsub.ready();
 } else {
   // It ignores its signal, as a careless handler would.
   new WorkQueues({ pubsub, leaseMs }).work('soak', ({ attempt }) => sleep(20 + Math.random() * 100, attempt), {

@@ -2,7 +2,13 @@ import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
 import { checkInteger, optional } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
+import { Fifo } from '../base/fifo';
+import { HEAP_SHARE, inMib } from '../base/heap';
+import { weigh } from '../payload/weigh';
 import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
+
+/** As for an iterator. */
+const MAX_BYTES = HEAP_SHARE / 2;
 
 export interface MercuriusPubSubOptions extends AdapterOptions {
   /**
@@ -36,11 +42,21 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
         if (error) queue.destroy(error);
         else queue.push(null);
       };
+      const weights = new Fifo<number>();
+      let bytes = 0;
       const payload = (value: unknown): void => {
         // In a stream, null means the end.
         if (value === null) throw invalid('Mercurius cannot deliver a null payload. Publish an object.');
-        if (queue.readableLength >= bufferSize) end(overflow(bufferSize));
-        else if (!queue.destroyed) queue.push(value);
+        while (weights.length > queue.readableLength) bytes -= weights.shift()!;
+        if (queue.readableLength >= bufferSize) return end(overflow(`${bufferSize} messages`, ', or raise bufferSize'));
+        if (bytes >= MAX_BYTES) return end(overflow(inMib(MAX_BYTES)));
+        if (queue.destroyed) return;
+        queue.push(value);
+        if (queue.readableLength > weights.length) {
+          const weight = weigh(value);
+          weights.push(weight);
+          bytes += weight;
+        }
       };
       const stop = listen(bus, topics, { payload, gap: end, end }, subscribeOptions?.pattern);
       closers.push(stop);
@@ -63,9 +79,6 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
   };
 }
 
-function overflow(bufferSize: number): MongodbEventsError {
-  return new MongodbEventsError(
-    'SUBSCRIBER_OVERFLOW',
-    `The subscriber fell ${bufferSize} messages behind. Read faster, or raise bufferSize.`,
-  );
+function overflow(behind: string, fix = ''): MongodbEventsError {
+  return new MongodbEventsError('SUBSCRIBER_OVERFLOW', `The subscriber fell ${behind} behind. Read faster${fix}.`);
 }

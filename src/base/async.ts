@@ -1,4 +1,4 @@
-import { setMaxListeners } from 'node:events';
+import { onAbort } from './abort';
 
 export interface Deferred<T> {
   promise: Promise<T>;
@@ -16,25 +16,18 @@ export function deferred<T = void>(): Deferred<T> {
 
 export function ignore(): void {}
 
-/** A controller whose signal any number of loops may wait on. */
-export function lifetime(): AbortController {
-  const controller = new AbortController();
-  setMaxListeners(0, controller.signal);
-  return controller;
-}
-
 /** Resolves after `ms`, or as soon as `signal` aborts. */
 export function sleep(ms: number, signal: AbortSignal, { keepAlive = true } = {}): Promise<void> {
   if (signal.aborted) return Promise.resolve();
   return new Promise((resolve) => {
     const wake = (): void => {
       clearTimeout(timer);
-      signal.removeEventListener('abort', wake);
+      unlisten();
       resolve();
     };
     const timer = setTimeout(wake, ms);
     if (!keepAlive) timer.unref();
-    signal.addEventListener('abort', wake);
+    const unlisten = onAbort(signal, wake);
   });
 }
 
@@ -43,7 +36,7 @@ export function within<T>(work: Promise<T>, ms: number, late: () => Error, signa
   return new Promise((resolve, reject) => {
     const release = (): void => {
       clearTimeout(timer);
-      signal?.removeEventListener('abort', abort);
+      unlisten?.();
     };
     const fail = (error: Error): void => {
       release();
@@ -56,14 +49,14 @@ export function within<T>(work: Promise<T>, ms: number, late: () => Error, signa
       release();
       resolve(value);
     }, fail);
+    const unlisten = signal && onAbort(signal, abort);
     if (signal?.aborted) abort();
-    else signal?.addEventListener('abort', abort);
   });
 }
 
-/** Waits for `work` to settle, for at most `ms`. */
-export function settleWithin(work: Promise<unknown>, ms: number): Promise<void> {
-  return within(work, ms, () => new Error('late')).then(ignore, ignore);
+/** Waits for `work` to settle, for at most `ms` and not past `signal`. */
+export function settleWithin(work: Promise<unknown>, ms: number, signal?: AbortSignal): Promise<void> {
+  return within(work, ms, () => new Error('late'), signal).then(ignore, ignore);
 }
 
 /** Resolves once the promise callbacks that are due have run, so that their calls can join one batch. */

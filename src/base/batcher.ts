@@ -1,32 +1,45 @@
 import { afterMicrotasks } from './async';
+import { isOurError } from './errors';
+import { Fifo } from './fifo';
 
 interface Waiting<Item, Result> {
   item: Item;
+  /** The number of runs that had begun when it was added. */
+  runs: number;
   resolve: (result: Result) => void;
   reject: (error: unknown) => void;
 }
 
-interface BatcherOptions {
+interface BatcherOptions<Item> {
   /** @default 1_000 */
   maxItems?: number;
+  /** A run has at most `maxBytes` by this measure, or else one item. */
+  bytesOf?: (item: Item) => number;
+  maxBytes?: number;
+  /** Lanes take turns, so that a backlog in one does not hold up the others. Order is kept within a lane. */
+  laneOf?: (item: Item) => string;
   /** Whether one item may have failed the whole run, before it had any effect. Each is then run alone. */
   isItemFault?: (error: unknown) => boolean;
 }
 
 /** Group commit: one run is in flight, and what is added meanwhile goes into the next, with no timer. */
 export class Batcher<Item, Result> {
-  #waiting: Waiting<Item, Result>[] = [];
+  readonly #lanes = new Map<string, Fifo<Waiting<Item, Result>>>();
+  #runs = 0;
   #draining: Promise<void> | undefined;
 
   /** `run` returns one result for each item. A result that is a rejected promise fails that item alone. */
   constructor(
     private readonly run: (items: Item[]) => Promise<(Result | Promise<Result>)[]>,
-    private readonly options: BatcherOptions = {},
+    private readonly options: BatcherOptions<Item> = {},
   ) {}
 
   add(item: Item): Promise<Result> {
     return new Promise((resolve, reject) => {
-      this.#waiting.push({ item, resolve, reject });
+      const name = this.options.laneOf?.(item) ?? '';
+      let lane = this.#lanes.get(name);
+      if (!lane) this.#lanes.set(name, (lane = new Fifo()));
+      lane.push({ item, runs: this.#runs, resolve, reject });
       this.#draining ??= this.#drain();
     });
   }
@@ -39,9 +52,27 @@ export class Batcher<Item, Result> {
   async #drain(): Promise<void> {
     do {
       await afterMicrotasks();
-      await this.#settle(this.#waiting.splice(0, this.options.maxItems ?? 1000));
-    } while (this.#waiting.length > 0);
+      this.#runs++;
+      await this.#settle(this.#take());
+    } while (this.#lanes.size > 0);
     this.#draining = undefined;
+  }
+
+  #take(): Waiting<Item, Result>[] {
+    const { maxItems = 1000, maxBytes = Infinity, bytesOf } = this.options;
+    const batch: Waiting<Item, Result>[] = [];
+    let bytes = 0;
+    // A lane that has had its turn goes to the back, where this loop meets it again.
+    for (const [name, lane] of this.#lanes) {
+      do {
+        bytes += bytesOf?.(lane.peek()!.item) ?? 0;
+        if (batch.length === maxItems || (bytes > maxBytes && batch.length > 0)) return batch;
+        batch.push(lane.shift()!);
+      } while (lane.length > 0 && this.#lanes.size === 1);
+      this.#lanes.delete(name);
+      if (lane.length > 0) this.#lanes.set(name, lane);
+    }
+    return batch;
   }
 
   async #settle(batch: Waiting<Item, Result>[]): Promise<void> {
@@ -51,6 +82,15 @@ export class Batcher<Item, Result> {
     } catch (error) {
       if (batch.length > 1 && this.options.isItemFault?.(error)) for (const each of batch) await this.#settle([each]);
       else for (const { reject } of batch) reject(error);
+      if (isOurError(error) && error.code === 'TIMEOUT') this.#failWaiting(error);
+    }
+  }
+
+  /** Those that have waited behind the whole of a run that timed out should not wait as long again. */
+  #failWaiting(error: Error): void {
+    for (const [name, lane] of this.#lanes) {
+      while (lane.length > 0 && lane.peek()!.runs < this.#runs) lane.shift()!.reject(error);
+      if (lane.length === 0) this.#lanes.delete(name);
     }
   }
 }

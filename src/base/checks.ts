@@ -35,7 +35,7 @@ export function checkCollectionName(name: string, value: unknown): string {
 
 export function checkNumber(name: string, value: unknown, min: number, max = Number.MAX_SAFE_INTEGER): number {
   if (typeof value === 'number' && value >= min && value <= max) return value;
-  const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+  const range = max >= Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
   throw invalid(`${name} is ${describe(value)}. Pass a number ${range}.`);
 }
 

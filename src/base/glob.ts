@@ -28,6 +28,7 @@ export function matchesGlob(glob: string, text: string): boolean {
   return inGlob === glob.length;
 }
 
-function width(text: string, index: number): number {
+/** The code units of the character at this index. */
+export function width(text: string, index: number): number {
   return text.codePointAt(index)! > 0xffff ? 2 : 1;
 }

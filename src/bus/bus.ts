@@ -2,6 +2,7 @@ import { BSON } from 'mongodb';
 import { settleWithin, sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { closed, invalid } from '../base/errors';
+import { MIB } from '../base/heap';
 import type { Reporter } from '../base/reporter';
 import { Channel, type ChannelSettings } from '../channel/channel';
 import { Writer } from '../channel/writer';
@@ -12,6 +13,7 @@ import { Health } from './health';
 import { Subscriptions } from './subscriptions';
 import type { ConnectionListener } from './types';
 
+export const DEFAULT_BACKLOG_BYTES = 64 * MIB;
 const FLUSH_DEADLINE_MS = 5000;
 
 /** Under this key a MongodbPubSub shows its bus to the library's other classes, in either build of it. */
@@ -19,7 +21,7 @@ export const BUS = Symbol.for('graphql-mongodb-events.bus');
 
 export interface BusOptions {
   settings: ChannelSettings;
-  maxBacklogBytes: number;
+  maxBacklogBytes: number | undefined;
   serializer?: Serializer | undefined;
   connectionListener?: ConnectionListener | undefined;
 }
@@ -36,6 +38,8 @@ export class Bus {
   readonly writer: Writer;
   /** What is built on this instance and has to close before it, such as a scheduler. */
   readonly dependents = new Set<{ close(): Promise<void> }>();
+  /** As the user has set it. */
+  readonly maxBacklogBytes: number | undefined;
   #connecting = false;
 
   constructor(
@@ -47,11 +51,12 @@ export class Bus {
       warn: (message) => reporter.warn(message),
       opened: () => this.health.recovered('channel'),
     });
+    this.maxBacklogBytes = maxBacklogBytes;
     this.codec = new Codec(BSON, serializer);
     this.health = new Health(reporter, connectionListener);
     this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
     this.writer = new Writer(this.channel, {
-      maxBacklogBytes,
+      maxBacklogBytes: maxBacklogBytes ?? DEFAULT_BACKLOG_BYTES,
       beforeWrite: () => this.subscriptions.beforeWrite(),
       onFailure: this.health.error,
       onTrouble: (error) => {

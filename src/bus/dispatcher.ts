@@ -38,13 +38,18 @@ export class Dispatcher {
     return this.#deliverFrom(0, messages, firstSerial);
   }
 
-  /** Delivers replayed messages, and resolves when the subscriber has taken them. */
-  backfill(subscriber: Subscriber, messages: Message[], signal: AbortSignal): Promise<void> | undefined {
+  /** Delivers replayed messages, and resolves when the subscriber has taken them. Their payloads may be parts of `document`. */
+  backfill(
+    subscriber: Subscriber,
+    messages: Message[],
+    document: object | undefined,
+    signal: AbortSignal,
+  ): Promise<void> | undefined {
     for (const message of messages) {
       if (signal.aborted) break;
       this.delivered++;
       try {
-        subscriber.backfill(message);
+        subscriber.backfill(message, document ?? message);
       } catch (error) {
         this.onError(error);
       }

@@ -8,6 +8,8 @@ type Part = 'channel' | 'reader';
 /** An instance's status, and telling the application about it through events and `connectionListener`. */
 export class Health {
   status: PubSubStatus = 'connecting';
+  /** Whether something has failed and not recovered yet, at the first connection too. */
+  troubled = false;
   gaps = 0;
   reconnects = 0;
   readonly #failing = new Set<Part>(['channel']);
@@ -28,6 +30,7 @@ export class Health {
 
   failed(part: Part, error: unknown, failures: number): void {
     if (this.status === 'closed') return;
+    this.troubled = true;
     this.#failing.add(part);
     if (this.status === 'ready') this.#become('reconnecting', 'reconnecting', toError(error));
 
@@ -45,6 +48,7 @@ export class Health {
     this.#failing.delete('channel');
     this.#failing.delete(part);
     if (this.#failing.size > 0) return;
+    this.troubled = false;
     this.#reported.clear();
     if (this.status === 'connecting') {
       this.#become('ready', 'channel ready', true);

@@ -1,4 +1,4 @@
-import { matchesGlob } from '../base/glob';
+import { GlobIndex } from '../base/glob-index';
 import type { Subscriber } from './subscriber';
 
 const MAX_CACHED_TOPICS = 10_000;
@@ -6,10 +6,10 @@ const NOBODY: readonly Group[] = [];
 
 type Group = Set<Subscriber>;
 
-/** Finds a topic's subscribers, at a cost that does not grow with the number of other topics. */
+/** Finds a topic's subscribers, at a cost that does not grow with the number of other topics and patterns. */
 export class Router {
   readonly #exact = new Map<string, Group>();
-  readonly #patterns = new Map<string, Group>();
+  readonly #patterns = new GlobIndex<Group>();
   /** The groups that each recent topic reaches, so that patterns are tried once for a topic. */
   readonly #cache = new Map<string, readonly Group[]>();
 
@@ -42,8 +42,8 @@ export class Router {
 
   #match(topic: string): readonly Group[] {
     const exact = this.#exact.get(topic);
-    const groups = exact ? [exact] : [];
-    for (const [glob, group] of this.#patterns) if (matchesGlob(glob, topic)) groups.push(group);
+    const groups = this.#patterns.matching(topic);
+    if (exact) groups.unshift(exact);
     if (this.#cache.size >= MAX_CACHED_TOPICS) this.#cache.clear();
     this.#cache.set(topic, groups);
     return groups;

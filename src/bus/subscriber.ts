@@ -1,4 +1,4 @@
-import { matchesGlob } from '../base/glob';
+import { GlobIndex } from '../base/glob-index';
 import type { Replay } from './replay';
 import type { Message } from './types';
 
@@ -23,16 +23,20 @@ export abstract class Subscriber {
 
   constructor(readonly interest: Interest) {}
 
-  wants(topic: string): boolean {
+  /** Tells whether it wants a topic, however many it has. */
+  matcher(): (topic: string) => boolean {
     const { topics, pattern } = this.interest;
-    return pattern ? topics.some((glob) => matchesGlob(glob, topic)) : topics.includes(topic);
+    if (!pattern) return Set.prototype.has.bind(new Set(topics));
+    const globs = new GlobIndex<true>();
+    for (const glob of topics) globs.set(glob, true);
+    return (topic) => globs.matching(topic).length > 0;
   }
 
   /** May throw, if it runs a user's function. */
   abstract deliver(message: Message): PushResult;
 
-  /** As `deliver`, for a replayed message, which is never dropped. */
-  abstract backfill(message: Message): unknown;
+  /** As `deliver`, for a replayed message, which is never dropped. `origin` is what holding it keeps in memory. */
+  abstract backfill(message: Message, origin: object): unknown;
 
   /** Resolves when it is ready for more replayed messages. */
   abstract drained(): Promise<void> | undefined;

@@ -1,4 +1,4 @@
-import { deferred, lifetime } from '../base/async';
+import { deferred } from '../base/async';
 import { MongodbEventsError, toError } from '../base/errors';
 import type { Channel } from '../channel/channel';
 import { isResetMarker } from '../channel/format';
@@ -21,7 +21,7 @@ export class Subscriptions {
   readonly dispatcher: Dispatcher;
   readonly places: Places;
   readonly #all = new Set<Subscriber>();
-  readonly #lifetime = lifetime();
+  readonly #lifetime = new AbortController();
   readonly #reader: Reader;
   readonly #replays: Replays;
   readonly #rolledBackKeys = new RolledBackKeys();
@@ -155,7 +155,7 @@ export class Subscriptions {
   }
 
   #replay(subscriber: Subscriber): Promise<void> {
-    const wants = (topic: string): boolean => subscriber.wants(topic);
+    const wants = subscriber.matcher();
     const gap = (): void => {
       const error = messagesLost();
       subscriber.gap(error);
@@ -167,7 +167,12 @@ export class Subscriptions {
     };
     const replay: Replay = (subscriber.replay = new Replay({
       deliver: (entry, afterIndex, lastIndex) =>
-        this.dispatcher.backfill(subscriber, this.#decode(entry, { wants, afterIndex, lastIndex }, gap), replay.signal),
+        this.dispatcher.backfill(
+          subscriber,
+          this.#decode(entry, { wants, afterIndex, lastIndex }, gap),
+          this.codec.isPlain ? entry.document : undefined,
+          replay.signal,
+        ),
       gap,
       end,
       join: () => {

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
 import { invalid, MongodbEventsError, newerFormat } from '../base/errors';
+import { MIB } from '../base/heap';
 import { collectionOf, type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
 import { Code, codeOf, transient } from '../database/driver-errors';
 import { cappedTransport } from './capped/transport';
@@ -10,7 +11,6 @@ import { type Envelope, FORMAT_VERSION } from './format';
 import type { Source } from './reader';
 import type { Transport } from './transport';
 
-const MIB = 1024 * 1024;
 const DEFAULT_SIZE = 64 * MIB;
 export const DEFAULT_RETENTION_MS = 60 * 60 * 1000;
 const MARK = 'graphql-mongodb-events channel v';

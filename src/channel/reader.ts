@@ -1,5 +1,6 @@
 import type { Collection } from 'mongodb';
-import { lifetime, Shared, sleep, within } from '../base/async';
+import { onAbort } from '../base/abort';
+import { Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
@@ -106,14 +107,14 @@ export class Reader {
 
   /** A cursor survives an election and stays on the former primary, which may be cut off from the others. */
   #untilNewEpoch(): { signal: AbortSignal; release: () => void } {
-    const controller = lifetime();
+    const controller = new AbortController();
     const stop = (): void => controller.abort(this.signal.reason);
     const unwatch = this.source.database.onNewEpoch(() => controller.abort(transient('another server took over')));
-    this.signal.addEventListener('abort', stop);
+    const unlisten = onAbort(this.signal, stop);
     if (this.signal.aborted) stop();
     const release = (): void => {
       unwatch();
-      this.signal.removeEventListener('abort', stop);
+      unlisten();
       controller.abort();
     };
     return { signal: controller.signal, release };

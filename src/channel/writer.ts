@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongodb';
 import { afterMicrotasks, ignore } from '../base/async';
-import { isOurError, MongodbEventsError } from '../base/errors';
+import { backlogFull, isOurError, MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
 import { isBsonError } from '../database/driver-errors';
 import { type Payload, tooLarge } from '../payload/encode';
@@ -20,6 +20,8 @@ const ENVELOPE_BYTES = 50;
 class Pending {
   readonly messages: Outgoing[] = [];
   bytes = 0;
+  /** The part of them that is the application's. */
+  countedBytes = 0;
   resolve!: () => void;
   reject!: (error: unknown) => void;
   readonly promise = new Promise<void>((resolve, reject) => {
@@ -61,12 +63,13 @@ export class Writer {
 
   write(message: Outgoing): Promise<void> {
     const bytes = message.payload.bytes + overheadBytes(message);
-    // The scheduler bounds its own messages, and must not fail because the application is busy.
-    if (this.#backlogBytes + bytes > this.options.maxBacklogBytes && this.backlog > 0 && !message.durable) {
+    // The scheduler bounds its own messages, and neither uses up the application's allowance nor fails for lack of it.
+    const counted = message.durable ? 0 : bytes;
+    if (counted > 0 && this.#backlogBytes > 0 && this.#backlogBytes + counted > this.options.maxBacklogBytes) {
       return this.#refuseAsFull();
     }
     this.backlog++;
-    this.#backlogBytes += bytes;
+    this.#backlogBytes += counted;
 
     // A message that could fail alone gets a promise of its own.
     const open = message.payload.hasDriverValues ? undefined : this.channel.current;
@@ -78,6 +81,7 @@ export class Writer {
     }
     pending.messages.push(message);
     pending.bytes += bytes;
+    pending.countedBytes += counted;
     if (!this.#draining) void this.#drain();
     return pending.promise;
   }
@@ -182,21 +186,17 @@ export class Writer {
   }
 
   #settle(pending: Pending, error?: unknown): void {
-    const { messages, bytes, resolve, reject } = pending;
+    const { messages, countedBytes, resolve, reject } = pending;
     this.#unsettled.delete(pending);
     this.backlog -= messages.length;
-    this.#backlogBytes -= bytes;
+    this.#backlogBytes -= countedBytes;
     if (error !== undefined) return reject(error);
     this.written += messages.length;
     resolve();
   }
 
   #refuseAsFull(): Promise<never> {
-    const error = new MongodbEventsError(
-      'BACKLOG_FULL',
-      `The messages that wait for the database have reached ${this.options.maxBacklogBytes} bytes. ` +
-        'Await publish() before publishing more, or raise maxBacklogBytes.',
-    );
+    const error = backlogFull('messages', this.options.maxBacklogBytes);
     this.options.onFailure(error);
     const refusal = Promise.reject(error);
     refusal.catch(ignore);

@@ -1,5 +1,5 @@
 import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
-import { lifetime, settleWithin, Shared, sleep, within } from '../base/async';
+import { settleWithin, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { closed, toError } from '../base/errors';
 import { Clock } from './clock';
@@ -54,7 +54,7 @@ export class Database {
   epoch = 0;
 
   readonly #connection: Connection;
-  readonly #lifetime = lifetime();
+  readonly #lifetime = new AbortController();
   readonly #server = new Shared(() => this.#connect());
   readonly #listeners = new Set<() => void>();
   #client: MongoClient | undefined;

@@ -5,6 +5,7 @@ export const Code = {
   NamespaceNotFound: 26,
   CursorNotFound: 43,
   NamespaceExists: 48,
+  MaxTimeMSExpired: 50,
   CappedPositionLost: 136,
   QueryPlanKilled: 175,
   CursorKilled: 237,

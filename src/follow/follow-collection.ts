@@ -1,4 +1,5 @@
 import type { Document } from 'mongodb';
+import { onAbort } from '../base/abort';
 import { ignore } from '../base/async';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import { Reader, type ReaderSink } from '../channel/reader';
@@ -30,6 +31,7 @@ class Following implements FollowIterator {
   readonly #results = this.#generate();
   /** Whether the consumer has left. */
   #cancelled = false;
+  readonly #unlisten: (() => void) | undefined;
 
   constructor(
     private readonly database: Database,
@@ -37,7 +39,7 @@ class Following implements FollowIterator {
     private readonly settings: Settings,
   ) {
     if (settings.signal?.aborted) this.#cancel();
-    else settings.signal?.addEventListener('abort', this.#cancel);
+    else if (settings.signal) this.#unlisten = onAbort(settings.signal, this.#cancel);
     this.#started = this.#start(name);
     this.#started.catch(() => this.#stop());
   }
@@ -73,7 +75,7 @@ class Following implements FollowIterator {
   };
 
   #stop(): void {
-    this.settings.signal?.removeEventListener('abort', this.#cancel);
+    this.#unlisten?.();
     this.#inbox.end();
     void this.database.close();
   }
@@ -114,9 +116,17 @@ class Following implements FollowIterator {
     try {
       const choice = await this.#started;
       for (let run = await this.#inbox.take(); run && !this.#cancelled; run = await this.#inbox.take()) {
-        const { results, gap } = run === 'gap' ? { results: [], gap: true } : await this.#loadPatiently(choice, run);
-        if (gap && this.settings.onGap === 'error') throw documentsLost();
-        for (const result of results) if (!this.#cancelled) yield result;
+        if (run === 'gap') this.#onGap();
+        for (let start = 0, count = run.length; run !== 'gap' && start < run.length && !this.#cancelled;) {
+          const loaded = await this.#loadPatiently(choice, run.slice(start, start + count));
+          if (!loaded) {
+            count = Math.ceil(count / 4);
+            continue;
+          }
+          start += count;
+          if (loaded.gap) this.#onGap();
+          for (const result of loaded.results) if (!this.#cancelled) yield result;
+        }
       }
     } catch (error) {
       if (!this.#cancelled) throw explainEnd(error);
@@ -125,8 +135,12 @@ class Following implements FollowIterator {
     }
   }
 
+  #onGap(): void {
+    if (this.settings.onGap === 'error') throw documentsLost();
+  }
+
   /** As the reader does, it outlasts any outage. */
-  async #loadPatiently(choice: FollowerChoice, entries: Entry[]): Promise<Loaded> {
+  async #loadPatiently(choice: FollowerChoice, entries: Entry[]): Promise<Loaded | undefined> {
     for (;;) {
       try {
         return await this.database.retry(() => load(choice, entries));
@@ -142,10 +156,15 @@ interface Loaded {
   gap: boolean;
 }
 
-async function load({ collection, selection, cursors, evicts }: FollowerChoice, entries: Entry[]): Promise<Loaded> {
+/** Gives nothing if the documents are too large to hold together. */
+async function load(
+  { collection, selection, cursors, evicts }: FollowerChoice,
+  entries: Entry[],
+): Promise<Loaded | undefined> {
   // Only a change stream's entries, which have a token, come with their documents.
   const bare = entries.filter(({ token }) => token === undefined);
   const loaded = bare.length > 0 ? await selection.load(collection, bare) : new Map<string, Document>();
+  if (!loaded) return undefined;
   // Eviction takes the oldest first. While that one is stored, the filter is why any other is missing.
   const oldestMissing = evicts ? bare.find(({ id }) => !loaded.has(id)) : undefined;
   const gap = oldestMissing !== undefined && !(await selection.isStored(collection, oldestMissing));

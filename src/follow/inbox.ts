@@ -1,14 +1,20 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { deferred, type Deferred } from '../base/async';
+import { MIB } from '../base/heap';
 import type { Entry } from '../channel/transport';
+import { weigh } from '../payload/weigh';
 
 /** Entries that are read ahead of the consumer, and so the most that one query loads. */
 const CAPACITY = 256;
+/** A change stream's entries come with their documents. */
+const MAX_BYTES = 4 * MIB;
 
 /** Between a reader and a consumer. When it is full the reader waits, since the collection keeps the rest. */
 export class Inbox {
   /** Runs of entries, and the gaps between them. */
   readonly #items: (Entry[] | 'gap')[] = [];
+  /** Of the last run. */
+  #bytes = 0;
   #ended: { error: Error | undefined } | undefined;
   #filled: Deferred<void> | undefined;
   #emptied: Deferred<void> | undefined;
@@ -16,10 +22,16 @@ export class Inbox {
   add(entry: Entry): Promise<void> | undefined {
     if (this.#ended) return undefined;
     let run = this.#items.at(-1);
-    if (!Array.isArray(run)) this.#items.push((run = []));
+    if (!Array.isArray(run)) {
+      this.#items.push((run = []));
+      this.#bytes = 0;
+    }
+    this.#bytes += weigh(entry.document);
     run.push(entry);
     this.#filled?.resolve();
-    return run.length >= CAPACITY || this.#items.length > 2 ? (this.#emptied = deferred()).promise : undefined;
+    return run.length >= CAPACITY || this.#bytes >= MAX_BYTES || this.#items.length > 2
+      ? (this.#emptied = deferred()).promise
+      : undefined;
   }
 
   addGap(): void {

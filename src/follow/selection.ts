@@ -1,10 +1,13 @@
 import type { Collection, Document } from 'mongodb';
+import { MIB } from '../base/heap';
 import type { Entry } from '../channel/transport';
 import { idText } from '../database/id-text';
 import { compileRegExps } from '../payload/type-hints';
+import { weigh } from '../payload/weigh';
 
 /** Holds a change's own fields while its document stands in for it. */
 const CHANGE = '__change';
+const MAX_LOADED_BYTES = 16 * MIB;
 
 /**
  * The user's filter and projection. A reader must see every document to keep its position, so it reads bare keys, and
@@ -42,11 +45,16 @@ export class Selection {
     ];
   }
 
-  /** The entries' documents that are stored and match, by the entries' ids. */
-  async load(collection: Collection, entries: Entry[]): Promise<Map<string, Document>> {
+  /** The entries' documents that are stored and match, by the entries' ids. Gives nothing if several are too large together. */
+  async load(collection: Collection, entries: Entry[]): Promise<Map<string, Document> | undefined> {
     const options = { projection: this.#projection, batchSize: entries.length + 1 };
-    const found = await collection.find({ $and: [this.#filterFor(entries), this.filter] }, options).toArray();
-    return new Map(found.map((document) => [idText(document[this.key]), document]));
+    const found = new Map<string, Document>();
+    let bytes = 0;
+    for await (const document of collection.find({ $and: [this.#filterFor(entries), this.filter] }, options)) {
+      if ((bytes += weigh(document)) > MAX_LOADED_BYTES && entries.length > 1) return undefined;
+      found.set(idText(document[this.key]), document);
+    }
+    return found;
   }
 
   async isStored(collection: Collection, entry: Entry): Promise<boolean> {

@@ -1,10 +1,11 @@
 import type { Document } from 'mongodb';
-import { sleep } from '../base/async';
+import { ignore, sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
 import { isClientClosed } from '../database/driver-errors';
 import { type Candidate, choose } from './candidates';
-import type { Claim, Leasable, Leases, Stamp } from './leases';
+import { type Claim, type Leasable, type Stamp, unclaimed } from './claim';
+import type { Leases } from './leases';
 import type { Signals } from './wake-signals';
 
 const MIN_LOOKAHEAD = 8;
@@ -28,6 +29,8 @@ export interface ClaimLoopOptions<Doc, Context> {
   mayClaim?(): Promise<boolean>;
   /** Fields to set with each claim. */
   fields?(now: Date): Document;
+  /** Fields to set on what was claimed, but is not read for lack of memory. */
+  surplus?: Document;
   /** Is called after each claim, beside the reading of what it has won. It must not fail. */
   context(): Promise<Context> | Context;
   /** Takes over the claims, oldest due first. The next batch waits for a returned promise. It must not fail. */
@@ -49,6 +52,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   #starved = false;
   /** The weight that is stamped and has not reached `run` yet. */
   #incoming = 0;
+  #collected: Promise<void> | undefined;
   #handedOver: Promise<void> | undefined;
 
   constructor(
@@ -123,6 +127,13 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     });
     const now = await this.#awaitNear(upcoming[0]?.due);
     const { ids, weight, nextDue } = choose(upcoming, now, limit, capacity);
+    // Our own leases are due if this process has stalled. They are renewed, not taken a second time.
+    const own = leases.among(ids);
+    if (own.length > 0) {
+      await leases.confirm(own);
+      this.#shortcutUntil = 0;
+      return this.wake(0);
+    }
     const isBacklog = nextDue <= now.getTime();
     // A shortcut may have passed work that nobody announced, so a backlog ends with a full look.
     this.wake(from > 0 && !isBacklog ? 0 : nextDue);
@@ -136,7 +147,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     this.wake(now.getTime() + leases.leaseMs);
     if (stamp.count === 0) return;
     // Each one that another process has won weighs 1 at least.
-    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), this.#handedOver);
+    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), upcoming[0]!.due, this.#handedOver);
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */
@@ -151,14 +162,20 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   }
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
-  async #handOver(stamp: Stamp, weight: number, previous: Promise<void> | undefined): Promise<void> {
+  async #handOver(stamp: Stamp, weight: number, due: Date, previous: Promise<void> | undefined): Promise<void> {
     this.#incoming += weight;
-    const collected = this.leases.collect(stamp).catch((error: unknown) => {
+    const { surplus } = this.options;
+    // Where sizes are not known, each read has to see what the last has taken.
+    const turn = surplus ? this.#collected : undefined;
+    const collect = (): Promise<Claim<Doc>[]> => this.leases.collect(stamp, surplus && unclaimed({ ...surplus, due }));
+    const collected = (turn?.then(collect) ?? collect()).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.options.onError(error);
       return [];
     });
+    this.#collected = collected.then(ignore);
     const [claims, context] = await Promise.all([collected, this.options.context(), previous]);
     this.#incoming -= weight;
+    if (surplus && claims.length < stamp.count) this.wake(due.getTime());
     if (claims.length > 0) await this.options.run(claims, context);
     this.capacityFreed();
   }

@@ -1,183 +1,123 @@
 import { randomBytes } from 'node:crypto';
 import type { AnyBulkWriteOperation, Collection, Document } from 'mongodb';
-import { ignore, sleep } from '../base/async';
 import { Batcher } from '../base/batcher';
+import { MIB } from '../base/heap';
 import { isBsonError } from '../database/driver-errors';
+import { weigh } from '../payload/weigh';
+import { Claim, type Leasable, type Outcome, type Settlement, type Stamp, type Update } from './claim';
+import type { ClaimedMemory } from './claimed-memory';
+import { Renewal } from './renewal';
 import type { Table } from './table';
 
 const BY_ID = '_id_';
 
-/** The fields of work that processes compete for. */
-export interface Leasable {
-  _id: string;
-  v: number;
-  /** When it may be claimed. Under a lease, that is when the lease runs out, so crashed work needs no sweeper. */
-  due?: Date;
-  /** The token of the latest claim, until that is settled. */
-  lease?: string;
-  /** Claims so far. */
-  attempts: number;
-  /** How much of a process's capacity it takes up, if that is more than 1. */
-  weight?: number | undefined;
-}
-
-/** One document, held by this process. */
-export class Claim<Doc> {
-  /** Called once, when the lease is found to be lost. */
-  onLost: (() => void) | undefined;
-  lost = false;
-
-  constructor(
-    readonly doc: Doc,
-    readonly token: string,
-    /** By `performance.now()`. */
-    public validUntil: number,
-  ) {}
-
-  get valid(): boolean {
-    return !this.lost && performance.now() < this.validUntil;
-  }
-}
-
-/** What becomes of a claimed document. Claims that are given the same object share one statement. */
-export type Outcome = 'delete' | { $set?: Document; $inc?: Document; $unset?: Document };
-
-/** A token that has been written on documents, which are yet to be read. */
-export interface Stamp {
-  ids: string[];
-  /** How many of them carry the token, at most. */
-  count: number;
-  lease: string;
-  validUntil: number;
-}
-
-export interface Settlement<Doc> {
-  claim: Claim<Doc>;
-  outcome: Outcome;
-}
-
 /** Takes, renews and ends leases on a table's documents, in batches. Every write is fenced by the lease's token. */
 export class Leases<Doc extends Leasable> {
-  readonly #held = new Set<Claim<Doc>>();
-  readonly #settlements = new Batcher<Settlement<Doc>[], void>((batch) => this.#write(batch.flat()), {
+  readonly renewal: Renewal;
+  readonly #held = new Map<string, Claim<Doc>>();
+  /** They are renewed too, since large documents can take longer to read than a lease lasts. */
+  readonly #unread = new Set<Stamp>();
+  readonly #settlements = new Batcher<Settlement<Doc>[], boolean>((batch) => this.#write(batch), {
     maxItems: 5000,
+    bytesOf: (settlements) => settlements[0]?.bytes ?? 0,
+    maxBytes: 4 * MIB,
     isItemFault: isBsonError,
   });
-  #renewing = false;
   #load = 0;
 
   constructor(
     readonly table: Pick<Table<Doc>, 'database' | 'retry' | 'readBatch' | 'ready' | 'forget'>,
     readonly leaseMs: number,
-  ) {}
+    private readonly memory?: ClaimedMemory,
+  ) {
+    this.renewal = new Renewal(table.database, leaseMs, {
+      holdsAny: () => this.#held.size + this.#unread.size > 0,
+      renewAll: async () => {
+        await Promise.all([
+          this.confirm([...this.#held.values()]),
+          ...[...this.#unread].map((stamp) => this.#renewStamp(stamp)),
+        ]);
+      },
+      checkLapses: () => this.#held.forEach((claim) => claim.valid || claim.onLapsed?.()),
+    });
+  }
 
   /** The weight of all that is held. */
   get load(): number {
     return this.#load;
   }
 
-  /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. */
+  /** The claims that are held on any of these documents. */
+  among(ids: readonly string[]): Claim<Doc>[] {
+    return this.#held.size === 0 ? [] : ids.flatMap((id) => this.#held.get(id) ?? []);
+  }
+
+  /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. `collect` must follow. */
   async stamp(ids: string[], filter: Document, fields: Document = {}): Promise<Stamp> {
     const lease = randomBytes(9).toString('base64url');
     const { validUntil, due } = this.#term();
-    const update = { $set: { ...fields, lease, due }, $inc: { attempts: 1 } };
+    const update = { $set: { ...fields, lease, due }, $inc: { attempts: 1, claims: 1 } };
     let tries = 0;
     const { matchedCount } = await this.#retry((collection) => {
       tries++;
       return collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
     });
     // After a lost reply, an earlier try may have taken them.
-    return { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil };
+    const stamp = { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil };
+    if (stamp.count > 0) {
+      this.#unread.add(stamp);
+      this.renewal.start();
+    }
+    return stamp;
   }
 
-  /** Reads what a stamp has won, in the order of its ids, and holds it until it is settled. */
-  async collect({ ids, count, lease, validUntil }: Stamp): Promise<Claim<Doc>[]> {
-    const byId = new Map<string, Doc>();
-    // Large documents take several replies.
-    while (byId.size < count) {
-      const unread = byId.size === 0 ? ids : ids.filter((id) => !byId.has(id));
-      const docs = await this.table.readBatch({ filter: { _id: { $in: unread }, lease }, hint: BY_ID, limit: count });
-      if (docs.length === 0) break;
-      for (const doc of docs) byId.set(doc._id, doc);
+  /**
+   * Reads what a stamp has won, in the order of its ids, and holds it until it is settled. What there is no memory for
+   * is left unread, and gets the outcome of `surplus`.
+   */
+  async collect(stamp: Stamp, surplus?: Update): Promise<Claim<Doc>[]> {
+    const { ids, count, lease } = stamp;
+    const claims = new Map<string, Claim<Doc>>();
+    try {
+      // Large documents take several replies.
+      while (claims.size < count) {
+        const filter = { _id: { $in: claims.size === 0 ? ids : ids.filter((id) => !claims.has(id)) }, lease };
+        if (surplus && this.memory?.room === 0) {
+          await this.#retry((collection) => collection.updateMany(filter, ending(surplus), { hint: BY_ID }));
+          break;
+        }
+        const { validUntil } = stamp;
+        const docs = await this.table.readBatch({ filter, hint: BY_ID, limit: count });
+        if (docs.length === 0) break;
+        for (const claim of this.#hold(docs.map((doc) => new Claim(doc, lease, validUntil))))
+          claims.set(claim.doc._id, claim);
+      }
+    } catch (error) {
+      for (const claim of claims.values()) this.release(claim);
+      throw error;
+    } finally {
+      this.#unread.delete(stamp);
     }
-    const claims = ids.filter((id) => byId.has(id)).map((id) => new Claim(byId.get(id)!, lease, validUntil));
-    for (const claim of claims) {
-      this.#held.add(claim);
-      this.#load += claim.doc.weight ?? 1;
-    }
-    if (claims.length > 0 && !this.#renewing) void this.#keepRenewing();
-    return claims;
+    return ids.flatMap((id) => claims.get(id) ?? []);
   }
 
-  /** Ends leases with their outcomes. For one that has passed to another process, nothing is written. */
-  settle(settlements: Settlement<Doc>[]): Promise<void> {
+  /**
+   * Ends leases with their outcomes. For one that has passed to another process, nothing is written. Resolves with
+   * false if that may be so of any in the same write.
+   */
+  settle(settlements: Settlement<Doc>[]): Promise<boolean> {
     return this.#settlements.add(settlements);
   }
 
   /** Updates the document if the claim still holds and `condition` matches. Resolves with whether it did. */
-  async amend(
-    { doc, token }: Claim<Doc>,
-    update: Exclude<Outcome, 'delete'>,
-    condition: Document = {},
-  ): Promise<boolean> {
+  async amend({ doc, token }: Claim<Doc>, update: Update, condition: Document = {}): Promise<boolean> {
     const filter = { ...condition, _id: doc._id, lease: token };
     return (await this.#retry((collection) => collection.updateOne(filter, update))).matchedCount > 0;
   }
 
-  /** Asks the database now, and marks the claims that are no longer ours as lost. */
+  /** Renews these now, and marks those that are no longer ours as lost. */
   async confirm(claims: Claim<Doc>[]): Promise<void> {
-    if (claims.length > 0) await this.#renew(claims);
-  }
-
-  /** Stops renewing, so that unsettled work is claimed again when the lease runs out. False if it was not held. */
-  release(claim: Claim<Doc>): boolean {
-    if (!this.#held.delete(claim)) return false;
-    this.#load -= claim.doc.weight ?? 1;
-    return true;
-  }
-
-  /** Resolves when every outcome so far is written or has failed. */
-  settled(): Promise<void> {
-    return this.#settlements.idle();
-  }
-
-  #term(): { validUntil: number; due: Date } {
-    return {
-      validUntil: performance.now() + this.leaseMs,
-      due: new Date(this.table.database.clock.after(this.leaseMs)),
-    };
-  }
-
-  #retry<T>(operation: (collection: Collection<Leasable>) => Promise<T>): Promise<T> {
-    return this.table.retry((collection) => operation(collection as unknown as Collection<Leasable>));
-  }
-
-  async #write(batch: Settlement<Doc>[]): Promise<void[]> {
-    try {
-      await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
-      return [];
-    } finally {
-      for (const { claim } of batch) this.release(claim);
-    }
-  }
-
-  async #keepRenewing(): Promise<void> {
-    const { database } = this.table;
-    const periodMs = this.leaseMs / 3;
-    this.#renewing = true;
-    for (let tookMs = 0; this.#held.size > 0 && !database.signal.aborted;) {
-      await sleep(Math.max(0, periodMs - tookMs), database.signal, { keepAlive: false });
-      const started = performance.now();
-      const claims = [...this.#held];
-      // A failure shows as leases that run out. One that ran out in a stall is still ours if nobody has taken it.
-      if (claims.length > 0) await database.reply(this.#renew(claims), periodMs).catch(ignore);
-      for (const claim of claims) if (!claim.valid) this.#lose(claim);
-      tookMs = performance.now() - started;
-    }
-    this.#renewing = false;
-  }
-
-  async #renew(claims: Claim<Doc>[]): Promise<void> {
+    if (claims.length === 0) return;
     const { validUntil, due } = this.#term();
     const filter = {
       _id: { $in: claims.map(({ doc }) => doc._id) },
@@ -195,11 +135,72 @@ export class Leases<Doc extends Leasable> {
     }
   }
 
+  /** Stops renewing, so that unsettled work is claimed again when the lease runs out. False if it was not held. */
+  release(claim: Claim<Doc>): boolean {
+    if (this.#held.get(claim.doc._id) !== claim) return false;
+    this.#held.delete(claim.doc._id);
+    this.#load -= claim.doc.weight ?? 1;
+    this.memory?.release(claim.bytes);
+    return true;
+  }
+
+  /** Resolves when every outcome so far is written or has failed. */
+  settled(): Promise<void> {
+    return this.#settlements.idle();
+  }
+
+  #hold(claims: Claim<Doc>[]): Claim<Doc>[] {
+    let bytes = 0;
+    for (const claim of claims) {
+      const earlier = this.#held.get(claim.doc._id);
+      if (earlier) this.#lose(earlier);
+      this.#held.set(claim.doc._id, claim);
+      this.#load += claim.doc.weight ?? 1;
+      if (this.memory) bytes += claim.bytes = weigh(claim.doc);
+    }
+    this.memory?.hold(bytes, claims.length);
+    return claims;
+  }
+
+  #term(): { validUntil: number; due: Date } {
+    return {
+      validUntil: performance.now() + this.leaseMs,
+      due: new Date(this.table.database.clock.after(this.leaseMs)),
+    };
+  }
+
+  #retry<T>(operation: (collection: Collection<Leasable>) => Promise<T>): Promise<T> {
+    return this.table.retry((collection) => operation(collection as unknown as Collection<Leasable>));
+  }
+
+  async #write(groups: Settlement<Doc>[][]): Promise<boolean[]> {
+    const batch = groups.flat();
+    try {
+      const written = await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
+      return groups.map(() => written.matchedCount + written.deletedCount === batch.length);
+    } finally {
+      for (const { claim } of batch) this.release(claim);
+    }
+  }
+
+  async #renewStamp(stamp: Stamp): Promise<void> {
+    const { validUntil, due } = this.#term();
+    const filter = { _id: { $in: stamp.ids }, lease: stamp.lease };
+    await this.#retry((collection) => collection.updateMany(filter, { $max: { due } }, { hint: BY_ID }));
+    stamp.validUntil = Math.max(stamp.validUntil, validUntil);
+  }
+
   #lose(claim: Claim<Doc>): void {
     if (!this.release(claim)) return;
     claim.lost = true;
     claim.onLost?.();
   }
+}
+
+/** A claim that is taken back leaves the record of earlier crashes as it is. Any other outcome clears that. */
+export function ending(update: Update): Document {
+  const crashes = update.$inc?.claims === undefined && { claims: true, trial: true };
+  return { ...update, $unset: { ...update.$unset, lease: true, ...crashes } };
 }
 
 function statementsFor(batch: Settlement<Leasable>[]): AnyBulkWriteOperation<Leasable>[] {
@@ -212,8 +213,7 @@ function statementsFor(batch: Settlement<Leasable>[]): AnyBulkWriteOperation<Lea
   return [...groups].flatMap(([outcome, byToken]) =>
     [...byToken].map(([lease, ids]) => {
       const target = { filter: { _id: ids.length === 1 ? ids[0]! : { $in: ids }, lease }, hint: BY_ID };
-      if (outcome === 'delete') return { deleteMany: target };
-      return { updateMany: { ...target, update: { ...outcome, $unset: { ...outcome.$unset, lease: true as const } } } };
+      return outcome === 'delete' ? { deleteMany: target } : { updateMany: { ...target, update: ending(outcome) } };
     }),
   );
 }

@@ -4,6 +4,7 @@ import { newerFormat } from '../base/errors';
 import type { Bus } from '../bus/bus';
 import { type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
 import { explain } from '../database/driver-errors';
+import { type Deadline, writeInTime } from './deadline';
 
 /** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
 export interface Meta {
@@ -62,6 +63,14 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
       const { collection, meta } = this.#handles.value ?? (await this.#handles.get());
       return operation(collection, meta);
     });
+  }
+
+  /** As `retry`, for a change that the user's next one must be able to undo for good. */
+  async inTime<T>(
+    write: (collection: Collection<Doc>, meta: Collection<M>, deadline: Deadline) => Promise<T>,
+  ): Promise<T> {
+    const { collection, meta } = this.#handles.value ?? (await this.database.retry(() => this.#handles.get()));
+    return writeInTime(this.database, (deadline) => write(collection, meta, deadline));
   }
 
   /**

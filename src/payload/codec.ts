@@ -16,6 +16,11 @@ export class Codec {
     private readonly serializer?: Serializer,
   ) {}
 
+  /** Whether a stored payload is given to users as it was read. */
+  get isPlain(): boolean {
+    return !this.serializer;
+  }
+
   encode(value: unknown, name = 'payload'): Payload {
     if (!this.serializer) return encodePayload(value, name);
     let serialized: unknown;

@@ -59,6 +59,8 @@ class Walk {
 
   copy(value: unknown): unknown {
     if (typeof value === 'string') {
+      // Measuring text that was built by joining would lay it out in memory.
+      this.checkSize(value.length);
       const bytes = Buffer.byteLength(value);
       if (bytes !== value.length && !value.isWellFormed()) this.#refuse('text with half of a surrogate pair');
       this.bytes += 5 + bytes;
@@ -74,8 +76,9 @@ class Walk {
     return value ?? null;
   }
 
-  checkSize(): void {
-    if (this.bytes > MAX_PAYLOAD_BYTES) throw tooLarge(this.name, '15 MiB');
+  /** `ahead` is what is about to be copied. */
+  checkSize(ahead = 0): void {
+    if (this.bytes + ahead > MAX_PAYLOAD_BYTES) throw tooLarge(this.name, '15 MiB');
   }
 
   #object(value: object & { toBSON?: unknown }): unknown {
@@ -101,14 +104,17 @@ class Walk {
   #atom(value: object): unknown {
     if (isBsonValue(value)) {
       this.hasDriverValues = true;
+      this.checkSize(value.position);
       return this.#leaf(copyBsonValue(value), hintForBsonType(value._bsontype));
     }
     if (types.isDate(value)) {
       if (Number.isNaN(value.getTime())) this.#refuse('an invalid date');
       return this.#leaf(new Date(value.getTime()));
     }
-    if (types.isUint8Array(value))
+    if (types.isUint8Array(value)) {
+      this.checkSize(value.byteLength);
       return this.#leaf(Buffer.from(value), Buffer.isBuffer(value) ? 'Buffer' : 'Uint8Array');
+    }
     if (!types.isRegExp(value)) return undefined;
     if (value.source.includes('\0')) this.#refuse('a regular expression with a NUL character');
     // The driver writes the flag g as MongoDB's s, and drops a real s.
@@ -128,6 +134,7 @@ class Walk {
   }
 
   #array(items: unknown[]): unknown[] {
+    this.checkSize(items.length * 4);
     const copy: unknown[] = [];
     this.bytes += 5;
     for (let index = 0; index < items.length; index++) {

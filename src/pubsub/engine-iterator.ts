@@ -1,7 +1,8 @@
 import { toError } from '../base/errors';
 import { BUS } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
-import { Mailbox, MailboxIterator } from './mailbox';
+import { Mailbox } from './mailbox';
+import { MailboxIterator } from './mailbox-iterator';
 import { checkBufferOptions } from './options';
 import type { MongodbPubSub } from './pubsub';
 import type { IteratorOptions, PubSubIterator } from './types';
@@ -43,7 +44,8 @@ export class PubSubAsyncIterator<T = AnyPayload> implements PubSubIterator<T> {
 function iterate<T>(engine: Engine, topics: string[], options: IteratorOptions | undefined): PubSubIterator<T> {
   const mailbox = new Mailbox<T>(checkBufferOptions(options));
   const fail = (error: unknown): void => mailbox.end(toError(error));
-  const push = (payload: T): void => void mailbox.push(payload);
+  const push = (payload: T): void =>
+    void mailbox.push(payload, typeof payload === 'object' && payload !== null ? payload : [payload]);
   const ids = mailbox.open ? topics.map(async (topic) => engine.subscribe(topic, push, options ?? {})) : [];
   for (const id of ids) id.catch(fail);
   mailbox.onEnd = () => {

@@ -20,11 +20,11 @@ export class IteratorSubscriber<T, Out = T> extends Subscriber {
   }
 
   deliver(message: Message): PushResult {
-    return this.mailbox.push(this.project(message));
+    return this.mailbox.push(this.project(message), message);
   }
 
-  backfill(message: Message): void {
-    this.mailbox.add(this.project(message));
+  backfill(message: Message, origin: object): void {
+    this.mailbox.add(this.project(message), origin);
   }
 
   drained(): Promise<void> | undefined {

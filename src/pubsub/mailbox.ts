@@ -1,9 +1,12 @@
+import { onAbort } from '../base/abort';
 import { MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
+import { HEAP_SHARE, inMib } from '../base/heap';
 import type { PushResult } from '../bus/subscriber';
-import type { IteratorOptions, PubSubIterator } from './types';
+import { heldMemory, type Holder, type Load } from './held-memory';
+import type { IteratorOptions } from './types';
 
-export type BufferOptions = Required<Pick<IteratorOptions, 'bufferSize' | 'overflow' | 'onGap'>> &
+export type BufferOptions = Required<Pick<IteratorOptions, 'bufferSize' | 'bufferBytes' | 'overflow' | 'onGap'>> &
   Pick<IteratorOptions, 'signal'>;
 
 interface Pull<T> {
@@ -14,12 +17,16 @@ interface Pull<T> {
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
 /** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may hand over `Out`. */
-export class Mailbox<T, Out = T> {
+export class Mailbox<T, Out = T> implements Holder {
   /** Called once, when the mailbox takes no more. */
   onEnd: (() => void) | undefined;
+  heldBytes = 0;
   #open = true;
   #error: Error | undefined;
   #items: Fifo<T> | undefined;
+  /** One for each item, unless there is no bound in bytes. */
+  #loads: Fifo<Load> | undefined;
+  #holdsReplay = false;
   #pull: Pull<Out> | undefined;
   /** Pulls behind `#pull`. Few consumers call `next()` again before it has settled. */
   #laterPulls: Pull<Out>[] | undefined;
@@ -30,13 +37,8 @@ export class Mailbox<T, Out = T> {
 
   constructor(private readonly options: BufferOptions) {
     const { signal } = options;
-    if (signal?.aborted) {
-      this.#open = false;
-    } else if (signal) {
-      const cancel = (): void => this.cancel();
-      signal.addEventListener('abort', cancel);
-      this.#unlisten = () => signal.removeEventListener('abort', cancel);
-    }
+    if (signal?.aborted) this.#open = false;
+    else if (signal) this.#unlisten = onAbort(signal, () => this.cancel());
   }
 
   get open(): boolean {
@@ -48,32 +50,45 @@ export class Mailbox<T, Out = T> {
     return this.#pull !== undefined;
   }
 
-  push(item: T): PushResult {
-    const { bufferSize, overflow } = this.options;
-    if ((this.#items?.length ?? 0) < bufferSize) {
-      this.add(item);
-      if (this.#items?.length !== bufferSize || !this.#responsive) return 'taken';
+  /** `origin` is what holding the item keeps in memory, and is the same object for all who get it. */
+  push(item: T, origin: object): PushResult {
+    if (this.#open && this.#handToPull(item)) return 'taken';
+    if (!this.#isFull()) {
+      this.#hold(item, this.#counts ? heldMemory.liveLoad(origin) : undefined);
+      if (!this.#isFull() || !this.#responsive) return 'taken';
       this.#responsive = false;
       return 'full';
     }
+    const { bufferSize, bufferBytes, overflow } = this.options;
     if (overflow === 'error') {
-      const fix = 'Pull faster, raise bufferSize, or choose another overflow policy.';
-      this.end(
-        new MongodbEventsError('SUBSCRIBER_OVERFLOW', `The subscriber fell ${bufferSize} messages behind. ${fix}`),
-      );
+      const [behind, option] =
+        this.heldBytes >= bufferBytes
+          ? [`${bufferBytes} bytes`, 'bufferBytes']
+          : [`${bufferSize} messages`, 'bufferSize'];
+      this.end(overflowed(`fell ${behind} behind. Pull faster, raise ${option}, or choose another overflow policy.`));
     } else if (overflow === 'drop-oldest') {
-      this.#items!.shift();
-      this.#items!.push(item);
+      while (this.#isFull()) this.#shift();
+      this.#hold(item, this.#counts ? heldMemory.liveLoad(origin) : undefined);
     }
     return 'dropped';
   }
 
-  /** Takes an item whatever `bufferSize` is. The producer bounds itself by `drained`. */
-  add(item: T): void {
-    if (!this.#open) return;
-    const pull = this.#takePull();
-    if (pull) pull.resolve(this.handOver(item));
-    else (this.#items ??= new Fifo()).push(item);
+  /** Takes an item whatever its limits are. The producer bounds itself by `drained`. */
+  add(item: T, origin: object): void {
+    if (!this.#open || this.#handToPull(item)) return;
+    this.#holdsReplay = true;
+    this.#hold(item, this.#counts ? heldMemory.replayedLoad(origin) : undefined);
+  }
+
+  shed(): void {
+    const mayDrop = this.options.overflow !== 'error' && !this.#holdsReplay;
+    this.#discard();
+    if (mayDrop) return;
+    const error = overflowed(
+      `fell behind while this process's iterators held ${inMib(HEAP_SHARE)}, a quarter of its heap. Pull faster, or enlarge the heap.`,
+    );
+    if (this.#open) this.end(error);
+    else this.#error = error;
   }
 
   drained(): Promise<void> | undefined {
@@ -99,14 +114,15 @@ export class Mailbox<T, Out = T> {
 
   /** The consumer has left. */
   cancel(): void {
-    this.#items = this.#error = undefined;
+    this.#discard();
+    this.#error = undefined;
     this.end();
   }
 
   next(): Promise<IteratorResult<Out>> {
     this.#responsive = true;
     if (this.#items?.length) {
-      const value = this.#items.shift()!;
+      const value = this.#shift();
       if (this.#onDrained && this.#items.length === 0) {
         this.#onDrained();
         this.#onDrained = undefined;
@@ -132,6 +148,48 @@ export class Mailbox<T, Out = T> {
     return error ? Promise.reject(error) : Promise.resolve(DONE);
   }
 
+  get #counts(): boolean {
+    return this.options.bufferBytes < Infinity;
+  }
+
+  #isFull(): boolean {
+    return (this.#items?.length ?? 0) >= this.options.bufferSize || this.heldBytes >= this.options.bufferBytes;
+  }
+
+  #handToPull(item: T): boolean {
+    const pull = this.#takePull();
+    pull?.resolve(this.handOver(item));
+    return pull !== undefined;
+  }
+
+  #hold(item: T, load: Load | undefined): void {
+    if (!this.#open) return;
+    (this.#items ??= new Fifo()).push(item);
+    if (!load) return;
+    (this.#loads ??= new Fifo()).push(load);
+    if (this.#loads.length === 1) heldMemory.enter(this);
+    // The messages of a replayed document have one load.
+    if (!this.#holdsReplay || this.#loads.length === 1) this.heldBytes += load.bytes;
+    heldMemory.hold(load);
+  }
+
+  #shift(): T {
+    const item = this.#items!.shift()!;
+    const load = this.#loads?.shift();
+    if (load) heldMemory.release(load);
+    if (load && !this.#holdsReplay) this.heldBytes -= load.bytes;
+    if (this.#items!.length === 0) {
+      this.#holdsReplay = false;
+      this.heldBytes = 0;
+      heldMemory.leave(this);
+    }
+    return item;
+  }
+
+  #discard(): void {
+    while (this.#items?.length) this.#shift();
+  }
+
   #takePull(): Pull<Out> | undefined {
     const pull = this.#pull;
     this.#pull = this.#laterPulls?.shift();
@@ -139,35 +197,6 @@ export class Mailbox<T, Out = T> {
   }
 }
 
-/** An iterator listens from its creation. If it is dropped before its first pull, nobody is left to end it. */
-const unpulled = new FinalizationRegistry<{ cancel(): void }>((mailbox) => mailbox.cancel());
-
-/** Written by hand, because an async generator cannot be ended while it waits. */
-export class MailboxIterator<T> implements PubSubIterator<T> {
-  readonly #mailbox: Mailbox<T>;
-  #pulled = false;
-
-  constructor(mailbox: Mailbox<T>) {
-    this.#mailbox = mailbox;
-    unpulled.register(this, mailbox, this);
-  }
-
-  next(): Promise<IteratorResult<T>> {
-    if (!this.#pulled) this.#pulled = unpulled.unregister(this);
-    return this.#mailbox.next();
-  }
-
-  async return(value?: unknown): Promise<IteratorResult<T>> {
-    this.#mailbox.cancel();
-    return { done: true, value };
-  }
-
-  async throw(error?: unknown): Promise<IteratorResult<T>> {
-    this.#mailbox.cancel();
-    throw error;
-  }
-
-  [Symbol.asyncIterator](): this {
-    return this;
-  }
+function overflowed(how: string): Error {
+  return new MongodbEventsError('SUBSCRIBER_OVERFLOW', `The subscriber ${how}`);
 }

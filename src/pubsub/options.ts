@@ -12,6 +12,7 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
+import { HEAP_SHARE } from '../base/heap';
 import type { Interest } from '../bus/subscriber';
 import type { ChannelSettings } from '../channel/channel';
 import { checkCursorShape } from '../channel/cursor';
@@ -23,7 +24,9 @@ const PUBSUB_OPTIONS = [
   ...['serializer', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler'],
 ];
 
-export function checkPubSubOptions(options: PubSubMongoDbOptions): ChannelSettings & { maxBacklogBytes: number } {
+export function checkPubSubOptions(
+  options: PubSubMongoDbOptions,
+): ChannelSettings & { maxBacklogBytes: number | undefined } {
   const { command, db } = (options ?? {}) as { command?: unknown; db?: unknown };
   if (command ?? db) throw invalid("The options are a connection. Pass { connectionDb: client.db('name') } instead.");
   checkOptions('the options of MongodbPubSub', options, PUBSUB_OPTIONS);
@@ -48,7 +51,7 @@ export function checkPubSubOptions(options: PubSubMongoDbOptions): ChannelSettin
     retentionMs: optional(checkNumber, 'retentionMs', options.retentionMs, 1, (2 ** 31 - 1) * 1000),
     pack: optional(checkBoolean, 'pack', options.pack),
     sentBy: optional(checkText, 'name', options.name),
-    maxBacklogBytes: optional(checkNumber, 'maxBacklogBytes', options.maxBacklogBytes, 1) ?? 64 * 1024 * 1024,
+    maxBacklogBytes: optional(checkNumber, 'maxBacklogBytes', options.maxBacklogBytes, 1),
   };
 }
 
@@ -73,16 +76,24 @@ export function checkInterest(topics: unknown, options: SubscribeOptions | undef
   };
 }
 
-const DEFAULT_BUFFER: BufferOptions = { bufferSize: 10_000, overflow: 'error', onGap: 'error' };
+const DEFAULT_BUFFER: BufferOptions = {
+  bufferSize: 10_000,
+  bufferBytes: Math.floor(HEAP_SHARE / 2),
+  overflow: 'error',
+  onGap: 'error',
+};
 
 export function checkBufferOptions(options: IteratorOptions | undefined): BufferOptions {
   if (options == null) return DEFAULT_BUFFER;
-  const { bufferSize, overflow, onGap } = options;
+  const { bufferSize, bufferBytes, overflow, onGap } = options;
   return {
     bufferSize:
       bufferSize === Infinity
         ? Infinity
         : (optional(checkInteger, 'bufferSize', bufferSize, 1) ?? DEFAULT_BUFFER.bufferSize),
+    bufferBytes:
+      optional(checkNumber, 'bufferBytes', bufferBytes, 1, Infinity) ??
+      (bufferSize === Infinity ? Infinity : DEFAULT_BUFFER.bufferBytes),
     overflow: checkChoice('overflow', overflow ?? DEFAULT_BUFFER.overflow, ['error', 'drop-oldest', 'drop-newest']),
     onGap: checkChoice('onGap', onGap ?? DEFAULT_BUFFER.onGap, ['error', 'continue']),
     signal: optional(checkSignal, 'signal', options.signal),

@@ -9,7 +9,8 @@ import type { AnyPayload, Message } from '../bus/types';
 import { Database } from '../database/database';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
-import { Mailbox, MailboxIterator } from './mailbox';
+import { Mailbox } from './mailbox';
+import { MailboxIterator } from './mailbox-iterator';
 import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
 import type {
   AnyTopics,

@@ -97,6 +97,11 @@ export interface IteratorOptions extends SubscribeOptions {
    */
   bufferSize?: number;
   /**
+   * The same, in bytes of memory. `Infinity` also frees it from the bound on all of a process's iterators together.
+   * @default an eighth of Node's heap limit, or `Infinity` if `bufferSize` is
+   */
+  bufferBytes?: number;
+  /**
    * With `'error'` the iterator yields what it holds, then throws `SUBSCRIBER_OVERFLOW`.
    * @default 'error'
    */

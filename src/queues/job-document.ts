@@ -1,6 +1,6 @@
 // The stored form of a job. docs/storage.md describes it.
 import type { Occurrence } from '../channel/format';
-import type { Leasable } from '../leases/leases';
+import type { Leasable } from '../leases/claim';
 import type { TableSpec } from '../leases/table';
 import type { Codec } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
@@ -59,6 +59,9 @@ export function dueTopic(queue: string): string {
 
 /** The signals' topic for the ids of jobs that have started, ended or gone. */
 export const PROGRESS_TOPIC = 'jobs';
+
+/** The signals' topic for the ids of jobs that were removed, and may have been running. */
+export const REMOVED_TOPIC = 'removed jobs';
 
 export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec): unknown {
   return result ? codec.decode(result) : null;

@@ -1,18 +1,27 @@
-import type { ClientSession, Collection } from 'mongodb';
+import type { ClientSession } from 'mongodb';
+import { afterMicrotasks } from '../base/async';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
+import { backlogFull } from '../base/errors';
+import { MIB } from '../base/heap';
 import type { Occurrence } from '../channel/format';
-import { Code, codeOf, isBsonError } from '../database/driver-errors';
+import { isBsonError } from '../database/driver-errors';
 import { newId, type Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
-import { type StoredPayload, toStored } from '../payload/encode';
+import { type Payload, toStored } from '../payload/encode';
 import type { Bindings } from './bindings';
+import { insertOnce, withoutStored } from './insert-jobs';
 import { dueTopic, type JobDocument } from './job-document';
+
+/** What a job takes beside its payload, roughly. */
+const JOB_BYTES = 300;
+/** One write is well inside the deadline for its reply, and holds other queues up only briefly. */
+const MAX_WRITE_BYTES = 4 * MIB;
 
 /** One publish, which becomes a job in each bound queue. */
 export interface JobRequest {
   topic: string;
-  payload: StoredPayload;
+  payload: Payload;
   at?: number | undefined;
   delayMs?: number | undefined;
   key?: string | undefined;
@@ -27,21 +36,51 @@ export interface JobRef {
   queue: string;
 }
 
-/** Stores jobs. Publishes that arrive together share one read of the bindings and one write. */
+export interface ProducerOptions {
+  /** The bytes of the application's publishes that may wait for the database now. */
+  maxBacklogBytes(): number;
+  warn(message: string): void;
+}
+
+interface Sized {
+  doc: JobDocument;
+  bytes: number;
+}
+
+/** Stores jobs. Publishes that arrive together share one read of the bindings and one write, in which queues take turns. */
 export class Producer {
-  readonly #batcher = new Batcher<JobRequest, JobRef[]>((requests) => this.#store(requests), {
+  readonly #routes = new Batcher<string, string[]>((topics) => this.#queuesOf(topics), { maxItems: 5000 });
+  readonly #writes = new Batcher<Sized, JobRef>((jobs) => this.#store(jobs.map(({ doc }) => doc)), {
+    bytesOf: ({ bytes }) => bytes,
+    maxBytes: MAX_WRITE_BYTES,
+    laneOf: ({ doc }) => doc.queue,
     isItemFault: isBsonError,
   });
+  #backlogBytes = 0;
 
   constructor(
     private readonly jobs: Table<JobDocument>,
     private readonly bindings: Bindings,
     private readonly signals: Signals,
-    private readonly warn: (message: string) => void,
+    private readonly options: ProducerOptions,
   ) {}
 
   async publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
-    return session ? (await this.#store([request], session))[0]! : this.#batcher.add(request);
+    const bytes = request.payload.bytes + JOB_BYTES;
+    // The scheduler bounds its own jobs, and neither uses up the application's allowance nor fails for lack of it.
+    const counted = request.schedule ? 0 : bytes;
+    const maxBytes = this.options.maxBacklogBytes();
+    if (counted > 0 && this.#backlogBytes > 0 && this.#backlogBytes + counted > maxBytes) {
+      throw backlogFull('jobs', maxBytes);
+    }
+    this.#backlogBytes += counted;
+    try {
+      const docs = (await this.#routes.add(request.topic)).map((queue) => this.#document(request, queue));
+      if (session) return docs.length === 0 ? [] : await this.#store(docs, session);
+      return await Promise.all(docs.map((doc) => this.#writes.add({ doc, bytes })));
+    } finally {
+      this.#backlogBytes -= counted;
+    }
   }
 
   /** The kept jobs with this key. */
@@ -49,24 +88,25 @@ export class Producer {
     const found = await this.jobs.retry((jobs) =>
       jobs.find({ key }, { projection: { queue: 1 }, sort: { queue: 1 } }).toArray(),
     );
-    return found.map(refOf);
+    return found.map(({ _id, queue }) => ({ id: _id, queue }));
   }
 
-  flush(): Promise<void> {
-    return this.#batcher.idle();
+  async flush(): Promise<void> {
+    await this.#routes.idle();
+    await afterMicrotasks();
+    await this.#writes.idle();
   }
 
-  async #store(requests: JobRequest[], session?: ClientSession): Promise<JobRef[][]> {
-    const topics = [...new Set(requests.map(({ topic }) => topic))];
-    const [queuesOf] = await Promise.all([this.bindings.queuesOf(topics), this.jobs.ready()]);
+  async #queuesOf(topics: string[]): Promise<string[][]> {
+    const [queuesOf] = await Promise.all([this.bindings.queuesOf([...new Set(topics)]), this.jobs.ready()]);
     for (const [topic, queues] of queuesOf) {
       if (queues.length === 0)
-        this.warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
+        this.options.warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
     }
+    return topics.map((topic) => queuesOf.get(topic)!);
+  }
 
-    const made = requests.map((request) => queuesOf.get(request.topic)!.map((queue) => this.#document(request, queue)));
-    const docs = made.flat();
-    if (docs.length === 0) return made.map(() => []);
+  async #store(docs: JobDocument[], session?: ClientSession): Promise<JobRef[]> {
     const existing = new Map<string, string>();
     if (session) {
       // A duplicate key would abort the caller's transaction, so the keys are looked up first.
@@ -82,7 +122,7 @@ export class Producer {
     for (const { queue, runAt } of docs)
       earliest.set(queue, Math.min(runAt.getTime(), earliest.get(queue) ?? Infinity));
     for (const [queue, time] of earliest) this.signals.sendDue(dueTopic(queue), time, session);
-    return made.map((jobs) => jobs.map((doc) => ({ id: existing.get(doc._id) ?? doc._id, queue: doc.queue })));
+    return docs.map(({ _id, queue }) => ({ id: existing.get(_id) ?? _id, queue }));
   }
 
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {
@@ -96,48 +136,4 @@ export class Producer {
       ...{ state: 'waiting', attempts: 0, createdAt: new Date(clock.now()), runAt: due, due },
     };
   }
-}
-
-function refOf({ _id, queue }: JobDocument): JobRef {
-  return { id: _id, queue };
-}
-
-/** Safe to repeat. `existing` gains, for each job whose key is taken, the id of the job that has it. */
-async function insertOnce(
-  jobs: Collection<JobDocument>,
-  docs: JobDocument[],
-  existing: Map<string, string>,
-): Promise<void> {
-  // A schedule moves on once its job is stored, so that job must outlive a crash of the server.
-  const durable = docs.some(({ schedule }) => schedule) && ({ writeConcern: { w: 'majority' } } as const);
-  for (let rest = docs; rest.length > 0;) {
-    try {
-      await jobs.insertMany(rest, { ordered: false, ...durable });
-      return;
-    } catch (error) {
-      const failures = [(error as { writeErrors?: { index: number; code: number }[] }).writeErrors ?? []].flat();
-      if (codeOf(error) !== Code.DuplicateKey || failures.some(({ code }) => code !== Code.DuplicateKey)) throw error;
-      // Without a key, the duplicate is our own earlier try.
-      const keyed = failures.map(({ index }) => rest[index]!).filter(({ key }) => key !== undefined);
-      rest = await withoutStored(jobs, keyed, existing);
-    }
-  }
-}
-
-async function withoutStored(
-  jobs: Collection<JobDocument>,
-  docs: JobDocument[],
-  existing: Map<string, string>,
-  session?: ClientSession,
-): Promise<JobDocument[]> {
-  const keys = docs.flatMap(({ key }) => key ?? []);
-  if (keys.length === 0) return docs;
-  const slotOf = ({ queue, key }: JobDocument): string => JSON.stringify([queue, key]);
-  const found = await jobs.find({ key: { $in: keys } }, { projection: { queue: 1, key: 1 }, session }).toArray();
-  const owners = new Map(found.map((doc) => [slotOf(doc), doc._id]));
-  return docs.filter((doc) => {
-    const owner = owners.get(slotOf(doc));
-    if (owner) existing.set(doc._id, owner);
-    return !owner;
-  });
 }

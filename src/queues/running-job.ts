@@ -1,5 +1,5 @@
-import { ignore } from '../base/async';
-import { invalid } from '../base/errors';
+import { invalid, toError } from '../base/errors';
+import { Watched } from '../base/watched';
 import { checkInstant, type Instant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
 import type { Codec } from '../payload/codec';
@@ -17,8 +17,9 @@ export interface JobServices {
 /** One attempt at a job: what its handler has asked for, and whether it is still wanted. */
 export class Run {
   retryAt: number | undefined;
-  /** Follow-ups that the handler has begun. The job is not done before they are stored. */
-  pending: Promise<unknown>[] | undefined;
+  readonly startedAt = performance.now();
+  #followUps: Watched<JobHandle[]>[] | undefined;
+  #aborted: Error | undefined;
   #counts: Map<string, number> | undefined;
   /** Made on demand, since it costs more than the rest of an empty job. */
   #controller: AbortController | undefined;
@@ -29,26 +30,45 @@ export class Run {
   ) {}
 
   get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal;
+    this.#controller ??= new AbortController();
+    if (this.#aborted) this.#controller.abort(this.#aborted);
+    return this.#controller.signal;
+  }
+
+  /** Whether the handler can know that it was told to stop, so that it may have left its work half done. */
+  get mayHaveStopped(): boolean {
+    return this.#controller?.signal.aborted ?? false;
+  }
+
+  get hasFollowUps(): boolean {
+    return this.#followUps !== undefined;
   }
 
   abort(reason: Error): void {
-    (this.#controller ??= new AbortController()).abort(reason);
+    this.#aborted ??= reason;
+    this.#controller?.abort(reason);
   }
 
   followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
-    const published = this.#followUp(topic, payload, options);
-    // If the handler does not await it, its failure fails the attempt.
-    published.catch(ignore);
-    (this.pending ??= []).push(published);
+    const published = Watched.of(this.#followUp(topic, payload, options));
+    (this.#followUps ??= []).push(published);
     return published;
   }
 
-  /** The follow-ups of this attempt and the earlier ones, once `pending` are all stored. */
-  followUpCounts(): JobDocument['followUps'] {
+  /**
+   * The job is not done before its follow-ups are stored. `unheard` is the failure of one that the handler has not
+   * listened to. `fields` count those of this attempt and the earlier ones, if all were stored.
+   */
+  async settleFollowUps(): Promise<{ unheard?: Error | undefined; fields?: Pick<JobDocument, 'followUps'> }> {
+    const followUps = this.#followUps!;
+    const outcomes = await Promise.allSettled(followUps.map(({ source }) => source));
+    const unheard = outcomes.find((outcome, index) => outcome.status === 'rejected' && !followUps[index]!.heard);
+    if (outcomes.some(({ status }) => status === 'rejected')) {
+      return { unheard: unheard && toError((unheard as PromiseRejectedResult).reason) };
+    }
     const counts = new Map(this.doc.followUps);
     for (const [topic, count] of this.#counts ?? []) counts.set(topic, Math.max(count, counts.get(topic) ?? 0));
-    return [...counts];
+    return { fields: { followUps: [...counts] } };
   }
 
   async #followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {

@@ -1,4 +1,5 @@
 import type { ClientSession } from 'mongodb';
+import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import type { Table } from '../leases/table';
@@ -53,7 +54,7 @@ export class Watcher {
         };
       const waiter: Waiter = { ...wait, resolve: ending(resolve), reject: ending(reject) };
       const timer = timeoutMs === undefined ? undefined : setTimeout(() => waiter.reject(timedOut(wait)), timeoutMs);
-      signal?.addEventListener('abort', () => waiter.resolve());
+      if (signal) onAbort(signal, () => waiter.resolve());
       this.#waiters.set(id, waiters.add(waiter));
       this.#listen();
       this.#read([id]);
@@ -95,15 +96,18 @@ export class Watcher {
     const waiters = ids.flatMap((id) => [...(this.#waiters.get(id) ?? [])]);
     const uncommitted = new Set(waiters.filter(({ session }) => session?.inTransaction()));
     const options = { projection: { state: 1, startedAt: 1, result: 1, error: 1 }, batchSize: ids.length + 1 };
-    const found: Progress[] = await this.jobs.retry((jobs) => jobs.find({ _id: { $in: ids } }, options).toArray());
-    const byId = new Map(found.map((job) => [job._id, job]));
-    for (const waiter of waiters) {
-      const job = byId.get(waiter.id);
+    const unseen = new Set(ids);
+    // One at a time, since results can be large. A repeat goes on with the rest.
+    await this.jobs.retry(async (jobs) => {
+      for await (const job of jobs.find({ _id: { $in: [...unseen] } }, options)) {
+        unseen.delete(job._id);
+        for (const waiter of this.#waiters.get(job._id) ?? []) this.#tell(waiter, job);
+      }
+    });
+    for (const waiter of waiters.filter(({ id }) => unseen.has(id))) {
       // A commit that is under way shows neither the transaction nor the job, so the job gets one more look.
-      if (!job && waiter.session) waiter.session = uncommitted.has(waiter) ? waiter.session : undefined;
-      else if (!job)
-        waiter.reject(new Error(`Job ${waiter.id} does not exist: it was removed, expired or never committed.`));
-      else this.#tell(waiter, job);
+      if (waiter.session) waiter.session = uncommitted.has(waiter) ? waiter.session : undefined;
+      else waiter.reject(new Error(`Job ${waiter.id} does not exist: it was removed, expired or never committed.`));
     }
   }
 

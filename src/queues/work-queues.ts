@@ -1,17 +1,19 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession, Filter } from 'mongodb';
-import { ignore, lifetime, settleWithin, within } from '../base/async';
+import { ignore, settleWithin, within } from '../base/async';
 import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
 import { closed, invalid, MongodbEventsError } from '../base/errors';
+import { HEAP_SHARE } from '../base/heap';
 import { Reporter } from '../base/reporter';
-import { type Bus, busOf } from '../bus/bus';
+import { type Bus, busOf, DEFAULT_BACKLOG_BYTES } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { checkLeaseOptions } from '../leases/options';
+import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
-import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, toRecord } from './job-document';
+import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC, toRecord } from './job-document';
 import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions } from './options';
 import { type JobRef, Producer } from './producer';
 import { queueStats } from './stats';
@@ -65,7 +67,12 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const jobs = new Table<JobDocument>(bus, JOBS);
     const signals = new Signals(bus, warn);
     this.#bindings = new Bindings(bus);
-    const producer = new Producer(jobs, this.#bindings, signals, warn);
+    const producer = new Producer(jobs, this.#bindings, signals, {
+      warn,
+      // While the database takes them, a burst of jobs is limited only by memory.
+      maxBacklogBytes: () =>
+        bus.maxBacklogBytes ?? Math.max(DEFAULT_BACKLOG_BYTES, bus.health.troubled ? 0 : HEAP_SHARE),
+    });
     this.#watcher = new Watcher(jobs, signals, { codec, pollIntervalMs, onError: reporter.error });
     this.#services = {
       ...{ jobs, signals, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
@@ -130,7 +137,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
 
     const timeoutMs = Math.max(0, Math.ceil(limitMs - (performance.now() - started)));
-    const answered = handles.length > 1 ? lifetime() : undefined;
+    const answered = handles.length > 1 ? new AbortController() : undefined;
     const waits = handles.map(({ id }) =>
       this.#watcher.wait({ id, until: 'result', timeoutMs, signal: answered?.signal }),
     );
@@ -169,7 +176,9 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
     this.#checkOpen();
     const { query, limit = PAGE_SIZE } = checkJobFilter(filter);
-    const docs = await this.#services.jobs.once((jobs) => jobs.find(query, { sort: { _id: 1 }, limit }).toArray());
+    const docs = await this.#services.jobs.once((jobs) =>
+      readPage(jobs.find(query, { sort: { _id: 1 }, limit }), 'jobs'),
+    );
     for (const doc of docs) this.#services.jobs.checkVersion(doc);
     return docs.map((doc) => toRecord(doc, this.#bus.codec));
   }
@@ -185,6 +194,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
         jobs.deleteMany({ ...query, _id: { $in: ids } }),
       );
       this.#services.signals.send(PROGRESS_TOPIC, ids);
+      if (query.state === undefined || query.state === 'running') this.#services.signals.send(REMOVED_TOPIC, ids);
       return deletedCount;
     });
   }

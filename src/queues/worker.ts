@@ -1,65 +1,75 @@
-import { deferred, type Deferred, ignore, settleWithin } from '../base/async';
-import { checkNumber, describe } from '../base/checks';
-import { invalid, MongodbEventsError, toError } from '../base/errors';
-import type { Reporter } from '../base/reporter';
-import { MAX_DELAY_MS } from '../calendar/instant';
-import { isBsonError } from '../database/driver-errors';
+import { ignore, settleWithin } from '../base/async';
+import { Fifo } from '../base/fifo';
+import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
-import { type Claim, Leases, type Outcome } from '../leases/leases';
+import { ClaimedMemory } from '../leases/claimed-memory';
+import { Leases } from '../leases/leases';
 import type { LeaseOptions } from '../leases/options';
-import type { Table } from '../leases/table';
-import type { Signals } from '../leases/wake-signals';
-import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
-import { DUE_INDEX, dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
-import { defaultBackoff } from './options';
-import { type JobServices, Run, RunningJob } from './running-job';
-import type { JobFailure, JobHandler, WorkOptions } from './types';
+import { onTrial, trialMs } from '../leases/trials';
+import { standingOf } from './attempt-count';
+import { Endings, type EndingServices } from './endings';
+import { DUE_INDEX, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
+import { Runner } from './runner';
+import type { JobServices } from './running-job';
+import type { JobHandler, WorkOptions } from './types';
 
 const WRITE_DEADLINE_MS = 2000;
-const MAX_ERROR_LENGTH = 4000;
 
-export interface WorkerServices extends JobServices, Required<LeaseOptions> {
-  jobs: Table<JobDocument>;
-  signals: Signals;
-  reporter: Reporter;
-  retentionMs: number;
+export interface WorkerServices extends JobServices, EndingServices, Required<LeaseOptions> {
   instanceName: string | undefined;
 }
 
-/** Runs one queue's jobs in this process. */
+type Claimed = Claim<JobDocument>;
+
+/** Claims one queue's jobs for this process, and decides when each may start. */
 export class QueueWorker {
   readonly #leases: Leases<JobDocument>;
   readonly #loop: ClaimLoop<JobDocument>;
-  readonly #running = new Map<Claim<JobDocument>, Run>();
-  #idle: Deferred<void> | undefined;
+  readonly #endings: Endings;
+  readonly #runner: Runner;
+  /** Claimed, and not started yet. */
+  readonly #waiting = new Fifo<Claimed>();
+  /** Suspected jobs that came back with others, so that the crash may have been before their start. */
+  readonly #inCompany = new WeakSet<Claimed>();
+  readonly #stopped = new AbortController();
+  readonly #unlisten: () => void;
+  #starting: Promise<void> | undefined;
+  #isOnTrial = false;
   #closing: Promise<void> | undefined;
-  /** Jobs that end in the same millisecond with no result share it, and so one statement. */
-  #done: { at: number; outcome: Outcome & object } | undefined;
-  #progressed: string[] = [];
 
   constructor(
-    private readonly queue: string,
-    private readonly handlers: Map<string, JobHandler>,
+    queue: string,
+    handlers: Map<string, JobHandler>,
     private readonly options: Required<WorkOptions>,
     private readonly services: WorkerServices,
   ) {
     const { jobs, signals, leaseMs, pollIntervalMs, instanceName, reporter } = services;
     const { concurrency } = options;
-    this.#leases = new Leases(jobs, leaseMs);
-    this.#loop = new ClaimLoop(this.#leases, signals, {
+    const memory = new ClaimedMemory();
+    const leases = (this.#leases = new Leases(jobs, leaseMs, memory));
+    const freed = (): void => this.#loop.capacityFreed();
+    const endings = (this.#endings = new Endings(leases, options, services, freed));
+    this.#runner = new Runner({ handlers, services, endings, renewal: leases.renewal, onSlotFreed: freed });
+    this.#loop = new ClaimLoop(leases, signals, {
       filter: { queue, to: instanceName === undefined ? '' : { $in: ['', instanceName] } },
       index: DUE_INDEX,
       topic: dueTopic(queue),
       pollIntervalMs,
-      // The next jobs are claimed while the last ones' results are written, but never further ahead.
-      capacity: () => Math.min(concurrency - this.#running.size, 2 * concurrency - this.#leases.load),
-      fields: (now) => ({ state: 'running', startedAt: now }),
-      context: ignore,
-      run: (claims) => {
-        for (const claim of claims) void this.#take(claim);
+      capacity: () => {
+        const slots = this.#isOnTrial ? 0 : concurrency - this.#runner.size - this.#waiting.length;
+        // The next jobs are claimed while the last ones' results are written, but never further ahead.
+        return Math.min(slots, 2 * concurrency - leases.load, memory.room);
       },
+      fields: (now) => ({ state: 'running', startedAt: now }),
+      surplus: { state: 'waiting' },
+      context: ignore,
+      run: (claims) => this.#admit(claims),
       onError: reporter.error,
     });
+    this.#unlisten = signals.listen(
+      REMOVED_TOPIC,
+      (ids = []) => void leases.confirm(leases.among(ids as string[])).catch(ignore),
+    );
   }
 
   close(timeoutMs: number): Promise<void> {
@@ -67,145 +77,98 @@ export class QueueWorker {
   }
 
   async #close(timeoutMs: number): Promise<void> {
+    this.#endings.quiet = true;
+    this.#stopped.abort();
     const stopped = this.#loop.stop();
-    if (this.#running.size > 0) await settleWithin((this.#idle = deferred()).promise, timeoutMs);
-    for (const [claim, run] of this.#running) {
-      this.#running.delete(claim);
-      run.abort(
-        new MongodbEventsError('CLOSED', 'The worker closed before this job was finished, and handed it back.'),
-      );
-      // Being stopped is no fault of the job, but at most once must stay at most once.
-      void this.#handBack(claim, this.options.maxAttempts > 1);
-    }
+    if (this.#runner.size > 0) await settleWithin(this.#runner.idle(), timeoutMs);
+    this.#runner.interruptAll();
+    this.#unlisten();
     await settleWithin(
-      stopped.then(() => this.#leases.settled()),
+      stopped.then(() => this.#starting).then(() => this.#leases.settled()),
       WRITE_DEADLINE_MS,
     );
   }
 
-  async #take(claim: Claim<JobDocument>): Promise<void> {
-    const { doc } = claim;
-    try {
-      this.services.jobs.checkVersion(doc);
-    } catch (error) {
-      this.services.reporter.error(error);
-      return this.#handBack(claim, true, this.#after(this.services.leaseMs));
+  #admit(claims: Claimed[]): void {
+    const suspects = claims.filter(({ doc }) => doc.claims! > 1);
+    if (suspects.length > 1) {
+      for (const claim of suspects) this.#inCompany.add(claim);
+      // Those that a trial has not incriminated yet get theirs before the next crash.
+      claims.sort((a, b) => (a.doc.trial?.count ?? 0) - (b.doc.trial?.count ?? 0));
     }
-    if (this.#closing || !claim.valid) return this.#handBack(claim, true);
-    if (doc.attempts > this.options.maxAttempts) {
-      const cause = `Its worker died, stalled or closed during attempt ${doc.attempts - 1}, which was the last.`;
-      return this.#bury(claim, new Error(cause), doc.attempts - 1);
-    }
+    const isStarting = this.#waiting.length > 0;
+    for (const claim of claims) this.#waiting.push(claim);
+    if (!isStarting) this.#starting = this.#startWaiting();
+  }
 
-    const run = new Run(doc, this.services);
-    this.#running.set(claim, run);
-    claim.onLost = () =>
-      run.abort(new Error('The lease on this job was lost: it was removed, or this process stalled.'));
-    this.#progress(doc._id);
-    let result: unknown;
-    let error: Error | undefined;
-    try {
-      result = await this.#handlerOf(doc.topic)(new RunningJob(run, this.services.codec.decode(doc.payload)));
-    } catch (thrown) {
-      error = toError(thrown ?? 'The handler threw nothing, or asked for a retry.');
+  async #startWaiting(): Promise<void> {
+    const { renewal } = this.#leases;
+    for (let claim = this.#waiting.peek(); claim; claim = this.#waiting.peek()) {
+      // Handlers that block keep the timer from renewing.
+      const renewing = renewal.renewIfDue();
+      if (renewing) await renewing;
+      if (!claim.valid && !claim.lost) await this.#leases.confirm([claim]).catch(ignore);
+      const starting = this.#start(claim);
+      if (starting) await starting;
+      this.#waiting.shift();
     }
-    const unstored = run.pending && (await Promise.allSettled(run.pending)).find(({ status }) => status === 'rejected');
-    if (unstored) error ??= toError((unstored as PromiseRejectedResult).reason);
-    if (run.retryAt !== undefined) error ??= new Error('The handler asked for a retry.');
-
-    claim.onLost = undefined;
-    if (!this.#running.delete(claim)) return;
     this.#loop.capacityFreed();
-    if (this.#running.size === 0) this.#idle?.resolve();
+  }
+
+  /** Returns a promise if the next job has to wait. */
+  #start(claim: Claimed): Promise<void> | void {
+    const { maxAttempts } = this.options;
     if (claim.lost) return;
-    const followUps = run.pending && !unstored ? { followUps: run.followUpCounts() } : {};
-    return error ? this.#fail(claim, error, run.retryAt, followUps) : this.#finish(claim, result);
-  }
-
-  #handlerOf(topic: string): JobHandler {
-    const handler = this.handlers.get(topic) ?? this.handlers.get('*');
-    if (handler) return handler;
-    const error = invalid(
-      `The queue ${describe(this.queue)} has no handler for the topic ${describe(topic)}. Add one, or a '*' handler.`,
-    );
-    this.services.reporter.error(error);
-    throw error;
-  }
-
-  async #finish(claim: Claim<JobDocument>, result: unknown): Promise<void> {
-    const at = this.#after(0).getTime();
-    if (this.#done?.at !== at) {
-      const $set = { state: 'done', finishedAt: new Date(at), expiresAt: new Date(at + this.services.retentionMs) };
-      this.#done = { at, outcome: { $set, $unset: { due: true, error: true } } };
-    }
-    let { outcome } = this.#done;
     try {
-      if (result !== undefined) {
-        const encoded = this.services.codec.encode(result, 'result');
-        if (encoded.bytes + fromStored(claim.doc.payload).bytes > MAX_PAYLOAD_BYTES)
-          throw tooLarge('result, with the payload,', '15 MiB');
-        outcome = { ...outcome, $set: { ...outcome.$set, result: toStored(encoded) } };
-      }
-    } catch (error) {
-      // The work is done. Another attempt would do it again, and end the same way.
-      return this.#bury(claim, toError(error), claim.doc.attempts);
-    }
-    await this.#settle(claim, outcome);
-  }
-
-  async #fail(claim: Claim<JobDocument>, error: Error, retryAt: number | undefined, fields: object): Promise<void> {
-    const { attempts } = claim.doc;
-    if (attempts >= this.options.maxAttempts) return this.#bury(claim, error, attempts, fields);
-    const due = retryAt === undefined ? this.#after(this.#backoff(attempts)) : new Date(retryAt);
-    await this.#settle(claim, { $set: { ...fields, state: 'waiting', due, runAt: due, error: textOf(error) } }, due);
-    this.#announce(claim.doc, { attempt: attempts, error, dead: false });
-  }
-
-  async #bury(claim: Claim<JobDocument>, error: Error, attempts: number, fields: object = {}): Promise<void> {
-    const $set = { ...fields, state: 'dead', attempts, finishedAt: this.#after(0), error: textOf(error) };
-    await this.#settle(claim, { $set, $unset: { due: true } });
-    this.#announce(claim.doc, { attempt: attempts, error, dead: true });
-  }
-
-  #handBack(claim: Claim<JobDocument>, refund: boolean, due = claim.doc.runAt): Promise<void> {
-    return this.#settle(claim, { $set: { state: 'waiting', due }, $inc: { attempts: refund ? -1 : 0 } }, due);
-  }
-
-  async #settle(claim: Claim<JobDocument>, outcome: Outcome, due?: Date): Promise<void> {
-    try {
-      await this.#leases.settle([{ claim, outcome }]);
-      if (due) this.services.signals.sendDue(dueTopic(this.queue), due.getTime());
-      else this.#progress(claim.doc._id);
-    } catch (error) {
-      if (isBsonError(error)) await this.#bury(claim, toError(error), claim.doc.attempts);
-      else if (!this.#closing) this.services.reporter.error(error);
-    }
-    this.#loop.capacityFreed();
-  }
-
-  #progress(id: string): void {
-    if (this.#progressed.push(id) > 1) return;
-    queueMicrotask(() => this.services.signals.send(PROGRESS_TOPIC, this.#progressed.splice(0)));
-  }
-
-  #announce({ _id: id, queue, topic }: JobDocument, failure: Pick<JobFailure, 'attempt' | 'error' | 'dead'>): void {
-    this.services.reporter.emit('failed', { id, queue, topic, ...failure });
-  }
-
-  #backoff(attempt: number): number {
-    try {
-      return checkNumber('The result of backoff', this.options.backoff(attempt), 0, MAX_DELAY_MS);
+      this.services.jobs.checkVersion(claim.doc);
     } catch (error) {
       this.services.reporter.error(error);
-      return defaultBackoff(attempt);
+      return void this.#endings.handBack(claim, this.services.leaseMs);
     }
+    if (this.#stopped.signal.aborted || !claim.valid) return void this.#endings.handBack(claim);
+    const { attempt, suspected } = standingOf(claim.doc, maxAttempts);
+    if (attempt > maxAttempts) {
+      const cause = `Its worker died, stalled or closed during attempt ${attempt - 1}, which was the last.`;
+      return void this.#endings.bury(claim, new Error(cause), attempt - 1);
+    }
+    if (suspected) return this.#startAlone(claim, attempt);
+    if (attempt < maxAttempts) return void this.#runner.run(claim);
+    return this.#recordTrial(claim, attempt).then((mayStart) => void (mayStart && this.#runner.run(claim)));
   }
 
-  #after(delayMs: number): Date {
-    return new Date(this.services.jobs.database.clock.after(delayMs));
+  /** No other job of this worker starts meanwhile, and no other suspected work of this process. */
+  async #startAlone(claim: Claimed, attempt: number): Promise<void> {
+    const { signal } = this.#stopped;
+    const trials = claim.doc.trial?.count ?? 0;
+    const ms = trialMs(attempt === this.options.maxAttempts ? Math.max(1, trials) : trials);
+    const forgiven = trials === 0 && attempt > 1 && this.#inCompany.has(claim);
+    let isTried = false;
+    this.#isOnTrial = true;
+    // A job that has run for as long as a trial lasts is taken to be harmless.
+    const leftMs = this.#runner.lastStartedAt + ms - performance.now();
+    if (leftMs > 0) await settleWithin(this.#runner.idle(), leftMs, signal);
+    await onTrial(ms, signal, async () => {
+      isTried = true;
+      if (await this.#recordTrial(claim, attempt)) await this.#runner.run(claim, forgiven);
+    });
+    if (!isTried) void this.#endings.handBack(claim);
+    this.#isOnTrial = false;
   }
-}
 
-function textOf({ message, name }: Error): string {
-  return (message || String(name)).slice(0, MAX_ERROR_LENGTH);
+  /** Resolves with whether the job may start. By then the results of earlier jobs are safe from a crash of this one. */
+  async #recordTrial(claim: Claimed, attempt: number): Promise<boolean> {
+    const trial = { attempt, count: (claim.doc.trial?.count ?? 0) + 1 };
+    const fields = { attempts: attempt, claims: 1, trial };
+    const recording = this.#leases.amend(claim, { $set: fields }).catch((error: unknown) => {
+      if (!this.#stopped.signal.aborted) this.services.reporter.error(error);
+      return false;
+    });
+    const [isRecorded] = await Promise.all([recording, this.#leases.settled()]);
+    if (isRecorded && !claim.lost && !this.#stopped.signal.aborted) {
+      Object.assign(claim.doc, fields);
+      return true;
+    }
+    void this.#endings.requeue(claim, attempt - 1);
+    return false;
+  }
 }

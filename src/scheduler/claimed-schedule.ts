@@ -1,5 +1,6 @@
 import { jittered } from '../calendar/timing';
-import type { Claim, Leases, Outcome } from '../leases/leases';
+import type { Claim, Outcome } from '../leases/claim';
+import type { Leases } from '../leases/leases';
 import type { Delivery, Permit } from './delivery';
 import type { DueRuns } from './due-runs';
 import type { ScheduleDocument } from './schedule-document';
@@ -22,19 +23,20 @@ export class ClaimedSchedule implements Permit {
   }
 
   async checkpoint(progress?: ScheduleDocument['progress']): Promise<void> {
-    if (progress) this.withheld ||= !(await this.leases.amend(this.claim, { $set: { progress } }));
-    else await this.leases.confirm([this.claim]);
+    if (!progress) return this.leases.confirm([this.claim]);
+    // A run that gets further each time is not what kills its process.
+    const isFurther = progress !== this.claim.doc.progress && 'id' in progress;
+    const update = isFurther ? { $set: { progress, claims: 1 }, $unset: { trial: true } } : { $set: { progress } };
+    this.withheld ||= !(await this.leases.amend(this.claim, update));
   }
 
   /** For the usual single occurrence this is the promise of the write, which many schedules share. */
   publish(delivery: Delivery): Promise<unknown> {
     const { doc } = this.claim;
     const { runs } = this.dueRuns;
-    const deliver = (run: number): Promise<unknown> =>
-      delivery.deliver({ doc, run, key: `${doc.series}.${run.toString(36)}`, permit: this });
-    if (runs.length === 1) return deliver(runs[0]!);
-    if (!doc.source) return Promise.all(runs.map(deliver));
-    return runs.reduce<Promise<unknown>>((previous, run) => previous.then(() => deliver(run)), Promise.resolve());
+    const occurrences = runs.map((run) => ({ doc, run, key: `${doc.series}.${run.toString(36)}`, permit: this }));
+    if (runs.length === 0) return Promise.resolve();
+    return runs.length === 1 ? delivery.deliver(occurrences[0]!) : delivery.deliverAll(occurrences);
   }
 
   /**

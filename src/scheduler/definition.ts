@@ -20,14 +20,19 @@ import { newId } from '../leases/table';
 import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
 import { encodePayload, type StoredPayload, toStored } from '../payload/encode';
-import { type ScheduleDocument, SCHEDULES, type StoredDefinition, type StoredSource } from './schedule-document';
+import { weigh } from '../payload/weigh';
+import {
+  type ScheduleDocument,
+  SCHEDULES,
+  type StoredDefinition,
+  type StoredSource,
+  WEIGHT_BYTES,
+} from './schedule-document';
 import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
 
 const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...TIMING_KEYS];
 const FILTER_KEYS = ['topic', 'status', 'source', 'from', 'to'];
 const PAGE_SIZE = 1000;
-/** A schedule weighs 1 for each of these, which bounds the memory that a backlog of large ones takes. */
-const WEIGHT_BYTES = 16 * 1024;
 
 export interface CheckedDefinition extends StoredDefinition {
   key: string | undefined;
@@ -72,7 +77,7 @@ export function newDocument(
     [next, series] = [stored.next.getTime(), stored.series];
   }
   const runAt = new Date(jittered(timing, key, next));
-  const weight = Math.ceil(bsonBytes(content) / WEIGHT_BYTES);
+  const weight = Math.ceil(Math.max(bsonBytes(content), weigh(content)) / WEIGHT_BYTES);
   return {
     ...{ _id: key, v: SCHEDULES.version, ...definition, series },
     ...(weight > 1 && { weight }),

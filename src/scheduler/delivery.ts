@@ -1,15 +1,20 @@
 import { createHash } from 'node:crypto';
 import { isOurError, toError } from '../base/errors';
+import { Slots } from '../base/slots';
 import type { Bus } from '../bus/bus';
 import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
+import { weigh } from '../payload/weigh';
 import type { Producer } from '../queues/producer';
-import type { ScheduleDocument } from './schedule-document';
+import { Allowance, type Share } from './allowance';
+import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
 
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
-const MAX_OPEN_SOURCES = 16;
+const MAX_OPEN_SOURCES = 32;
+/** A catch-up is written in steps of this size, so that other messages get their turn. */
+const STEP_BYTES = 1024 * 1024;
 
 /** Wraps what went wrong with a schedule's source or its payload. */
 class ScheduleFault extends Error {}
@@ -37,10 +42,15 @@ export interface Occurrence {
   permit?: Permit;
 }
 
+/** Whether so many runs of the schedule are too much to write together with other schedules. */
+export function isLargeCatchUp({ weight = 1 }: ScheduleDocument, runs: number): boolean {
+  return runs > 1 && runs * weight * WEIGHT_BYTES > STEP_BYTES;
+}
+
 /** Publishes an occurrence to subscribers or to queues, with the documents of its source. */
 export class Delivery {
-  #openSources = 0;
-  readonly #waitingSources: (() => void)[] = [];
+  readonly #allowance = new Allowance();
+  #sources: Slots | undefined;
 
   constructor(
     private readonly bus: Bus,
@@ -52,6 +62,24 @@ export class Delivery {
     return doc.source ? this.#deliverSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
   }
 
+  /** For several occurrences of one schedule, in order. */
+  async deliverAll(occurrences: Occurrence[]): Promise<void> {
+    const { doc } = occurrences[0]!;
+    if (doc.source) {
+      for (const occurrence of occurrences) await this.#deliverSource(occurrence);
+      return;
+    }
+    const payload = fromStored(doc.payload);
+    const step = Math.ceil(STEP_BYTES / payload.bytes);
+    const share = isLargeCatchUp(doc, occurrences.length) ? this.#allowance.share() : undefined;
+    for (let start = 0; start < occurrences.length; start += share ? step : Infinity) {
+      for (let full = share?.room(); full; full = share?.room()) await full;
+      const next = occurrences.slice(start, share ? start + step : undefined);
+      share?.add(next.length * payload.bytes);
+      await Promise.all(next.map((each) => this.#send(each, each.key, payload))).finally(() => share?.release());
+    }
+  }
+
   #send({ doc, run, permit }: Occurrence, key: string, payload: Payload): Promise<unknown> {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
@@ -61,30 +89,33 @@ export class Delivery {
   }
 
   async #deliverSource(occurrence: Occurrence): Promise<void> {
-    if (this.#openSources >= MAX_OPEN_SOURCES) await new Promise<void>((resolve) => this.#waitingSources.push(resolve));
-    else this.#openSources++;
-    try {
-      const { doc, key, permit } = occurrence;
+    const { doc, key, permit } = occurrence;
+    // Slow queries must leave connections for everything else. A size of 0 is no limit.
+    const poolSize = (await this.bus.database.server()).db.client.options.maxPoolSize || Infinity;
+    this.#sources ??= new Slots(Math.max(1, Math.min(MAX_OPEN_SOURCES, Math.floor(poolSize / 3))));
+    await this.#sources.use(async () => {
       if (permit?.wanted() === false) return;
-      if (doc.source!.perDocument) return await this.#deliverEach(occurrence);
-      const documents = await loadDocuments(this.bus.database, doc.source!).catch(blameSource);
-      await permit?.checkpoint();
-      await this.#send(occurrence, key, this.#wrap(doc, { documents }));
-    } finally {
-      const next = this.#waitingSources.shift();
-      if (next) next();
-      else this.#openSources--;
-    }
+      const share = this.#allowance.share();
+      try {
+        if (doc.source!.perDocument) return await this.#deliverEach(occurrence, share);
+        const documents = await loadDocuments(this.bus.database, doc.source!, share).catch(blameSource);
+        await permit?.checkpoint();
+        await this.#send(occurrence, key, this.#wrap(doc, { documents }));
+      } finally {
+        share.release();
+      }
+    });
   }
 
   /** The matches may be more than the channel holds, so keys alone cannot keep a takeover from repeating them. */
-  async #deliverEach(occurrence: Occurrence): Promise<void> {
+  async #deliverEach(occurrence: Occurrence, share: Share): Promise<void> {
     const { doc, permit } = occurrence;
     const run = new Date(occurrence.run);
     const stored = permit && doc.progress;
     if (stored && stored.run > run) return;
     let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
-    for await (const chunk of blamingSource(streamDocuments(this.bus.database, doc.source!, progress))) {
+    const options = { share, bytesWithEach: weigh(doc.payload), after: progress };
+    for await (const chunk of blamingSource(streamDocuments(this.bus.database, doc.source!, options))) {
       await permit?.checkpoint(progress);
       if (permit?.wanted() === false) return;
       const payloads = chunk.map((document) => this.#wrap(doc, { document }));
@@ -92,6 +123,7 @@ export class Delivery {
         chunk.map(({ _id }, index) => this.#send(occurrence, keyFor(occurrence, _id), payloads[index]!)),
       );
       if (permit?.wanted() === false) return;
+      share.release();
       progress = { run, id: chunk.at(-1)!._id };
     }
   }

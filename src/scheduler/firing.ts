@@ -1,17 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { ignore, settleWithin } from '../base/async';
-import { backoffMs } from '../base/backoff';
-import { describe } from '../base/checks';
-import { isOurError, MongodbEventsError, toError } from '../base/errors';
-import type { Reporter } from '../base/reporter';
 import { isRecurring } from '../calendar/timing';
+import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
-import { type Claim, Leases, type Outcome, type Settlement } from '../leases/leases';
+import { Leases } from '../leases/leases';
 import type { LeaseOptions } from '../leases/options';
-import type { Signals } from '../leases/wake-signals';
+import { onTrial, trialMs } from '../leases/trials';
 import { ClaimedSchedule } from './claimed-schedule';
-import { type Delivery, faultIn } from './delivery';
+import { faultIn, isLargeCatchUp } from './delivery';
 import { findDueRuns } from './due-runs';
+import { Publisher, type PublisherOptions } from './publisher';
 import {
   DUE_INDEX,
   DUE_TOPIC,
@@ -19,8 +17,8 @@ import {
   type ScheduleDocument,
   SCHEDULES,
   type SchedulesMeta,
-  type ScheduleTable,
 } from './schedule-document';
+import { SlowLane } from './slow-lane';
 
 /** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
 const MAX_LOAD = 3000;
@@ -30,15 +28,13 @@ const MAX_UNWRITTEN = 5000;
 const FRESH_PAUSE_MS = 10;
 /** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
 const FRESH_CLAIM_MS = 500;
+/** A schedule that was on trial in so many crashes in a row is marked as failed. */
+const MAX_TRIALS = 3;
 const CLOSE_DEADLINE_MS = 3000;
 const HAND_BACK_DEADLINE_MS = 1000;
 
-export interface FiringOptions extends Required<LeaseOptions> {
+export interface FiringOptions extends PublisherOptions, Required<LeaseOptions> {
   misfireThresholdMs: number;
-  table: ScheduleTable;
-  signals: Signals;
-  delivery: Delivery;
-  reporter: Reporter;
 }
 
 type Claimed = Claim<ScheduleDocument>;
@@ -60,25 +56,28 @@ export class Firing {
   #loop: ClaimLoop<ScheduleDocument, PauseReading> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
-  #closing = false;
+  readonly #slowLane = new SlowLane();
+  readonly #publisher: Publisher;
+  readonly #closing = new AbortController();
   /** Aborts when closing has waited long enough. */
   readonly #leaving = new AbortController();
 
   constructor(private readonly options: FiringOptions) {
     this.#leases = new Leases(options.table, options.leaseMs);
+    this.#publisher = new Publisher(this.#leases, options, () => this.#loop?.capacityFreed());
   }
 
   start(): void {
-    if (this.#closing) return;
+    if (this.#closing.signal.aborted) return;
     const { signals, pollIntervalMs, reporter } = this.options;
     this.#loop ??= new ClaimLoop(this.#leases, signals, {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, topic: DUE_TOPIC, pollIntervalMs, onError: reporter.error },
       weighted: true,
-      capacity: () => MAX_LOAD - this.#leases.load,
+      capacity: () => MAX_LOAD - Math.max(0, this.#leases.load - this.#slowLane.load),
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
       // Read after the claim, so that nothing starts once `pauseAll` has resolved.
       context: async () => ({ askedAt: performance.now(), pause: await this.#pauseIfUnknown() }),
-      run: async (claims, reading) => void this.#track(this.#fire(claims, await this.#recheck(claims, reading))),
+      run: async (claims, reading) => void this.#track(this.#fire(claims, await this.#recheck(claims, reading), true)),
     });
   }
 
@@ -88,10 +87,10 @@ export class Firing {
     const now = new Date(table.database.clock.now());
     const { _id, series } = doc;
     if (!isRecurring(doc.timing)) {
-      const unclaimed = { series, topic: doc.topic, attempts: 0 };
-      const stamp = await this.#leases.stamp([_id], unclaimed, { next: now, runAt: now, status: 'active' });
+      const untouched = { series, topic: doc.topic, attempts: 0 };
+      const stamp = await this.#leases.stamp([_id], untouched, { next: now, runAt: now, status: 'active' });
       const claims = await this.#leases.collect(stamp);
-      await this.#track(this.#fire(claims, {}));
+      await this.#track(this.#fire(claims, {}, false));
       return claims.length > 0;
     }
     await delivery.deliver({ doc, run: now.getTime(), key: randomUUID() }).catch((error: unknown) => {
@@ -106,7 +105,8 @@ export class Firing {
 
   /** Finishes what is claimed. What takes too long, such as a large source, is handed back. */
   async close(): Promise<void> {
-    this.#closing = true;
+    this.#closing.abort();
+    this.#publisher.quiet = true;
     const finished = (async (): Promise<void> => {
       await this.#loop?.stop();
       await Promise.all(this.#tasks);
@@ -143,15 +143,14 @@ export class Firing {
     return (await Promise.all([this.#pauseIfUnknown(), this.#leases.confirm(claims).catch(ignore)]))[0];
   }
 
-  async #fire(claims: Claimed[], pause: Pause): Promise<void> {
-    if (pause === 'paused') {
-      return this.#settle(
-        claims.map((claim) => ({ claim, outcome: { $set: { due: claim.doc.runAt }, $inc: { attempts: -1 } } })),
-      );
-    }
+  /** With `mayPutOff`, slow schedules that there is no room for are left for later. */
+  async #fire(claims: Claimed[], pause: Pause, mayPutOff: boolean): Promise<void> {
     const { table, reporter, misfireThresholdMs } = this.options;
+    const publisher = this.#publisher;
+    if (pause === 'paused') return publisher.handBack(claims);
     const now = table.database.clock.now();
     const alone: Promise<void>[] = [];
+    const putOff: Claimed[] = [];
     let together: ClaimedSchedule[] = [];
     let unwritten = 0;
     for (const [index, claim] of claims.entries()) {
@@ -163,91 +162,55 @@ export class Firing {
         continue;
       }
       try {
-        const schedule = new ClaimedSchedule(
-          claim,
-          findDueRuns(doc, now, misfireThresholdMs, pause),
-          this.#leases,
-          this.#leaving.signal,
-        );
-        // A source takes its time, and must not hold the others back.
-        if (doc.source) {
-          alone.push(this.#publish([schedule], now));
-        } else {
+        const dueRuns = findDueRuns(doc, now, misfireThresholdMs, pause);
+        const schedule = new ClaimedSchedule(claim, dueRuns, this.#leases, this.#leaving.signal);
+        if (!doc.source && !isSuspected(doc) && !isLargeCatchUp(doc, dueRuns.runs.length)) {
           together.push(schedule);
-          unwritten += schedule.dueRuns.runs.length;
+          unwritten += dueRuns.runs.length;
+        } else if (mayPutOff && this.#slowLane.isFull) {
+          putOff.push(claim);
+        } else {
+          const publish = (): Promise<void> =>
+            isSuspected(doc) ? this.#try(schedule, now) : publisher.publish([schedule], now);
+          alone.push(this.#slowLane.run(doc.weight ?? 1, publish));
         }
       } catch (error) {
-        alone.push(this.#fail(claim, error));
+        alone.push(publisher.fail(claim, error));
       }
       if (unwritten < MAX_UNWRITTEN) continue;
-      await this.#publish(together, now);
+      await publisher.publish(together, now);
       [together, unwritten] = [[], 0];
       // Some of the rest may have been cancelled meanwhile.
       await this.#leases.confirm(claims.slice(index + 1)).catch(ignore);
     }
-    await Promise.all([...alone, this.#publish(together, now)]);
+    await Promise.all([...alone, publisher.publish(together, now), publisher.handBack(putOff, this.#slowLane.delayMs)]);
   }
 
-  async #publish(schedules: ClaimedSchedule[], now: number): Promise<void> {
-    const { table, delivery, reporter } = this.options;
-    const writes = schedules.map((schedule) => schedule.publish(delivery));
-    const errors = new Map<Promise<unknown>, unknown>();
-    await Promise.all([...new Set(writes)].map((write) => write.catch((error: unknown) => errors.set(write, error))));
-    for (const error of new Set(errors.values())) if (!faultIn(error)) this.#report(error);
-
-    const shared = new Map<string, Outcome>();
-    const settlements: Settlement<ScheduleDocument>[] = [];
-    const failures: Promise<void>[] = [];
-    const fired = schedules.filter((schedule, index) => {
-      const { claim } = schedule;
-      const error = errors.get(writes[index]!);
-      if (error === undefined) {
-        settlements.push({
-          claim,
-          outcome: schedule.withheld ? { $set: { due: claim.doc.runAt } } : schedule.advance(now, shared),
-        });
-      } else if (faultIn(error)) {
-        failures.push(this.#fail(claim, faultIn(error)));
-      } else {
-        const due = new Date(table.database.clock.after(backoffMs(claim.doc.attempts, 200, 30_000)));
-        settlements.push({ claim, outcome: { $set: { due } } });
-      }
-      return error === undefined && !schedule.withheld;
-    });
-    await Promise.all([this.#settle(settlements), ...failures]);
-
-    for (const { claim, dueRuns } of fired) {
-      const { _id: key, topic, misfire = 'once' } = claim.doc;
-      if (dueRuns.firstMissed !== undefined)
-        reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(dueRuns.firstMissed) });
-      for (const run of dueRuns.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
+  /** Fires a schedule that may be what has killed its processes, apart from all such work. */
+  async #try(schedule: ClaimedSchedule, now: number): Promise<void> {
+    const { claim } = schedule;
+    const trials = claim.doc.trial?.count ?? 0;
+    if (trials >= MAX_TRIALS) {
+      return this.#publisher.fail(
+        claim,
+        new Error(`its process died or stalled in each of the last ${trials} tries to fire it`),
+      );
     }
+    const fire = async (): Promise<void> => {
+      const $set = { trial: { attempt: claim.doc.attempts, count: trials + 1 } };
+      // The wait for the trial may have been long, so this also looks for a cancel or a pause.
+      const recorded = this.#leases.amend(claim, { $set }, { status: 'active' }).catch(() => false);
+      const [isRecorded, pause] = await Promise.all([recorded, this.#pauseIfUnknown()]);
+      schedule.withheld = !isRecorded || pause === 'paused';
+      await this.#publisher.publish([schedule], now);
+    };
+    let firing: Promise<void> | undefined;
+    await onTrial(trialMs(trials), this.#closing.signal, () => (firing = fire()));
+    await (firing ?? this.#publisher.handBack([claim]));
   }
+}
 
-  async #fail(claim: Claimed, cause: unknown): Promise<void> {
-    const { message } = toError(cause);
-    const { _id, hash, runAt: due } = claim.doc;
-    const $set = { status: 'failed', error: message.slice(0, 4000), due, attempts: 0 };
-    // A definition that was corrected meanwhile is not to blame, and is tried at once.
-    const failed = await this.#leases.amend(claim, { $set, $unset: { lease: true } }, { hash }).catch(() => false);
-    await this.#settle([{ claim, outcome: { $set: { due } } }]);
-    if (!failed) return;
-    const text = `The schedule ${describe(_id)} has failed, and waits for a new definition or resume(): ${message}`;
-    this.options.reporter.error(
-      new MongodbEventsError(isOurError(cause) ? cause.code : 'INVALID_ARGUMENT', text, { cause }),
-    );
-  }
-
-  async #settle(settlements: Settlement<ScheduleDocument>[]): Promise<void> {
-    if (settlements.length === 0) return;
-    await this.#leases.settle(settlements).catch((error: unknown) => this.#report(error));
-    const times = settlements.flatMap(({ outcome }) => (outcome === 'delete' ? [] : Number(outcome.$set?.due)));
-    // The others saw only our lease. They must learn the new time, in case this process is gone by then.
-    if (times.length > 0) this.options.signals.sendDue(DUE_TOPIC, Math.min(...times));
-    this.#loop?.capacityFreed();
-  }
-
-  #report(error: unknown): void {
-    if (!this.#closing) this.options.reporter.error(error);
-  }
+/** After one crash a batch is simply fired again, since trials take thousands of schedules one at a time. */
+function isSuspected({ claims = 1, trial }: ScheduleDocument): boolean {
+  return claims > 2 || trial !== undefined;
 }

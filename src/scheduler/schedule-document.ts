@@ -1,7 +1,7 @@
 // The stored form of a schedule. docs/storage.md describes it.
 import { BSON } from 'mongodb';
 import type { CheckedTiming } from '../calendar/timing';
-import type { Leasable } from '../leases/leases';
+import type { Leasable } from '../leases/claim';
 import type { Meta, Table, TableSpec } from '../leases/table';
 import { type Codec, restorePayload } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
@@ -58,6 +58,9 @@ export function isAllPaused(meta: SchedulesMeta | null): boolean {
 }
 
 export type ScheduleTable = Table<ScheduleDocument, SchedulesMeta>;
+
+/** A schedule weighs 1 for each of these, which bounds the memory that a backlog of large ones takes. */
+export const WEIGHT_BYTES = 16 * 1024;
 
 export const DUE_INDEX = 'due';
 

@@ -3,21 +3,25 @@ import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
 import { checkForce, checkNumber, checkOptions, checkSession, checkText, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
+import { HEAP_SHARE, inMib } from '../base/heap';
 import { Reporter } from '../base/reporter';
 import { type Bus, busOf } from '../bus/bus';
 import { firstRun } from '../calendar/timing';
 import { checkFits } from '../channel/writer';
 import { checkLeaseOptions } from '../leases/options';
+import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { fromStored } from '../payload/encode';
+import { weigh } from '../payload/weigh';
 import type { Producer } from '../queues/producer';
 import { PRODUCER, WorkQueues } from '../queues/work-queues';
 import { checkDefinition, type CheckedDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
+import { KeyTaken, Registry } from './registry';
 import { type ScheduleDocument, SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
-import { KeyTaken, ScheduleStore, type Topics } from './store';
+import { ScheduleStore, type Topics } from './store';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -41,9 +45,11 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #table: ScheduleTable;
   readonly #signals: Signals;
   readonly #store: ScheduleStore;
+  readonly #registry: Registry;
   readonly #firing: Firing;
   readonly #hasQueues: boolean;
   readonly #registering = new Set<Promise<unknown>>();
+  #registeringBytes = 0;
   /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
   #closing: Promise<void> | undefined;
@@ -77,6 +83,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       )!;
     this.#hasQueues = queues != null;
     this.#store = new ScheduleStore(table, signals);
+    this.#registry = new Registry(table, signals);
     this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this);
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
@@ -119,7 +126,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#checkOpen();
     const { query, limit } = checkPage(filter);
     const docs = await this.#table.once((schedules) =>
-      schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }).toArray(),
+      readPage(schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }), 'schedules'),
     );
     for (const doc of docs) this.#table.checkVersion(doc);
     return docs.map((doc) => toSchedule(doc, this.#bus.codec));
@@ -237,10 +244,20 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#checkOpen();
     checkOptions('the options', options, ['session']);
     const session = optional(checkSession, 'session', options.session);
-    const checked = Array.from(definitions, (definition, index) => locate(index, () => this.#check(definition)));
+    let bytes = 0;
+    const checked = Array.from(definitions, (definition, index) => {
+      const each = locate(index, () => this.#check(definition));
+      bytes += weigh(each.payload);
+      if (this.#registeringBytes + bytes > HEAP_SHARE && this.#registering.size + index > 0) throw tooManyDefinitions();
+      return each;
+    });
     const stored = this.#storeChecked(checked, session, locate, within);
     this.#registering.add(stored);
-    return stored.finally(() => this.#registering.delete(stored));
+    this.#registeringBytes += bytes;
+    return stored.finally(() => {
+      this.#registering.delete(stored);
+      this.#registeringBytes -= bytes;
+    });
   }
 
   #check(definition: ScheduleDefinition): CheckedDefinition {
@@ -268,14 +285,22 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       locate(index, () => {
         if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
-        return { doc, mayExist: definition.key !== undefined, within };
+        return { doc, within };
       }),
     );
-    return (await this.#store.register(registrations, session)).map((doc) => toSchedule(doc, codec));
+    return (await this.#registry.register(registrations, session)).map((doc) => toSchedule(doc, codec));
   }
 }
 
 type Locate = <T>(index: number, check: () => T) => T;
+
+function tooManyDefinitions(): MongodbEventsError {
+  return new MongodbEventsError(
+    'BACKLOG_FULL',
+    `The schedules that wait for the database would take more than ${inMib(HEAP_SHARE)}, a quarter of the heap. ` +
+      'Register them in smaller groups, and await each.',
+  );
+}
 
 function producerOf(queues: WorkQueues): Producer | undefined {
   return (queues as { [PRODUCER]?: Producer })[PRODUCER];

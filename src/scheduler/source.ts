@@ -4,17 +4,19 @@ import { collectionOf, type Database } from '../database/database';
 import { bsonBytes } from '../payload/bson-size';
 import { MAX_PAYLOAD_BYTES, tooLarge } from '../payload/encode';
 import { compileRegExps } from '../payload/type-hints';
+import { weigh } from '../payload/weigh';
+import type { Share } from './allowance';
 import type { StoredSource } from './schedule-document';
 
 const CHUNK_DOCUMENTS = 500;
 const CHUNK_BYTES = 512 * 1024;
 const READ_DEADLINE_MS = 10 * 60_000;
 
-/** Every match, for one message. */
-export async function loadDocuments(database: Database, source: StoredSource): Promise<Document[]> {
+/** Every match, for one message. They are held in `share`. */
+export async function loadDocuments(database: Database, source: StoredSource, share: Share): Promise<Document[]> {
   const documents: Document[] = [];
   let bytes = 0;
-  for await (const chunk of streamDocuments(database, source)) {
+  for await (const chunk of streamDocuments(database, source, { share, bytesWithEach: 0 })) {
     bytes += bsonBytes(chunk);
     if (bytes > MAX_PAYLOAD_BYTES) throw tooLarge('Without perDocument, what the source matches', '15 MiB');
     documents.push(...chunk);
@@ -22,24 +24,33 @@ export async function loadDocuments(database: Database, source: StoredSource): P
   return documents;
 }
 
+export interface StreamOptions {
+  /** Each document is added to it. */
+  share: Share;
+  /** What will be made for each document, such as a copy of the payload. */
+  bytesWithEach: number;
+  after?: { id?: unknown };
+}
+
 /** The matches in small chunks, in the order of their ids, so that a later run can go on `after` one of them. */
 export async function* streamDocuments(
   database: Database,
   source: StoredSource,
-  after: { id?: unknown } = {},
+  { share, bytesWithEach, after }: StreamOptions,
 ): AsyncGenerator<Document[]> {
   const cursor = await open(database, source, after);
   try {
     let chunk: Document[] = [];
     let bytes = 0;
-    while (await database.reply(cursor.hasNext(), READ_DEADLINE_MS)) {
-      for (const document of cursor.readBufferedDocuments()) {
-        chunk.push(compileRegExps(document) as Document);
-        bytes += bsonBytes(document);
-        if (chunk.length < CHUNK_DOCUMENTS && bytes < CHUNK_BYTES) continue;
-        yield chunk;
-        [chunk, bytes] = [[], 0];
-      }
+    while (cursor.bufferedCount() > 0 || (await database.reply(cursor.hasNext(), READ_DEADLINE_MS))) {
+      for (let full = share.room(); full; full = share.room()) await full;
+      const document = compileRegExps(cursor.readBufferedDocuments(1)[0]) as Document;
+      const weight = weigh(document) + bytesWithEach;
+      share.add(weight);
+      bytes += weight;
+      if (chunk.push(document) < CHUNK_DOCUMENTS && bytes < CHUNK_BYTES) continue;
+      yield chunk;
+      [chunk, bytes] = [[], 0];
     }
     if (chunk.length > 0) yield chunk;
   } finally {

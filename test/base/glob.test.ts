@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { matchesGlob } from '../../src/base/glob';
+import { GlobIndex } from '../../src/base/glob-index';
 
 it('matches as the equivalent regular expression does', () => {
   const text = (...units: string[]) =>
@@ -14,4 +15,31 @@ it('matches as the equivalent regular expression does', () => {
 
 it('answers a pattern on which a regular expression would backtrack for ever', () => {
   expect(matchesGlob(`${'*a'.repeat(500)}b`, 'a'.repeat(1024))).toBe(false);
+});
+
+it('finds in an index exactly the globs that match, also after others have been deleted', () => {
+  const word = (...units: string[]) => fc.string({ unit: fc.constantFrom(...units), maxLength: 6 });
+  const globs = fc.uniqueArray(word('a', 'b', '😀', '*', '?'), { maxLength: 12 });
+  const property = fc.property(globs, word('a', 'b', '😀', '*', '?'), (all, text) => {
+    const index = new GlobIndex<string>();
+    for (const glob of all) index.set(glob, glob);
+    for (const glob of all.slice(0, 3)) index.delete(glob);
+    const kept = all.slice(3);
+
+    expect(index.matching(text).sort()).toEqual(kept.filter((glob) => matchesGlob(glob, text)).sort());
+    expect([index.size, ...all.map((glob) => index.get(glob))]).toEqual([
+      kept.length,
+      ...all.map((glob) => kept.find((each) => each === glob)),
+    ]);
+  });
+
+  fc.assert(property, { seed: 1, numRuns: 1000 });
+});
+
+it('matches the longest text against the most stars in an index', () => {
+  const index = new GlobIndex<number>();
+  index.set(`${'*a'.repeat(500)}b`, 1);
+  index.set('?*'.repeat(512), 2);
+
+  expect(index.matching('a'.repeat(1024))).toEqual([2]);
 });

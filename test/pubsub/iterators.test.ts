@@ -1,7 +1,9 @@
+import { getEventListeners } from 'node:events';
 import fc from 'fast-check';
 import { PubSub } from 'graphql-subscriptions';
 import { PubSubAsyncIterator, withFilter } from '../../src';
-import { Mailbox, MailboxIterator } from '../../src/pubsub/mailbox';
+import { Mailbox } from '../../src/pubsub/mailbox';
+import { MailboxIterator } from '../../src/pubsub/mailbox-iterator';
 import { failure, freshDb, heapUsed, next, open, range, take, takeUntilLast, until } from '../support/harness';
 
 const DONE = { done: true, value: undefined };
@@ -92,7 +94,7 @@ it('behaves as a bounded queue under any interleaving of next, return and publis
     policy,
     fc.integer({ min: 1, max: 4 }),
     async (actions, overflow, bufferSize) => {
-      const mailbox = new Mailbox<number>({ bufferSize, overflow, onGap: 'error' });
+      const mailbox = new Mailbox<number>({ bufferSize, bufferBytes: 1e6, overflow, onGap: 'error' });
       const iterator = new MailboxIterator(mailbox);
       let ends = 0;
       mailbox.onEnd = () => ends++;
@@ -103,7 +105,7 @@ it('behaves as a bounded queue under any interleaving of next, return and publis
 
       for (const [n, action] of [...actions, 'return'].entries()) {
         if (action === 'push') {
-          if (mailbox.open) mailbox.push(n);
+          if (mailbox.open) mailbox.push(n, {});
           if (ended) continue;
           if (held.length < bufferSize) held.push(n);
           else if (overflow === 'drop-oldest') held = [...held.slice(1), n];
@@ -200,4 +202,44 @@ describe('PubSubAsyncIterator', () => {
 
     expect(await pending).toEqual(DONE);
   });
+});
+
+describe('bufferBytes', () => {
+  const large = (n: number) => `${n}`.padEnd(100_000);
+
+  it.each([
+    ['error', [0, 1, 2, 'SUBSCRIBER_OVERFLOW']],
+    ['drop-newest', [0, 1, 2]],
+    ['drop-oldest', [7, 8, 9]],
+  ] as const)(
+    'bounds what is held, by the policy %s, and never overflows a consumer that does no I/O',
+    async (overflow, expected) => {
+      const pubsub = open(freshDb());
+      const [stalled, prompt] = [1, 2].map(() => pubsub.asyncIterator('t', { bufferBytes: 250_000, overflow }));
+
+      await Promise.all([take(prompt!, 10), ...range(10).map((n) => pubsub.publish('t', large(n)))]);
+      await pubsub.close();
+
+      const values = [];
+      try {
+        for await (const value of stalled!) values.push(parseInt(value));
+      } catch (error: any) {
+        values.push(error.code);
+      }
+      expect(values).toEqual(expected);
+      expect(() => open(freshDb()).asyncIterator('t', { bufferBytes: 0 })).toThrow('bufferBytes is 0');
+    },
+  );
+});
+
+it('ends any number of iterators by one listener on their signal', async () => {
+  const pubsub = open(freshDb());
+  const controller = new AbortController();
+  const iterators = range(100).map(() => pubsub.asyncIterator('t', { signal: controller.signal }));
+  expect(getEventListeners(controller.signal, 'abort')).toHaveLength(1);
+
+  controller.abort();
+
+  expect((await Promise.all(iterators.map((each) => each.next()))).every(({ done }) => done)).toBe(true);
+  expect([pubsub.stats().subscribers, getEventListeners(controller.signal, 'abort')]).toEqual([0, []]);
 });

@@ -84,3 +84,30 @@ it('closes and exits while its connection is cut', async () => {
 
   expect(await child.exited).toBe(0);
 });
+
+it('marks a schedule as failed that keeps killing its process, and fires those that were claimed with it [slow]', async () => {
+  const { db, scheduler, firedWithin } = await setUpScheduler();
+  // The child's serializer exits when it reads this payload, which it does to add the documents.
+  const source = { collection: 'things', query: {} };
+  await scheduler.schedule({ key: 'poison', topic: 'elsewhere', payload: 'fatal', source, at: new Date(0) });
+  await scheduler.scheduleMany(range(3).map((n) => ({ topic: 't', payload: n, source, at: new Date(1) })));
+
+  let said: unknown;
+  for (let crashes = 0; !said; crashes++) {
+    expect(crashes).toBeLessThan(12);
+    const child = startChild('misbehaving', { uri: uriOf(STANDALONE, db), role: 'scheduler', leaseMs: 500 });
+    said = await child
+      .next()
+      .then((first) => (first === 'ready' ? child.next() : first))
+      .catch(() => undefined);
+  }
+
+  expect(said).toMatch(/"poison" has failed.*died or stalled in each of the last 3/);
+  await until(async () => (await scheduler.count()) === 1);
+  expect(await scheduler.get('poison')).toMatchObject({ status: 'failed' });
+  expect(
+    payloadsOf(await firedWithin(0))
+      .map(({ payload }) => payload)
+      .sort(),
+  ).toEqual(range(3));
+}, 120_000);

@@ -2,6 +2,7 @@ import type { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { rollBack, startSoakSet } from '../../scripts/soak/faults';
 import { soakJobs } from '../../scripts/soak/jobs';
 import { soakMessages } from '../../scripts/soak/messages';
+import { soakMisbehaving } from '../../scripts/soak/misbehaving';
 import { soakSchedules } from '../../scripts/soak/schedules';
 import { soakSockets } from '../../scripts/soak/sockets';
 import { connect, freshDb, next, open, takeUntilLast, until } from '../support/harness';
@@ -64,4 +65,11 @@ it('gives 200 clients every result once and in order while sockets, servers and 
   expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0 });
   expect(report.reconnects).toBeGreaterThan(200);
   expect(report.delivered).toBeGreaterThan(10_000);
+});
+
+it('buries only the poison jobs, and loses no process to memory, while work misbehaves', async () => {
+  const report = await soakMisbehaving({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ buried: report.poisons, blamed: 0, lost: 0, crashed: 0 });
+  expect(report.poisons).toBeGreaterThan(0);
 });

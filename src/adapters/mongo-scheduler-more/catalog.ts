@@ -1,12 +1,15 @@
 import type { Document } from 'mongodb';
 import type { Bus } from '../../bus/bus';
 import { idText } from '../../database/id-text';
+import { readPage } from '../../leases/page';
 import { Table } from '../../leases/table';
 import type { Codec } from '../../payload/codec';
 import { type JobDocument, JOBS } from '../../queues/job-document';
 import { isAllPaused, type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
 import { eventIn, type JobPayload, listedEvent } from './event';
 import type { ScheduledEvent } from './types';
+
+const NARROW = 'Narrow the search by name or by query';
 
 export interface Found {
   /** The key of a schedule, or the id of a job. */
@@ -52,13 +55,15 @@ export class Catalog {
     ];
     const status = { $switch: { branches, default: 'failed' } };
     const stages = pipeline(search, keys ? { _id: { $in: keys } } : {}, '$payload.message', status);
-    return this.#decode(await this.#schedules.once((schedules) => schedules.aggregate<Row>(stages).toArray()));
+    return this.#decode(
+      await this.#schedules.once((schedules) => readPage(schedules.aggregate<Row>(stages), 'events', NARROW)),
+    );
   }
 
   async waiting(search: Search): Promise<Found[]> {
     const event = { $ifNull: ['$payload.message.payload', '$payload.message'] };
     const stages = pipeline(search, { state: 'waiting' }, event, 'ready');
-    return this.#decode(await this.#jobs.once((jobs) => jobs.aggregate<Row>(stages).toArray()));
+    return this.#decode(await this.#jobs.once((jobs) => readPage(jobs.aggregate<Row>(stages), 'events', NARROW)));
   }
 
   #decode(rows: Row[]): Found[] {

@@ -1,4 +1,5 @@
 import type { Document } from 'mongodb';
+import { buffered } from '../../database/documents';
 import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import {
@@ -18,7 +19,7 @@ import { SeenIds } from './seen-ids';
 
 /** Documents before the starting point that count as passed. It exceeds the largest write that can be rolled back. */
 const START_MEMORY = 1024;
-const FETCH_BYTES = 4 * 1024 * 1024;
+const FETCH_BYTES = 1024 * 1024;
 const FIRST_MARGIN = 2;
 
 /**
@@ -96,11 +97,10 @@ export class CappedFollower implements Follower {
     this.#last = 'oldest';
   }
 
-  /** Whether the first batch from the oldest document begins beyond the horizon. */
-  async #missedHorizon(attempt: Attempt, documents: Document[]): Promise<boolean> {
+  /** If it is not, and is not in the first batch either, that batch begins beyond it. */
+  async #isHorizonStored(attempt: Attempt, first: Document): Promise<boolean> {
     const horizon = this.#horizon;
-    if (!horizon || documents.some(({ _id }) => idText(_id) === horizon.id)) return false;
-    return !(await isStored(attempt, horizon._id));
+    return !horizon || idText(first._id) === horizon.id || isStored(attempt, horizon._id);
   }
 
   async #findUnread(attempt: Attempt): Promise<Unread> {
@@ -153,8 +153,11 @@ export class CappedFollower implements Follower {
       if (!anchor) listening();
       for (;;) {
         const first = await attempt.reply((read = cursor.tryNext()));
-        const documents = first ? [first, ...cursor.readBufferedDocuments()] : [];
-        if (first && this.#last === 'oldest' && (await this.#missedHorizon(attempt, documents))) sink.gap();
+        let documents: Iterable<Document> = first ? withFirst(first, buffered(cursor)) : [];
+        if (first && this.#last === 'oldest' && !(await this.#isHorizonStored(attempt, first))) {
+          documents = [...documents];
+          if (!(documents as Document[]).some(({ _id }) => idText(_id) === this.#horizon!.id)) sink.gap();
+        }
         for (const document of documents) {
           if (!anchor) {
             const delivery = this.#pass(attempt, document, sink);
@@ -185,4 +188,9 @@ export class CappedFollower implements Follower {
     this.#last = { id, _id: document._id as Row['_id'] };
     if (this.#seen.add(id)) return sink.entry({ id, document });
   }
+}
+
+function* withFirst<T>(first: T, rest: Iterable<T>): Generator<T, void> {
+  yield first;
+  yield* rest;
 }

@@ -1,4 +1,5 @@
 import type { Document, FindOptions, Long, ObjectId } from 'mongodb';
+import { buffered } from '../../database/documents';
 import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { bsonBytes } from '../../payload/bson-size';
@@ -57,7 +58,7 @@ async function scanBackwards(
   let read: Promise<boolean> | undefined;
   try {
     while (await attempt.reply((read = cursor.hasNext()))) {
-      if (!cursor.readBufferedDocuments().every(visit)) return false;
+      for (const document of buffered(cursor)) if (!visit(document)) return false;
     }
     return true;
   } catch (error) {

@@ -1,11 +1,10 @@
-import { lifetime } from '../../base/async';
 import { Batcher } from '../../base/batcher';
 import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
 import { expiredCursor } from '../cursor';
-import { isResetMarker } from '../format';
-import { query, Reader } from '../reader';
+import { query } from '../reader';
 import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
+import { FarReads } from './far-reads';
 import { History } from './history';
 
 const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
@@ -37,6 +36,7 @@ export interface ReplayTarget {
 /** Takes subscribers from a stored position up to the live reader. Those near the end share one read. */
 export class Replays {
   #history: History | undefined;
+  readonly #farReads: FarReads;
   #users = 0;
   /** Replays from one position share the check of its first document. */
   #checked: { id: string; at: number; stored: Promise<Set<string>> } | undefined;
@@ -46,7 +46,9 @@ export class Replays {
   constructor(
     private readonly channel: Channel,
     private readonly live: Follower,
-  ) {}
+  ) {
+    this.#farReads = new FarReads(channel);
+  }
 
   /** Must be told of each entry before the live reader delivers it. */
   passed(entry: Entry): void {
@@ -68,7 +70,7 @@ export class Replays {
       let last = await target.started(await locate(from), locate);
       while (!signal.aborted) {
         if (last ? !history.get(last.id) : !this.#reachesBackTo(from)) {
-          last = await this.#readAlone(last ?? from, history, target, signal);
+          last = await this.#farReads.read(last ?? from, history, target, signal);
           continue;
         }
         last = last ? history.after(last.id) : history.first;
@@ -172,29 +174,5 @@ export class Replays {
       (await query(this.channel, ({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })));
     if (!document) throw expiredCursor();
     return { id, time, document };
-  }
-
-  /** Reads with a cursor of its own, at the target's pace, until it meets the history. Returns the last entry read. */
-  async #readAlone(
-    from: From | Entry,
-    history: History,
-    target: ReplayTarget,
-    signal: AbortSignal,
-  ): Promise<Entry | undefined> {
-    let last = from !== 'earliest' && 'document' in from ? from : undefined;
-    const done = lifetime();
-    const stop = (): void => done.abort();
-    const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
-    const gap = (): void => target.gap();
-    const entry = async (next: Entry): Promise<void> => {
-      if (hasMet()) return stop();
-      if ((last || from !== 'earliest') && isResetMarker(next.document)) gap();
-      await target.entry((last = next));
-      if (hasMet()) stop();
-    };
-    signal.addEventListener('abort', stop);
-    await new Reader(this.channel, this.channel.transport.follow(from), { entry, gap }, done.signal).run();
-    signal.removeEventListener('abort', stop);
-    return last;
   }
 }

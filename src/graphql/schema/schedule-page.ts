@@ -1,8 +1,9 @@
 import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import { LAST_INSTANT } from '../../calendar/instant';
+import type { PageTooLarge } from '../../leases/page';
 import type { Scheduler } from '../../scheduler/scheduler';
-import type { Schedule } from '../../scheduler/types';
+import type { Schedule, ScheduleFilter, SchedulePage } from '../../scheduler/types';
 
 const MIN_READ = 100;
 
@@ -32,7 +33,7 @@ export async function readPage(scheduler: Scheduler, request: PageRequest): Prom
   let after = request.after === undefined ? undefined : parseCursor(request.after);
   let skipped = 0;
   for (let limit = first + 1; ; limit = Math.max(limit, MIN_READ)) {
-    const schedules = await scheduler.list({ ...filter, after, limit });
+    const { schedules, isCut } = await listWhatFits(scheduler, { ...filter, after, limit });
     for (const schedule of schedules) {
       if (!verdicts.has(schedule.topic)) verdicts.set(schedule.topic, await mayRead(schedule.topic));
       if (verdicts.get(schedule.topic)) {
@@ -42,8 +43,23 @@ export async function readPage(scheduler: Scheduler, request: PageRequest): Prom
         throw invalid('topic is needed, because there are too many schedules to search. List one topic at a time.');
       }
     }
-    if (schedules.length < limit) return pageOf(found, false);
+    if (isCut && found.size > 0) return pageOf(found, true);
+    if (!isCut && schedules.length < limit) return pageOf(found, false);
     after = schedules.at(-1);
+  }
+}
+
+async function listWhatFits(
+  scheduler: Scheduler,
+  page: ScheduleFilter & SchedulePage,
+): Promise<{ schedules: Schedule[]; isCut: boolean }> {
+  try {
+    return { schedules: await scheduler.list(page), isCut: false };
+  } catch (error) {
+    const { fits } = error as Partial<PageTooLarge>;
+    if (fits === undefined) throw error;
+    // The response holds each payload several times.
+    return { ...(await listWhatFits(scheduler, { ...page, limit: Math.ceil(fits / 8) })), isCut: true };
   }
 }
 

@@ -1,0 +1,19 @@
+const listening = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>();
+
+/**
+ * Calls back when the signal aborts, and returns how to stop that. A signal has one listener for all its callbacks: its
+ * own list takes linear time to change, and warns past ten.
+ */
+export function onAbort(signal: AbortSignal, callback: () => void): () => void {
+  let entry = listening.get(signal);
+  if (!entry) {
+    const all = new Set<() => void>();
+    listening.set(signal, (entry = { callbacks: all, listener: () => all.forEach((each) => each()) }));
+  }
+  const { callbacks, listener } = entry;
+  if (callbacks.size === 0) signal.addEventListener('abort', listener);
+  callbacks.add(callback);
+  return () => {
+    if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener('abort', listener);
+  };
+}

@@ -1,0 +1,103 @@
+import { width } from './glob';
+
+/** The globs that begin with the same run of literals and wildcards share a node. */
+class Node<T> {
+  /** By `*`, `?` or a whole literal. */
+  children: Map<string, Node<T>> | undefined;
+  /** How many of those literals have each length. */
+  lengths: Map<number, number> | undefined;
+  value: T | undefined;
+}
+
+/** Values by glob, as `matchesGlob` reads them. Globs that part from a text early add nothing to the cost of a match. */
+export class GlobIndex<T> {
+  readonly #root = new Node<T>();
+  #size = 0;
+
+  get size(): number {
+    return this.#size;
+  }
+
+  get(glob: string): T | undefined {
+    return this.#path(tokensOf(glob))?.at(-1)!.value;
+  }
+
+  set(glob: string, value: T): void {
+    let node = this.#root;
+    for (const token of tokensOf(glob)) {
+      let child = node.children?.get(token);
+      if (!child) {
+        (node.children ??= new Map()).set(token, (child = new Node()));
+        count(node, token, 1);
+      }
+      node = child;
+    }
+    if (node.value === undefined) this.#size++;
+    node.value = value;
+  }
+
+  delete(glob: string): void {
+    const tokens = tokensOf(glob);
+    const path = this.#path(tokens);
+    if (path?.at(-1)!.value === undefined) return;
+    path.at(-1)!.value = undefined;
+    this.#size--;
+    for (
+      let node = path.pop()!;
+      path.length > 0 && node.value === undefined && !node.children?.size;
+      node = path.pop()!
+    ) {
+      const token = tokens[path.length - 1]!;
+      path.at(-1)!.children!.delete(token);
+      count(path.at(-1)!, token, -1);
+    }
+  }
+
+  /** The value of each glob that matches, once. */
+  matching(text: string): T[] {
+    const found: T[] = [];
+    /** For each star, the earliest place from which all later ones have been tried. It keeps the search polynomial. */
+    const tried = new Map<Node<T>, number>();
+    const visit = ({ children, lengths, value }: Node<T>, at: number): void => {
+      if (at === text.length && value !== undefined) found.push(value);
+      if (!children) return;
+      for (const length of lengths?.keys() ?? []) {
+        const literal = text.slice(at, at + length);
+        const child = literal.length === length && !isWildcard(literal) && children.get(literal);
+        if (child) visit(child, at + length);
+      }
+      const [any, star] = [children.get('?'), children.get('*')];
+      if (any && at < text.length) visit(any, at + width(text, at));
+      const end = star ? (tried.get(star) ?? text.length + 1) : 0;
+      if (at < end) tried.set(star!, at);
+      for (let next = at; next < end; next += width(text, next)) visit(star!, next);
+    };
+    visit(this.#root, 0);
+    return found;
+  }
+
+  #path(tokens: string[]): Node<T>[] | undefined {
+    const path = [this.#root];
+    for (const token of tokens) {
+      const child = path.at(-1)!.children?.get(token);
+      if (!child) return undefined;
+      path.push(child);
+    }
+    return path;
+  }
+}
+
+function tokensOf(glob: string): string[] {
+  return glob.match(/[*?]|[^*?]+/g) ?? [];
+}
+
+function isWildcard(token: string): boolean {
+  return token === '*' || token === '?';
+}
+
+function count(node: Node<unknown>, token: string, change: 1 | -1): void {
+  if (isWildcard(token)) return;
+  const total = ((node.lengths ??= new Map<number, number>()).get(token.length) ?? 0) + change;
+  if (total > 0) node.lengths.set(token.length, total);
+  else node.lengths.delete(token.length);
+}

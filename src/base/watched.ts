@@ -1,0 +1,23 @@
+import { ignore } from './async';
+
+/** A promise that knows whether anybody has awaited it, or would otherwise hear of its failure. */
+export class Watched<T> extends Promise<T> {
+  static override readonly [Symbol.species] = Promise;
+  heard = false;
+  /** The same outcome, to wait for without counting. */
+  source!: Promise<T>;
+
+  static of<T>(source: Promise<T>): Watched<T> {
+    const watched = new Watched<T>((resolve) => resolve(source));
+    watched.catch(ignore);
+    return Object.assign(watched, { source, heard: false });
+  }
+
+  override then<A = T, B = never>(
+    onValue?: ((value: T) => A | PromiseLike<A>) | null,
+    onError?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    this.heard = true;
+    return super.then(onValue, onError);
+  }
+}

@@ -1,0 +1,66 @@
+import { onAbort } from '../../base/abort';
+import { Slots } from '../../base/slots';
+import type { Channel } from '../channel';
+import { isResetMarker } from '../format';
+import { Reader, type ReaderSink } from '../reader';
+import type { Entry, Position, Sink } from '../transport';
+import type { History } from './history';
+
+/** Each holds a connection, and a reply of up to 16 MiB. */
+const MAX_CURSORS = 8;
+/** While others wait for a cursor, a replay gives up its own if its consumer takes this long over one document, */
+const STALL_MS = 100;
+/** and otherwise after this long. Opening it again costs a scan. */
+const TURN_MS = 5000;
+
+/** Replays from before the history, which read with cursors of their own, and take turns at that. */
+export class FarReads {
+  readonly #cursors = new Slots(MAX_CURSORS);
+
+  constructor(private readonly channel: Channel) {}
+
+  /** Reads at the target's pace until it meets the history, or its turn is over. Returns the last entry read. */
+  async read(
+    from: Position | Entry | 'earliest',
+    history: History,
+    target: Sink,
+    signal: AbortSignal,
+  ): Promise<Entry | undefined> {
+    let last = from !== 'earliest' && 'document' in from ? from : undefined;
+    let taking: Promise<void> | void;
+    const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
+
+    await this.#cursors.use(async () => {
+      const turnEnds = performance.now() + TURN_MS;
+      const done = new AbortController();
+      const stop = (): void => done.abort();
+      const isOver = (): boolean => this.#cursors.contested && performance.now() > turnEnds;
+      let idleCheck: NodeJS.Timeout | undefined;
+      const sink: ReaderSink = {
+        listening: () => (idleCheck ??= setInterval(() => isOver() && stop(), TURN_MS).unref()),
+        gap: () => target.gap(),
+        entry: async (next) => {
+          if (hasMet()) return stop();
+          if ((last || from !== 'earliest') && isResetMarker(next.document)) target.gap();
+          taking = target.entry((last = next));
+          const isTaken = !taking || (await this.#awaitUnlessContested(taking));
+          if (!isTaken || hasMet() || isOver()) stop();
+        },
+      };
+      const unlisten = onAbort(signal, stop);
+      if (!signal.aborted) await new Reader(this.channel, this.channel.transport.follow(from), sink, done.signal).run();
+      unlisten();
+      clearInterval(idleCheck);
+    }, signal);
+    await taking!;
+    return last;
+  }
+
+  async #awaitUnlessContested(taking: Promise<void>): Promise<boolean> {
+    let timer: NodeJS.Timeout | undefined;
+    const stalled = new Promise<false>((resolve) => {
+      timer = setInterval(() => this.#cursors.contested && resolve(false), STALL_MS).unref();
+    });
+    return Promise.race([taking.then(() => true), stalled]).finally(() => clearInterval(timer));
+  }
+}

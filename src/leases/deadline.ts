@@ -1,0 +1,51 @@
+import type { Document } from 'mongodb';
+import { sleep } from '../base/async';
+import { toError } from '../base/errors';
+import type { Database } from '../database/database';
+import { Code, codeOf, isServerMissing, transient } from '../database/driver-errors';
+
+/** Twice this is less than the wait for a reply, so a try that got none is over before the next begins. */
+const FIRST_WINDOW_MS = 2000;
+const LATE = 'graphql-mongodb-events: too late';
+
+/** What a write needs so that it does nothing once it is late. */
+export interface Deadline {
+  /** An expression that is 1, or fails the write if the server gets to it late. */
+  one: Document;
+  /** Bounds the time from there on. */
+  maxTimeMS: number;
+}
+
+/**
+ * Repeats a write through transient failures, and resolves only when no earlier try can take effect any more. A try
+ * that was only delayed would otherwise land after the caller's next change, and undo it.
+ */
+export async function writeInTime<T>(database: Database, write: (deadline: Deadline) => Promise<T>): Promise<T> {
+  const { clock } = database;
+  /** When each try that the server has not answered is over. */
+  const unanswered = new Set<{ overAt: number }>();
+  let windowMs = FIRST_WINDOW_MS;
+  const result = await database.retry(async () => {
+    await clock.sync();
+    const latest = clock.after(windowMs);
+    const attempt = { overAt: latest + windowMs };
+    const one = { $toInt: { $cond: [{ $lte: ['$$NOW', new Date(latest)] }, '1', LATE] } };
+    unanswered.add(attempt);
+    try {
+      const written = await write({ one, maxTimeMS: windowMs });
+      unanswered.delete(attempt);
+      return written;
+    } catch (error) {
+      if (typeof codeOf(error) === 'number' || isServerMissing(error)) unanswered.delete(attempt);
+      if (codeOf(error) !== Code.MaxTimeMSExpired && !toError(error).message.includes(LATE)) throw error;
+      // The link may be slow for a write of this size.
+      windowMs *= 2;
+      clock.forget();
+      throw transient(`a write took more than ${windowMs / 2} ms`);
+    }
+  });
+  for (const { overAt } of unanswered) {
+    while (clock.now() <= overAt && !database.signal.aborted) await sleep(overAt + 1 - clock.now(), database.signal);
+  }
+  return result;
+}

@@ -1,0 +1,58 @@
+import { ignore, sleep } from '../base/async';
+import type { Database } from '../database/database';
+
+export interface Renewable {
+  holdsAny(): boolean;
+  renewAll(): Promise<void>;
+  /** A renewal has had its time, so whatever has run out by now has lapsed. */
+  checkLapses(): void;
+}
+
+/** Decides when leases are renewed: on a timer, and between pieces of work that keep the timer from firing. */
+export class Renewal {
+  readonly #periodMs: number;
+  #running = false;
+  /** By `performance.now()`. */
+  #sentAt = 0;
+
+  constructor(
+    private readonly database: Database,
+    leaseMs: number,
+    private readonly leases: Renewable,
+  ) {
+    this.#periodMs = leaseMs / 3;
+  }
+
+  /** Call it whenever something is held. */
+  start(): void {
+    if (!this.#running) void this.#run();
+  }
+
+  /** The request leaves without a turn of the event loop, so it helps even if the promise is not awaited. */
+  renewIfDue(): Promise<void> | undefined {
+    return this.#running && performance.now() - this.#sentAt > 0.75 * this.#periodMs ? this.#renew() : undefined;
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.database;
+    const sinceSent = (): number => performance.now() - this.#sentAt;
+    this.#running = true;
+    this.#sentAt = performance.now();
+    while (this.leases.holdsAny() && !signal.aborted) {
+      await sleep(Math.max(0, this.#periodMs - sinceSent()), signal, { keepAlive: false });
+      const began = performance.now();
+      const hasStalled = sinceSent() > 2 * this.#periodMs;
+      await this.#renew();
+      // A stall of this process says nothing of the database, and what ran out in it is ours unless another has taken it.
+      if (hasStalled || performance.now() - began > 2 * this.#periodMs) await this.#renew();
+      this.leases.checkLapses();
+    }
+    this.#running = false;
+  }
+
+  /** A failure shows as leases that run out. */
+  #renew(): Promise<void> {
+    this.#sentAt = performance.now();
+    return this.database.reply(this.leases.renewAll(), this.#periodMs).catch(ignore);
+  }
+}

@@ -1,0 +1,49 @@
+import { types } from 'node:util';
+import { isBsonValue } from './bson-size';
+
+const OBJECT_BYTES = 56;
+const SLOT_BYTES = 16;
+/** Deeper than any payload. */
+const MAX_DEPTH = 200;
+
+/** About the memory that a value keeps alive. Many small objects take several times their size as BSON. */
+export function weigh(value: unknown): number {
+  return typeof value === 'object' ? new Scale().weigh(value, 0, false) : weighPrimitive(value);
+}
+
+function weighPrimitive(value: unknown): number {
+  if (typeof value !== 'string') return 0;
+  // V8 takes two bytes for each character once one of them needs it. On text that it holds in one, this test is free.
+  return SLOT_BYTES + (value.length > 256 && /[^\0-\xff]/.test(value) ? 2 : 1) * value.length;
+}
+
+class Scale {
+  /** Made once the depth shows a cycle, which a serializer or another engine may have made. */
+  #seen: Set<object> | undefined;
+
+  weigh(value: unknown, depth: number, inInstance: boolean): number {
+    if (typeof value !== 'object' || value === null) return weighPrimitive(value);
+    if (depth > MAX_DEPTH) this.#seen ??= new Set();
+    if (depth > MAX_DEPTH || this.#seen?.has(value)) return 0;
+    this.#seen?.add(value);
+
+    let bytes = OBJECT_BYTES;
+    if (Array.isArray(value)) {
+      for (const item of value) bytes += SLOT_BYTES + this.weigh(item, depth + 1, inInstance);
+      return bytes;
+    }
+    const prototype = Object.getPrototypeOf(value) as unknown;
+    if (prototype !== null && Object.getPrototypeOf(prototype) !== null) {
+      if (ArrayBuffer.isView(value)) return 2 * OBJECT_BYTES + value.byteLength;
+      if (types.isMap(value) || types.isSet(value)) return this.weigh([...value], depth + 1, inInstance);
+      // An instance inside an instance tends to be shared, as a model's schema is.
+      if (inInstance && !isBsonValue(value)) return bytes;
+      inInstance = true;
+    }
+    for (const key in value) {
+      if (Object.hasOwn(value, key))
+        bytes += SLOT_BYTES + this.weigh(value[key as keyof object], depth + 1, inInstance);
+    }
+    return bytes;
+  }
+}

@@ -1,0 +1,177 @@
+import { checkNumber } from '../base/checks';
+import { toError } from '../base/errors';
+import type { Reporter } from '../base/reporter';
+import { MAX_DELAY_MS } from '../calendar/instant';
+import { isBsonError } from '../database/driver-errors';
+import { type Claim, type Outcome, unclaimed, type Update } from '../leases/claim';
+import type { Leases } from '../leases/leases';
+import type { Table } from '../leases/table';
+import type { Signals } from '../leases/wake-signals';
+import type { Codec } from '../payload/codec';
+import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
+import { dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
+import { defaultBackoff } from './options';
+import type { JobFailure, WorkOptions } from './types';
+
+const MAX_ERROR_LENGTH = 4000;
+
+export const TAKEN =
+  'it was removed, or another worker took it when its lease ran out. If handlers block for long, raise leaseMs';
+
+type Claimed = Claim<JobDocument>;
+
+export interface EndingServices {
+  jobs: Table<JobDocument>;
+  signals: Signals;
+  reporter: Reporter;
+  codec: Codec;
+  retentionMs: number;
+}
+
+export interface Failure {
+  error: Error;
+  retryAt?: number | undefined;
+  /** More to store with it. */
+  fields?: object;
+  /** Whether one of its earlier attempts turns out not to count. */
+  forgiven?: boolean;
+}
+
+/** Stores how a worker's jobs end, and says so. No promise of it rejects. */
+export class Endings {
+  /** While the worker closes, a database that is away is not reported. */
+  quiet = false;
+  /** Jobs that end in the same millisecond with no result share it, and so one statement. */
+  #done: { at: number; outcome: Update } | undefined;
+  readonly #progressed: string[] = [];
+
+  constructor(
+    private readonly leases: Leases<JobDocument>,
+    private readonly options: Required<WorkOptions>,
+    private readonly services: EndingServices,
+    private readonly onSettled: () => void,
+  ) {}
+
+  async finish(claim: Claimed, result: unknown): Promise<void> {
+    const at = this.#after(0).getTime();
+    if (this.#done?.at !== at) {
+      const $set = { state: 'done', finishedAt: new Date(at), expiresAt: new Date(at + this.services.retentionMs) };
+      this.#done = { at, outcome: { $set, $unset: { due: true, error: true } } };
+    }
+    let { outcome } = this.#done;
+    let bytes = 0;
+    try {
+      if (result !== undefined) {
+        const encoded = this.services.codec.encode(result, 'result');
+        bytes = encoded.bytes;
+        if (bytes + fromStored(claim.doc.payload).bytes > MAX_PAYLOAD_BYTES)
+          throw tooLarge('result, with the payload,', '15 MiB');
+        outcome = { ...outcome, $set: { ...outcome.$set, result: toStored(encoded) } };
+      }
+    } catch (error) {
+      // The work is done. Another attempt would do it again, and end the same way.
+      return this.bury(claim, toError(error), claim.doc.attempts);
+    }
+    const isSure = await this.#settle(claim, outcome, undefined, bytes);
+    // While its lease lasts, only a removal can have come between.
+    if (!isSure && performance.now() >= claim.validUntil) await this.#checkStored(claim);
+  }
+
+  async fail(claim: Claimed, { error, retryAt, fields, forgiven }: Failure): Promise<void> {
+    const attempt = claim.doc.attempts;
+    const attempts = forgiven ? attempt - 1 : attempt;
+    if (attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
+    const due = retryAt === undefined ? this.#after(this.#backoff(attempts)) : new Date(retryAt);
+    await this.#settle(
+      claim,
+      { $set: { ...fields, state: 'waiting', attempts, due, runAt: due, error: textOf(error) } },
+      due,
+    );
+    this.#announce(claim.doc, { attempt, error, dead: false });
+  }
+
+  async bury(claim: Claimed, error: Error, attempts: number, fields: object = {}): Promise<void> {
+    const $set = { ...fields, state: 'dead', attempts, finishedAt: this.#after(0), error: textOf(error) };
+    await this.#settle(claim, { $set, $unset: { due: true } });
+    this.#announce(claim.doc, { attempt: attempts, error, dead: true });
+  }
+
+  /** For a job whose handler was not started. */
+  async handBack(claim: Claimed, delayMs?: number): Promise<void> {
+    const due = delayMs === undefined ? claim.doc.runAt : this.#after(delayMs);
+    await this.#settle(claim, unclaimed({ state: 'waiting', due }), due);
+  }
+
+  /** Makes it wait as before, with this many attempts made. */
+  async requeue(claim: Claimed, attempts: number): Promise<void> {
+    const due = claim.doc.runAt;
+    await this.#settle(claim, { $set: { state: 'waiting', due, attempts } }, due);
+  }
+
+  /** For one whose handler was told to stop. That is no fault of the job, but at most once must stay at most once. */
+  async interrupt(claim: Claimed): Promise<void> {
+    await this.requeue(claim, claim.doc.attempts - (this.options.maxAttempts > 1 ? 1 : 0));
+  }
+
+  /** Tells those who wait for the job that it has started or ended. */
+  progressed(id: string): void {
+    if (this.#progressed.push(id) > 1) return;
+    queueMicrotask(() => this.services.signals.send(PROGRESS_TOPIC, this.#progressed.splice(0)));
+  }
+
+  discarded({ _id, queue }: JobDocument, cause: string): void {
+    this.services.reporter.warn(
+      `The result of job ${_id} in the queue ${JSON.stringify(queue)} was discarded: ${cause}.`,
+    );
+  }
+
+  /** Resolves with false if the outcome may not have been written, and nothing has been reported. */
+  async #settle(claim: Claimed, outcome: Outcome, due?: Date, bytes?: number): Promise<boolean> {
+    let isSure = true;
+    try {
+      isSure = await this.leases.settle([{ claim, outcome, bytes }]);
+      if (due) this.services.signals.sendDue(dueTopic(claim.doc.queue), due.getTime());
+      else this.progressed(claim.doc._id);
+    } catch (error) {
+      if (isBsonError(error)) await this.bury(claim, toError(error), claim.doc.attempts);
+      else this.#report(error);
+    }
+    this.onSettled();
+    return isSure;
+  }
+
+  async #checkStored({ doc }: Claimed): Promise<void> {
+    const ours = { _id: doc._id, state: 'done', attempts: doc.attempts } as const;
+    await this.services.jobs
+      .retry((jobs) => jobs.findOne(ours, { projection: { _id: 1 } }))
+      .then(
+        (stored) => stored ?? this.discarded(doc, TAKEN),
+        (error: unknown) => this.#report(error),
+      );
+  }
+
+  #report(error: unknown): void {
+    if (!this.quiet) this.services.reporter.error(error);
+  }
+
+  #announce({ _id: id, queue, topic }: JobDocument, failure: Pick<JobFailure, 'attempt' | 'error' | 'dead'>): void {
+    this.services.reporter.emit('failed', { id, queue, topic, ...failure });
+  }
+
+  #backoff(attempt: number): number {
+    try {
+      return checkNumber('The result of backoff', this.options.backoff(attempt), 0, MAX_DELAY_MS);
+    } catch (error) {
+      this.services.reporter.error(error);
+      return defaultBackoff(attempt);
+    }
+  }
+
+  #after(delayMs: number): Date {
+    return new Date(this.services.jobs.database.clock.after(delayMs));
+  }
+}
+
+function textOf({ message, name }: Error): string {
+  return (message || String(name)).slice(0, MAX_ERROR_LENGTH);
+}

@@ -1,0 +1,164 @@
+import type { AnyBulkWriteOperation, ClientSession, Collection, Document } from 'mongodb';
+import { Batcher } from '../base/batcher';
+import { MIB } from '../base/heap';
+import { isRecurring } from '../calendar/timing';
+import { Code, codeOf, isBsonError } from '../database/driver-errors';
+import type { Deadline } from '../leases/deadline';
+import type { Signals } from '../leases/wake-signals';
+import { DUE_TOPIC, type ScheduleDocument, type ScheduleTable, WEIGHT_BYTES } from './schedule-document';
+import { named, type Topics } from './store';
+
+const WRITE_SIZE = 1000;
+/** Far enough inside what the driver sends as one command, since each command needs its own deadline. */
+const WRITE_BYTES = 4 * MIB;
+/** A key seldom loses the race for its insert twice. Beyond this, the cause is a unique index that is not ours. */
+const MAX_SPARE_CONFLICTS = 3;
+
+export interface Registration {
+  doc: ScheduleDocument;
+  within?: Topics;
+}
+
+/** A registration within topics has found its key on a schedule of another topic. */
+export class KeyTaken extends Error {}
+
+type Schedules = Collection<ScheduleDocument>;
+
+/** A write is part of a transaction, or has a deadline. */
+interface Terms extends Partial<Deadline> {
+  session?: ClientSession;
+}
+
+/** Stores definitions. It is safe beside a process that is firing them. */
+export class Registry {
+  readonly #batcher = new Batcher<Registration, ScheduleDocument>((batch) => this.#register(batch), {
+    maxItems: WRITE_SIZE,
+    bytesOf: ({ doc }) => (doc.weight ?? 0.25) * WEIGHT_BYTES,
+    maxBytes: WRITE_BYTES,
+    isItemFault: isBsonError,
+  });
+
+  constructor(
+    private readonly table: ScheduleTable,
+    private readonly signals: Signals,
+  ) {}
+
+  /** Resolves with the schedules as they are stored. Concurrent calls share writes. */
+  async register(registrations: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
+    // One that is limited to topics may be refused, which would fail the rest of a shared write.
+    const alone = registrations.some(({ within }) => within);
+    if (!session && !alone) return Promise.all(registrations.map((each) => this.#batcher.add(each)));
+    const stored: ScheduleDocument[] = [];
+    for (let start = 0; start < registrations.length; start += WRITE_SIZE) {
+      stored.push(...(await this.#register(registrations.slice(start, start + WRITE_SIZE), session)));
+    }
+    return stored;
+  }
+
+  async #register(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
+    const write = async (schedules: Schedules, terms: Terms): Promise<ScheduleDocument[]> => {
+      // Adding what is missing is several times cheaper than a whole upsert. The first has the deadline for them all.
+      const added = await this.#write(
+        schedules,
+        batch,
+        (each, index) => (index === 0 ? upsert(each, terms) : addition(each)),
+        terms,
+      );
+      const existing = batch.filter((_, index) => !(index in added));
+      const rest = existing.filter((each) => each !== batch[0]);
+      if (rest.length > 0) await this.#write(schedules, rest, (each) => upsert(each, terms), terms);
+
+      const filter = { _id: { $in: existing.map(({ doc }) => doc._id) } };
+      const found = existing.length === 0 ? [] : await schedules.find(filter, { session }).toArray();
+      const byKey = new Map(found.map((doc) => [doc._id, doc]));
+      return batch.map(({ doc, within }) => {
+        const current = byKey.get(doc._id);
+        // One that is missing has fired and ended already.
+        return current && (!within || within.includes(current.topic)) ? current : doc;
+      });
+    };
+    const stored = await (session
+      ? this.table.once((schedules) => write(schedules, { session }))
+      : this.table.inTime((schedules, _, deadline) => write(schedules, deadline)));
+    this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session);
+    return stored;
+  }
+
+  /** Resolves with the ids of the new schedules, by their indexes. */
+  async #write(
+    schedules: Schedules,
+    batch: Registration[],
+    statementOf: (registration: Registration, index: number) => AnyBulkWriteOperation<ScheduleDocument>,
+    { session, maxTimeMS }: Terms,
+  ): Promise<Record<number, unknown>> {
+    const statements = batch.map(statementOf);
+    for (let conflicts = 1; ; conflicts++) {
+      try {
+        return (await schedules.bulkWrite(statements, { session, maxTimeMS })).upsertedIds;
+      } catch (error) {
+        if (session || codeOf(error) !== Code.DuplicateKey) throw error;
+        // The key is on a schedule that the filter excludes, or another process has inserted it at the same moment.
+        const { doc, within } = batch[(error as { writeErrors: [{ index: number }] }).writeErrors[0].index]!;
+        const holder = await schedules.findOne({ _id: doc._id });
+        if (holder) this.table.checkVersion(holder);
+        if (holder && within && !within.includes(holder.topic)) throw new KeyTaken();
+        if (conflicts > batch.length + MAX_SPARE_CONFLICTS) throw error;
+      }
+    }
+  }
+}
+
+function addition({ doc: { _id, ...fields } }: Registration): AnyBulkWriteOperation<ScheduleDocument> {
+  return { updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } };
+}
+
+function upsert({ doc, within }: Registration, { one }: Terms): AnyBulkWriteOperation<ScheduleDocument> {
+  const update = [...(one ? [{ $set: { v: { $multiply: [doc.v, one] } } }] : []), ...upsertOf(doc)];
+  return { updateOne: { filter: { ...named(doc._id, within), v: doc.v }, update, upsert: true } };
+}
+
+/** Stores the definition, and keeps the schedule's state unless its timing has changed. */
+function upsertOf(doc: ScheduleDocument): Document[] {
+  const literal = (value: unknown): unknown => (value === undefined ? '$$REMOVE' : { $literal: value });
+  // Without digests, only a repeated try of this very registration is the same.
+  const sameSeries = { $eq: ['$series', doc.series] };
+  const sameHash = doc.hash === undefined ? sameSeries : { $eq: ['$hash', doc.hash] };
+  const sameTiming = doc.timingHash === undefined ? sameSeries : { $eq: ['$timingHash', doc.timingHash] };
+  // A one-off that is being published may go out with its old content, so new content is a new occurrence.
+  const goesOn = isRecurring(doc.timing)
+    ? sameTiming
+    : { $or: [sameHash, { $and: [sameTiming, { $eq: ['$attempts', 0] }] }] };
+  const staysFailed = { $and: [{ $eq: ['$status', 'failed'] }, sameHash] };
+
+  const definition = [
+    'topic',
+    'payload',
+    'deliverTo',
+    'misfire',
+    'source',
+    'timing',
+    'weight',
+    'hash',
+    'timingHash',
+  ] as const;
+  const state = [
+    'series',
+    'next',
+    'runAt',
+    'due',
+    'lease',
+    'attempts',
+    'claims',
+    'trial',
+    'runCount',
+    'remaining',
+    'progress',
+  ] as const;
+  const $set = {
+    ...Object.fromEntries(definition.map((field) => [field, literal(doc[field])])),
+    ...Object.fromEntries(state.map((field) => [field, { $cond: [goesOn, `$${field}`, literal(doc[field])] }])),
+    status: { $cond: [{ $or: [staysFailed, { $eq: ['$status', 'paused'] }] }, '$status', 'active'] },
+    error: { $cond: [staysFailed, '$error', '$$REMOVE'] },
+  };
+  return [{ $set }];
+}

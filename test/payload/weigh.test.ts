@@ -1,0 +1,23 @@
+import { weigh } from '../../src/payload/weigh';
+import { heapUsed, range } from '../support/harness';
+
+it.each<[string, () => unknown]>([
+  ['small objects', () => range(100_000).map((n) => ({ n, tags: [n] }))],
+  ['empty objects', () => range(100_000).map(() => ({}))],
+  ['text', () => range(100).map((n) => Buffer.alloc(50_000, `${n}`).toString())],
+  ['text of two bytes a character', () => range(100).map((n) => Buffer.from(`€${n}`.padEnd(50_000)).toString())],
+])('is not far below the memory that %s take', (_, make) => {
+  const before = heapUsed();
+  const value = make();
+  const taken = heapUsed() - before;
+
+  expect(weigh(value) / taken).toBeGreaterThan(0.7);
+});
+
+it('ends on cycles, and looks into a Map', () => {
+  const node: any = { text: 'x'.repeat(1000) };
+  Object.assign(node, { left: node, right: [node, node] });
+
+  expect(weigh(node)).toBeGreaterThan(1000);
+  expect(weigh(new Map([[1, Buffer.alloc(5000)]]))).toBeGreaterThan(5000);
+});

@@ -1,0 +1,243 @@
+// Only what a job did counts against it.
+import { randomUUID } from 'node:crypto';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { Job } from '../../src';
+import {
+  cleanUp,
+  connect,
+  freshDb,
+  nextEvent,
+  range,
+  record,
+  STANDALONE,
+  startChild,
+  throughProxy,
+  until,
+  uriOf,
+} from '../support/harness';
+import { openQueues } from '../support/scheduling';
+
+jest.setTimeout(120_000);
+
+async function setUp(config: object = {}) {
+  const db = freshDb();
+  const queues = openQueues(db);
+  await Promise.all([queues.bind('q', 't'), queues.bind('other', 'other')]);
+  const log = join(tmpdir(), `starts-${randomUUID()}`);
+  writeFileSync(log, '');
+  cleanUp(() => rmSync(log));
+  const start = () =>
+    startChild('misbehaving', { uri: uriOf(STANDALONE, db), role: 'worker', leaseMs: 1000, log, ...config });
+  const isOver = async () => (await queues.find()).every(({ state }) => state === 'done' || state === 'dead');
+  return {
+    db,
+    queues,
+    start,
+    publish: (payloads: object[], topic = 't') =>
+      Promise.all(payloads.map((payload) => queues.publish(topic, payload))),
+    /** The attempts at which a job's handler was started. */
+    starts: (name: unknown) =>
+      readFileSync(log, 'utf8')
+        .split('\n')
+        .filter(Boolean)
+        .map((line) => JSON.parse(line))
+        .filter(([each]) => each === name)
+        .map(([, attempt]) => attempt),
+    /** Starts a worker again whenever it has died, until every job has ended. Resolves with their states, by name. */
+    supervise: async () => {
+      for (let child = start(), ended = false; ; ended = false, child = start()) {
+        void child.exited.then(() => (ended = true));
+        if ((await until(async () => ((await isOver()) ? 'over' : ended))) === 'over') break;
+      }
+      return Object.fromEntries((await queues.find()).map(({ payload, state }) => [payload.name, state]));
+    },
+  };
+}
+
+const innocents = (count: number, more = {}) => range(count).map((name) => ({ name, ...more }));
+const allDone = (count: number) => Object.fromEntries(range(count).map((name) => [name, 'done']));
+
+it.each([
+  [3, 0],
+  [2, 7],
+  [1, 0],
+  [1, 4],
+])(
+  'buries a job that ends its process, and none of its batch (maxAttempts %i, at index %i)',
+  async (maxAttempts, index) => {
+    const { publish, supervise, starts } = await setUp({ work: { concurrency: 10, maxAttempts } });
+    const mates: object[] = innocents(7, maxAttempts === 1 ? { block: 1 } : {});
+    await publish(mates.toSpliced(index, 0, { name: 'poison', exit: 0 }));
+
+    expect(await supervise()).toEqual({ poison: 'dead', ...allDone(7) });
+    expect(starts('poison')).toEqual(range(maxAttempts, 1));
+    for (const name of range(7)) expect(starts(name).length).toBeLessThanOrEqual(maxAttempts);
+  },
+);
+
+it('spares the jobs of another queue in the process, and those that run when the crash comes late', async () => {
+  const { publish, supervise } = await setUp({ queues: ['q', 'other'], work: { concurrency: 10, maxAttempts: 2 } });
+  await publish([{ name: 'poison', exit: 100 }, ...innocents(2, { pause: 400 })]);
+  await publish(
+    [
+      { name: 2, pause: 400 },
+      { name: 3, pause: 400 },
+    ],
+    'other',
+  );
+
+  expect(await supervise()).toEqual({ poison: 'dead', ...allDone(4) });
+});
+
+it("does not count another's crash among the attempts of a job that then fails by itself", async () => {
+  const { queues, publish, start } = await setUp({ work: { concurrency: 10, maxAttempts: 2 } });
+  await publish([{ name: 'poison', exit: 0 }, { name: 'flaky' }]);
+  await start().exited;
+  let runs = 0;
+  const handler = ({ payload }: Job) => {
+    if (payload.name === 'flaky' && ++runs === 1) throw new Error('Once.');
+  };
+  queues.work('q', handler, { concurrency: 10, maxAttempts: 2, backoff: () => 0 });
+
+  await until(async () => (await queues.find({ state: 'done' })).length === 2);
+  expect(runs).toBe(2);
+});
+
+it('does not let a long job that is back from a crash keep the next from starting', async () => {
+  const { queues, publish, start, starts } = await setUp({ work: { concurrency: 10 } });
+  await publish(innocents(2, { pause: 600_000 }));
+  const child = start();
+  await until(() => starts(1).length > 0);
+  await child.kill();
+
+  const started = new Set();
+  const worker = queues.work('q', ({ id }) => new Promise(() => started.add(id)), { concurrency: 10 });
+  cleanUp(() => worker.close({ timeoutMs: 0 }));
+
+  expect(await until(() => started.size === 2)).toBe(true);
+});
+
+it('renews a lease while its jobs are still being read', async () => {
+  const { db, queues, publish } = await setUp();
+  await publish(innocents(3));
+  const data = { failCommands: ['find'], appName: 'slow', blockConnection: true, blockTimeMS: 1500 };
+  const slow = connect(STANDALONE, db.databaseName, { appName: 'slow', monitorCommands: true });
+  // The look for work passes, and the read that follows the claim takes longer than the lease.
+  const claimed = new Promise<void>((resolve) =>
+    slow.client.on('commandStarted', ({ command }) => command.update === 'mubsub_jobs' && resolve()),
+  );
+  await db.admin().command({
+    configureFailPoint: 'failCommand',
+    mode: 'alwaysOn',
+    data: { ...data, namespace: `${db.databaseName}.mubsub_jobs` },
+  });
+  cleanUp(() => db.admin().command({ configureFailPoint: 'failCommand', mode: 'off' }));
+  openQueues(slow, { leaseMs: 1000 }).work('q', () => 'slow', { concurrency: 10, maxAttempts: 2 });
+  await claimed;
+  await until(async () => (await queues.find({ state: 'running' })).length === 3);
+  queues.work('q', () => 'stolen', { concurrency: 10 });
+
+  await until(async () => (await queues.find({ state: 'done' })).length === 3);
+  expect(await queues.find()).toMatchObject(range(3).map(() => ({ result: 'slow', attempts: 1 })));
+});
+
+it('runs handlers that block once each, though together they outlast the lease', async () => {
+  const { publish, start, starts, queues } = await setUp({ work: { concurrency: 8, maxAttempts: 3 } });
+  await Promise.all([start().next(), start().next()]);
+
+  const handles = await publish(innocents(16, { block: 250 }));
+
+  expect(await Promise.all(handles.map(([handle]) => handle!.result()))).toEqual(range(16));
+  expect(range(16).map(starts)).toEqual(range(16).map(() => [1]));
+  expect(await queues.find({ state: 'dead' })).toEqual([]);
+});
+
+it.each([1, 20])(
+  'keeps a result that comes after two leases if nobody has taken the job (maxAttempts %i)',
+  async (maxAttempts) => {
+    const { publish, start, starts } = await setUp({ work: { concurrency: 2, maxAttempts } });
+    await start().next();
+
+    const [[handle]] = (await publish([{ name: 'late', block: 2200 }])) as any;
+
+    expect(await handle.result()).toBe('late');
+    expect(starts('late')).toEqual([1]);
+  },
+);
+
+it('says so when a late result is discarded', async () => {
+  const { queues, publish, start, starts } = await setUp();
+  const child = start();
+  await child.next();
+  const [[handle]] = (await publish([{ name: 'late', block: 4000 }])) as any;
+  await until(() => starts('late').length > 0);
+
+  queues.work('q', () => 'taken over');
+
+  expect(await handle.result()).toBe('taken over');
+  expect(await child.next()).toContain(`The result of job ${handle.id} in the queue "q" was discarded`);
+});
+
+it.each([
+  ['has not looked at its signal is kept', false, { result: 'first', attempts: 1 }],
+  ['was told to stop is not taken for done, and costs no attempt', true, { result: 'second', attempts: 1 }],
+])('after an outage, the result of a handler that %s', async (_, looks, expected) => {
+  const { db, queues, publish } = await setUp();
+  const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
+  const cutOff = openQueues(proxied, { leaseMs: 600 }).on('error', () => {});
+  const warnings = record(cutOff, 'warning');
+  let runs = 0;
+  const handler = async (job: Job) => {
+    if (++runs > 1) return 'second';
+    proxy.hold();
+    await (looks
+      ? new Promise((resolve) => job.signal.addEventListener('abort', resolve))
+      : new Promise((resolve) => setTimeout(resolve, 1500)));
+    proxy.restore();
+    return 'first';
+  };
+  cutOff.work('q', handler);
+  const [[handle]] = (await publish([{}])) as any;
+
+  await handle.result();
+
+  expect(await queues.find()).toMatchObject([expected]);
+  expect(warnings.filter(({ message }) => message.includes('discarded'))).toHaveLength(looks ? 1 : 0);
+});
+
+it('leaves the failure of a follow-up to a handler that listens for it, and otherwise fails the attempt', async () => {
+  const { queues } = await setUp();
+  const handler = async ({ payload, followUp }: Job) => {
+    const refused = followUp('other', new Set());
+    if (payload === 'catches') return refused.catch(() => 'caught');
+    try {
+      if (payload === 'awaits') await refused;
+    } catch {
+      return 'caught';
+    }
+  };
+  queues.work('q', handler, { maxAttempts: 1 });
+
+  expect([await queues.request('t', 'catches'), await queues.request('t', 'awaits')]).toEqual(['caught', 'caught']);
+  await expect(queues.request('t', 'ignores')).rejects.toThrow('payload is a Set');
+});
+
+it('frees the slot of a job that is removed while its handler hangs, in another process too', async () => {
+  const { db, queues } = await setUp();
+  const elsewhere = openQueues(db, { leaseMs: 600_000 });
+  let release!: () => void;
+  elsewhere.work('q', ({ payload }) =>
+    payload === 'hangs' ? new Promise<void>((resolve) => (release = resolve)) : payload,
+  );
+  expect(await queues.request('t', 'first')).toBe('first');
+  const [hanging] = await queues.publish('t', 'hangs');
+  await until(() => release);
+
+  await queues.remove({ id: hanging!.id });
+
+  expect(await queues.request('t', 'next')).toBe('next');
+  release();
+  expect((await nextEvent(elsewhere, 'warning')).message).toContain('discarded');
+});

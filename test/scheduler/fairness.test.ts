@@ -1,0 +1,80 @@
+import { connect, freshDb, next, open, range, record, STANDALONE, until } from '../support/harness';
+import { openQueues, openScheduler, setUpScheduler } from '../support/scheduling';
+
+/** A query that takes so long on the one document of `things`. */
+const slowSource = (ms: number) => ({ collection: 'things', query: { $where: `sleep(${ms}) || true` } });
+
+it.each(['subscribers', 'queues'] as const)(
+  "does not use up the application's allowance while it catches up for %s",
+  async (deliverTo) => {
+    const db = freshDb();
+    const pubsub = open(db, { maxBacklogBytes: 1_000_000 });
+    const queues = openQueues(db, { pubsub });
+    await Promise.all([queues.bind('q', 'large'), queues.bind('own', 'tiny')]);
+    const scheduler = openScheduler(db, { pubsub, queues });
+    const fired = record(scheduler, 'fired');
+    await scheduler.schedule({
+      key: 'k',
+      topic: 'large',
+      payload: 'x'.repeat(100_000),
+      everyMs: 1000,
+      misfire: 'all',
+      limit: 500,
+      deliverTo,
+    });
+    const past = new Date(Date.now() - 1_000_000);
+    await db.collection('mubsub_schedules').updateMany({}, { $set: { next: past, runAt: past, due: past } });
+
+    await scheduler.start();
+    let publishes = 0;
+    for (; fired.length === 0; publishes++) {
+      await Promise.all([1, 2].flatMap((n) => [pubsub.publish('tiny', n), queues.publish('tiny', n)]));
+    }
+
+    expect(publishes).toBeGreaterThan(2);
+    expect(fired).toHaveLength(500);
+  },
+);
+
+it('fires a plain schedule before the 5,000 slow sources that fell due ahead of it', async () => {
+  const { db, scheduler, messages } = await setUpScheduler();
+  await db.collection('things').insertOne({});
+  await scheduler.scheduleMany(range(5000).map(() => ({ topic: 'slow', source: slowSource(2000), at: new Date(0) })));
+  await scheduler.schedule({ topic: 't', payload: 'plain' });
+
+  await scheduler.start();
+
+  expect((await next(messages)).payload).toBe('plain');
+  expect(await scheduler.count({ topic: 'slow' })).toBeGreaterThan(4800);
+  // Those that were put off have not begun, so they can still be cancelled.
+  expect(await scheduler.cancelMany({ topic: 'slow' })).toBeGreaterThan(3500);
+});
+
+it('fires every source that it has put off, once', async () => {
+  const { db, scheduler, firedWithin } = await setUpScheduler();
+  await db.collection('things').insertOne({});
+  await scheduler.scheduleMany(
+    range(3000).map((payload) => ({ topic: 't', payload, source: { collection: 'things', query: {} } })),
+  );
+
+  await scheduler.start();
+  await until(async () => (await scheduler.count()) === 0);
+
+  expect((await firedWithin(0)).map(({ payload }) => payload.payload).sort((a, b) => a - b)).toEqual(range(3000));
+});
+
+it.each([
+  ['a quick source', 100, { source: { collection: 'things', query: {} } }],
+  ['a plain schedule on a small pool', 9, {}],
+])('fires %s beside 16 slow sources', async (_, maxPoolSize, definition) => {
+  const db = freshDb();
+  await db.collection('things').insertOne({});
+  const scheduler = openScheduler(connect(STANDALONE, db.databaseName, { maxPoolSize }));
+  const fired = record(scheduler, 'fired');
+  await scheduler.scheduleMany(range(16).map(() => ({ topic: 'slow', source: slowSource(4000) })));
+  await scheduler.schedule({ topic: 'other', delayMs: 500, ...definition });
+
+  await scheduler.start();
+
+  expect((await until(() => fired[0])).topic).toBe('other');
+});
