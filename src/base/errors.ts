@@ -49,11 +49,3 @@ export function toError(thrown: unknown): Error {
   if (typeof (thrown as Error | undefined)?.message === 'string') return thrown as Error;
   return new Error(typeof thrown === 'string' ? thrown : inspect(thrown), { cause: thrown });
 }
-
-export function backlogFull(what: string, maxBytes: number): MongodbEventsError {
-  return new MongodbEventsError(
-    'BACKLOG_FULL',
-    `The ${what} that wait for the database have reached ${maxBytes} bytes. ` +
-      'Await publish() before publishing more, or raise maxBacklogBytes.',
-  );
-}

@@ -2,7 +2,6 @@ import { BSON } from 'mongodb';
 import { settleWithin, sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { closed, invalid } from '../base/errors';
-import { MIB } from '../base/heap';
 import type { Reporter } from '../base/reporter';
 import { Channel, type ChannelSettings } from '../channel/channel';
 import { Writer } from '../channel/writer';
@@ -13,7 +12,6 @@ import { Health } from './health';
 import { Subscriptions } from './subscriptions';
 import type { ConnectionListener } from './types';
 
-export const DEFAULT_BACKLOG_BYTES = 64 * MIB;
 const FLUSH_DEADLINE_MS = 5000;
 
 /** Under this key a MongodbPubSub shows its bus to the library's other classes, in either build of it. */
@@ -56,7 +54,7 @@ export class Bus {
     this.health = new Health(reporter, connectionListener);
     this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
     this.writer = new Writer(this.channel, {
-      maxBacklogBytes: maxBacklogBytes ?? DEFAULT_BACKLOG_BYTES,
+      maxBacklogBytes,
       beforeWrite: () => this.subscriptions.beforeWrite(),
       onFailure: this.health.error,
       onTrouble: (error) => {

@@ -1,6 +1,7 @@
 import type { ClientSession } from 'mongodb';
 import { afterMicrotasks, ignore } from '../base/async';
-import { backlogFull, isOurError, MongodbEventsError } from '../base/errors';
+import { Backlog } from '../base/backlog';
+import { isOurError, MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
 import { isBsonError } from '../database/driver-errors';
 import { type Payload, tooLarge } from '../payload/encode';
@@ -15,6 +16,8 @@ const MAX_DOCUMENTS = 500;
 const CHANNEL_SHARE = 1 / 32;
 /** What a document of its own adds to a message. */
 const ENVELOPE_BYTES = 50;
+/** What a waiting message takes in memory beside its payload. */
+const MESSAGE_MEMORY = 130;
 
 /** Messages that go into one write and share one promise. */
 class Pending {
@@ -22,6 +25,7 @@ class Pending {
   bytes = 0;
   /** The part of them that is the application's. */
   countedBytes = 0;
+  countedMemory = 0;
   resolve!: () => void;
   reject!: (error: unknown) => void;
   readonly promise = new Promise<void>((resolve, reject) => {
@@ -31,7 +35,7 @@ class Pending {
 }
 
 export interface WriterOptions {
-  maxBacklogBytes: number;
+  maxBacklogBytes: number | undefined;
   /** Awaited before each try, if it returns a promise. */
   beforeWrite?: () => Promise<void> | undefined;
   /** A try failed, and may be repeated. */
@@ -49,7 +53,7 @@ export class Writer {
   written = 0;
   /** Messages that it has not yet. */
   backlog = 0;
-  #backlogBytes = 0;
+  readonly #allowance: Backlog;
   readonly #queue = new Fifo<Pending>();
   /** The last of the queue, while further messages may join it. */
   #joinable: Pending | undefined;
@@ -59,17 +63,18 @@ export class Writer {
   constructor(
     private readonly channel: Channel,
     private readonly options: WriterOptions,
-  ) {}
+  ) {
+    this.#allowance = new Backlog('messages', options.maxBacklogBytes);
+  }
 
   write(message: Outgoing): Promise<void> {
     const bytes = message.payload.bytes + overheadBytes(message);
     // The scheduler bounds its own messages, and neither uses up the application's allowance nor fails for lack of it.
-    const counted = message.durable ? 0 : bytes;
-    if (counted > 0 && this.#backlogBytes > 0 && this.#backlogBytes + counted > this.options.maxBacklogBytes) {
-      return this.#refuseAsFull();
-    }
+    const isCounted = !message.durable;
+    const memory = message.payload.memory + MESSAGE_MEMORY;
+    const refusal = isCounted && this.#allowance.admit(bytes, memory);
+    if (refusal) return this.#refuse(refusal);
     this.backlog++;
-    this.#backlogBytes += counted;
 
     // A message that could fail alone gets a promise of its own.
     const open = message.payload.hasDriverValues ? undefined : this.channel.current;
@@ -81,7 +86,10 @@ export class Writer {
     }
     pending.messages.push(message);
     pending.bytes += bytes;
-    pending.countedBytes += counted;
+    if (isCounted) {
+      pending.countedBytes += bytes;
+      pending.countedMemory += memory;
+    }
     if (!this.#draining) void this.#drain();
     return pending.promise;
   }
@@ -186,17 +194,16 @@ export class Writer {
   }
 
   #settle(pending: Pending, error?: unknown): void {
-    const { messages, countedBytes, resolve, reject } = pending;
+    const { messages, countedBytes, countedMemory, resolve, reject } = pending;
     this.#unsettled.delete(pending);
     this.backlog -= messages.length;
-    this.#backlogBytes -= countedBytes;
+    this.#allowance.release(countedBytes, countedMemory);
     if (error !== undefined) return reject(error);
     this.written += messages.length;
     resolve();
   }
 
-  #refuseAsFull(): Promise<never> {
-    const error = backlogFull('messages', this.options.maxBacklogBytes);
+  #refuse(error: Error): Promise<never> {
     this.options.onFailure(error);
     const refusal = Promise.reject(error);
     refusal.catch(ignore);

@@ -4,7 +4,7 @@ import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
 import { isClientClosed } from '../database/driver-errors';
 import { type Candidate, choose } from './candidates';
-import { type Claim, type Leasable, type Stamp, unclaimed } from './claim';
+import type { Claim, Leasable, Stamp } from './claim';
 import type { Leases } from './leases';
 import type { Signals } from './wake-signals';
 
@@ -29,7 +29,7 @@ export interface ClaimLoopOptions<Doc, Context> {
   mayClaim?(): Promise<boolean>;
   /** Fields to set with each claim. */
   fields?(now: Date): Document;
-  /** Fields to set on what was claimed, but is not read for lack of memory. */
+  /** Expressions to set on what was claimed, but is handed back for lack of memory. They must restore `due`. */
   surplus?: Document;
   /** Is called after each claim, beside the reading of what it has won. It must not fail. */
   context(): Promise<Context> | Context;
@@ -167,7 +167,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     const { surplus } = this.options;
     // Where sizes are not known, each read has to see what the last has taken.
     const turn = surplus ? this.#collected : undefined;
-    const collect = (): Promise<Claim<Doc>[]> => this.leases.collect(stamp, surplus && unclaimed({ ...surplus, due }));
+    const collect = (): Promise<Claim<Doc>[]> => this.leases.collect(stamp, surplus);
     const collected = (turn?.then(collect) ?? collect()).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.options.onError(error);
       return [];

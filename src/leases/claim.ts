@@ -20,7 +20,7 @@ export interface Leasable {
 
 export interface Trial {
   attempt: number;
-  /** How many trials it has had in a row, this one included. */
+  /** How many trials it has had in a row, this one included. 0 for a run beside other work. */
   count: number;
 }
 

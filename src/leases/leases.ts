@@ -73,24 +73,28 @@ export class Leases<Doc extends Leasable> {
 
   /**
    * Reads what a stamp has won, in the order of its ids, and holds it until it is settled. What there is no memory for
-   * is left unread, and gets the outcome of `surplus`.
+   * is handed back, with the expressions of `surplus` set.
    */
-  async collect(stamp: Stamp, surplus?: Update): Promise<Claim<Doc>[]> {
+  async collect(stamp: Stamp, surplus?: Document): Promise<Claim<Doc>[]> {
     const { ids, count, lease } = stamp;
+    const { memory } = this;
     const claims = new Map<string, Claim<Doc>>();
     try {
       // Large documents take several replies.
-      while (claims.size < count) {
-        const filter = { _id: { $in: claims.size === 0 ? ids : ids.filter((id) => !claims.has(id)) }, lease };
-        if (surplus && this.memory?.room === 0) {
-          await this.#retry((collection) => collection.updateMany(filter, ending(surplus), { hint: BY_ID }));
+      for (let unread = ids; claims.size < count && unread.length > 0;) {
+        if (memory?.room === 0) {
+          await this.#handBackUnread(unread, lease, surplus);
           break;
         }
         const { validUntil } = stamp;
+        const asked = unread.slice(0, memory?.readable);
+        const filter = { _id: { $in: asked }, lease };
         const docs = await this.table.readBatch({ filter, hint: BY_ID, limit: count });
-        if (docs.length === 0) break;
-        for (const claim of this.#hold(docs.map((doc) => new Claim(doc, lease, validUntil))))
-          claims.set(claim.doc._id, claim);
+        for (const [index, doc] of docs.entries()) {
+          if (index > 0 && memory?.room === 0) break;
+          claims.set(doc._id, this.#hold(new Claim(doc, lease, validUntil)));
+        }
+        unread = docs.length === 0 ? unread.slice(asked.length) : unread.filter((id) => !claims.has(id));
       }
     } catch (error) {
       for (const claim of claims.values()) this.release(claim);
@@ -106,7 +110,7 @@ export class Leases<Doc extends Leasable> {
    * false if that may be so of any in the same write.
    */
   settle(settlements: Settlement<Doc>[]): Promise<boolean> {
-    return this.#settlements.add(settlements);
+    return this.#settlements.add(settlements).finally(() => settlements.forEach(({ claim }) => this.release(claim)));
   }
 
   /** Updates the document if the claim still holds and `condition` matches. Resolves with whether it did. */
@@ -149,17 +153,19 @@ export class Leases<Doc extends Leasable> {
     return this.#settlements.idle();
   }
 
-  #hold(claims: Claim<Doc>[]): Claim<Doc>[] {
-    let bytes = 0;
-    for (const claim of claims) {
-      const earlier = this.#held.get(claim.doc._id);
-      if (earlier) this.#lose(earlier);
-      this.#held.set(claim.doc._id, claim);
-      this.#load += claim.doc.weight ?? 1;
-      if (this.memory) bytes += claim.bytes = weigh(claim.doc);
-    }
-    this.memory?.hold(bytes, claims.length);
-    return claims;
+  #hold(claim: Claim<Doc>): Claim<Doc> {
+    const earlier = this.#held.get(claim.doc._id);
+    if (earlier) this.#lose(earlier);
+    this.#held.set(claim.doc._id, claim);
+    this.#load += claim.doc.weight ?? 1;
+    this.memory?.hold((claim.bytes = weigh(claim.doc)));
+    return claim;
+  }
+
+  async #handBackUnread(ids: string[], lease: string, fields: Document | undefined): Promise<void> {
+    const counts = { attempts: { $add: ['$attempts', -1] }, claims: { $add: ['$claims', -1] } };
+    const update = [{ $set: { ...fields, ...counts } }, { $unset: 'lease' }];
+    await this.#retry((collection) => collection.updateMany({ _id: { $in: ids }, lease }, update, { hint: BY_ID }));
   }
 
   #term(): { validUntil: number; due: Date } {
@@ -175,12 +181,8 @@ export class Leases<Doc extends Leasable> {
 
   async #write(groups: Settlement<Doc>[][]): Promise<boolean[]> {
     const batch = groups.flat();
-    try {
-      const written = await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
-      return groups.map(() => written.matchedCount + written.deletedCount === batch.length);
-    } finally {
-      for (const { claim } of batch) this.release(claim);
-    }
+    const written = await this.#retry((collection) => collection.bulkWrite(statementsFor(batch), { ordered: false }));
+    return groups.map(() => written.matchedCount + written.deletedCount === batch.length);
   }
 
   async #renewStamp(stamp: Stamp): Promise<void> {

@@ -44,8 +44,7 @@ export class Renewal {
       const hasStalled = sinceSent() > 2 * this.#periodMs;
       await this.#renew();
       // A stall of this process says nothing of the database, and what ran out in it is ours unless another has taken it.
-      if (hasStalled || performance.now() - began > 2 * this.#periodMs) await this.#renew();
-      this.leases.checkLapses();
+      if (!hasStalled && performance.now() - began <= 2 * this.#periodMs) this.leases.checkLapses();
     }
     this.#running = false;
   }

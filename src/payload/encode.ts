@@ -2,6 +2,7 @@ import { types } from 'node:util';
 import { invalid, MongodbEventsError } from '../base/errors';
 import { bsonBytes, type BsonValue, fieldBytes, isBsonValue } from './bson-size';
 import { hintForBsonType, type Path, type TypeHint } from './type-hints';
+import { OBJECT_BYTES } from './weigh';
 
 export const MAX_PAYLOAD_BYTES = 15 * 1024 * 1024;
 const MAX_DEPTH = 90;
@@ -16,6 +17,8 @@ export interface StoredPayload {
 /** A payload that is checked, measured and safe from later changes to the original. */
 export interface Payload extends StoredPayload {
   bytes: number;
+  /** About what it takes as objects. */
+  memory: number;
   /** Whether it holds a value of the driver's types, which another copy of the driver may refuse. */
   hasDriverValues: boolean;
 }
@@ -25,7 +28,8 @@ export function encodePayload(value: unknown, name = 'payload'): Payload {
   const walk = new Walk(name);
   const message = walk.copy(value);
   walk.checkSize();
-  return { message, types: walk.hints, bytes: walk.bytes, hasDriverValues: walk.hasDriverValues };
+  const { hints, bytes, objects, hasDriverValues } = walk;
+  return { message, types: hints, bytes, memory: bytes + objects * OBJECT_BYTES, hasDriverValues };
 }
 
 export function toStored({ message, types }: StoredPayload): StoredPayload {
@@ -34,7 +38,8 @@ export function toStored({ message, types }: StoredPayload): StoredPayload {
 
 /** For a payload that was read from the database that it is going to. */
 export function fromStored(stored: StoredPayload): Payload {
-  return { message: stored.message, types: stored.types, bytes: bsonBytes(stored), hasDriverValues: false };
+  const bytes = bsonBytes(stored);
+  return { message: stored.message, types: stored.types, bytes, memory: bytes, hasDriverValues: false };
 }
 
 export function tooLarge(name: string, limit: string): MongodbEventsError {
@@ -50,6 +55,7 @@ const knownKeys = new Map<string, number>();
 /** One pass that checks, copies and measures a value. */
 class Walk {
   bytes = 0;
+  objects = 0;
   hints: TypeHint[] | undefined;
   hasDriverValues = false;
   readonly #path: Path = [];
@@ -82,6 +88,7 @@ class Walk {
   }
 
   #object(value: object & { toBSON?: unknown }): unknown {
+    this.objects++;
     const isPlain = Object.getPrototypeOf(value) === Object.prototype || Array.isArray(value);
     const atom = isPlain ? undefined : this.#atom(value);
     if (atom) return atom;

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { isBsonValue } from './bson-size';
 
-const OBJECT_BYTES = 56;
+export const OBJECT_BYTES = 56;
 const SLOT_BYTES = 16;
 /** Deeper than any payload. */
 const MAX_DEPTH = 200;

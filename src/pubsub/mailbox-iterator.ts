@@ -1,21 +1,21 @@
 import type { Mailbox } from './mailbox';
 import type { PubSubIterator } from './types';
 
-/** An iterator listens from its creation. If it is dropped before its first pull, nobody is left to end it. */
-const unpulled = new FinalizationRegistry<{ cancel(): void }>((mailbox) => mailbox.cancel());
+/** An iterator listens from its creation. If it is dropped, nobody is left to end it or to empty it. */
+const dropped = new FinalizationRegistry<Pick<Mailbox<unknown>, 'awaited' | 'cancel'>>((mailbox) => {
+  if (!mailbox.awaited) mailbox.cancel();
+});
 
 /** Written by hand, because an async generator cannot be ended while it waits. */
 export class MailboxIterator<T> implements PubSubIterator<T> {
   readonly #mailbox: Mailbox<T>;
-  #pulled = false;
 
   constructor(mailbox: Mailbox<T>) {
     this.#mailbox = mailbox;
-    unpulled.register(this, mailbox, this);
+    dropped.register(this, mailbox);
   }
 
   next(): Promise<IteratorResult<T>> {
-    if (!this.#pulled) this.#pulled = unpulled.unregister(this);
     return this.#mailbox.next();
   }
 

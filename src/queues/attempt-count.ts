@@ -13,9 +13,18 @@ export interface Standing {
  * claims only those count.
  */
 export function standingOf({ attempts, claims = 1, trial }: Leasable, maxAttempts: number): Standing {
-  const unsettled = claims - 1;
+  // The first release does not clear `claims` when it makes a dead job start again.
+  const unsettled = Math.min(claims, attempts) - 1;
   // A trial sets `claims` to 1. Any claim after the first was of a suspected job, and never came to its trial.
   const attempt = attempts - Math.max(0, unsettled - 1);
   const lastNeverStarted = unsettled > 0 && attempt - 1 >= maxAttempts && trial?.attempt !== attempt - 1;
   return { attempt: lastNeverStarted ? attempt - 1 : attempt, suspected: unsettled > 0 };
+}
+
+/**
+ * Most crashes are no job's fault, and trials hold a queue up. So after one crash a job runs beside the others again, if
+ * it has attempts enough left for trials after a second.
+ */
+export function mayRunWithOthers({ attempts, claims, trial }: Leasable, maxAttempts: number): boolean {
+  return claims === 2 && !trial && attempts + 2 <= maxAttempts;
 }

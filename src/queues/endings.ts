@@ -33,8 +33,8 @@ export interface Failure {
   retryAt?: number | undefined;
   /** More to store with it. */
   fields?: object;
-  /** Whether one of its earlier attempts turns out not to count. */
-  forgiven?: boolean;
+  /** How many of its earlier attempts turn out not to count. */
+  forgiven: number;
 }
 
 /** Stores how a worker's jobs end, and says so. No promise of it rejects. */
@@ -79,7 +79,7 @@ export class Endings {
 
   async fail(claim: Claimed, { error, retryAt, fields, forgiven }: Failure): Promise<void> {
     const attempt = claim.doc.attempts;
-    const attempts = forgiven ? attempt - 1 : attempt;
+    const attempts = attempt - forgiven;
     if (attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
     const due = retryAt === undefined ? this.#after(this.#backoff(attempts)) : new Date(retryAt);
     await this.#settle(

@@ -1,8 +1,8 @@
 import type { ClientSession } from 'mongodb';
 import { afterMicrotasks } from '../base/async';
+import type { Backlog } from '../base/backlog';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
-import { backlogFull } from '../base/errors';
 import { MIB } from '../base/heap';
 import type { Occurrence } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
@@ -13,8 +13,9 @@ import type { Bindings } from './bindings';
 import { insertOnce, withoutStored } from './insert-jobs';
 import { dueTopic, type JobDocument } from './job-document';
 
-/** What a job takes beside its payload, roughly. */
+/** What a job takes beside its payload, roughly: as BSON, and in memory with its promises. */
 const JOB_BYTES = 300;
+const JOB_MEMORY = 2000;
 /** One write is well inside the deadline for its reply, and holds other queues up only briefly. */
 const MAX_WRITE_BYTES = 4 * MIB;
 
@@ -37,8 +38,7 @@ export interface JobRef {
 }
 
 export interface ProducerOptions {
-  /** The bytes of the application's publishes that may wait for the database now. */
-  maxBacklogBytes(): number;
+  backlog: Backlog;
   warn(message: string): void;
 }
 
@@ -56,7 +56,6 @@ export class Producer {
     laneOf: ({ doc }) => doc.queue,
     isItemFault: isBsonError,
   });
-  #backlogBytes = 0;
 
   constructor(
     private readonly jobs: Table<JobDocument>,
@@ -68,18 +67,16 @@ export class Producer {
   async publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
     const bytes = request.payload.bytes + JOB_BYTES;
     // The scheduler bounds its own jobs, and neither uses up the application's allowance nor fails for lack of it.
-    const counted = request.schedule ? 0 : bytes;
-    const maxBytes = this.options.maxBacklogBytes();
-    if (counted > 0 && this.#backlogBytes > 0 && this.#backlogBytes + counted > maxBytes) {
-      throw backlogFull('jobs', maxBytes);
-    }
-    this.#backlogBytes += counted;
+    const backlog = request.schedule ? undefined : this.options.backlog;
+    const memory = request.payload.memory + JOB_MEMORY;
+    const refusal = backlog?.admit(bytes, memory);
+    if (refusal) throw refusal;
     try {
       const docs = (await this.#routes.add(request.topic)).map((queue) => this.#document(request, queue));
       if (session) return docs.length === 0 ? [] : await this.#store(docs, session);
       return await Promise.all(docs.map((doc) => this.#writes.add({ doc, bytes })));
     } finally {
-      this.#backlogBytes -= counted;
+      backlog?.release(bytes, memory);
     }
   }
 

@@ -37,8 +37,8 @@ export class Runner {
     if (this.#running.size > 0) await (this.#idle ??= deferred()).promise;
   }
 
-  /** Resolves when the outcome is stored. `forgiven` says that a failure takes back an earlier attempt. */
-  async run(claim: Claim<JobDocument>, forgiven = false): Promise<void> {
+  /** Resolves when the outcome is stored. A failure takes back `forgiven` earlier attempts. */
+  async run(claim: Claim<JobDocument>, forgiven = 0): Promise<void> {
     const { services, endings, renewal } = this.parts;
     const { doc } = claim;
     const run = new Run(doc, services);

@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession, Filter } from 'mongodb';
 import { ignore, settleWithin, within } from '../base/async';
+import { Backlog } from '../base/backlog';
 import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
 import { closed, invalid, MongodbEventsError } from '../base/errors';
-import { HEAP_SHARE } from '../base/heap';
 import { Reporter } from '../base/reporter';
-import { type Bus, busOf, DEFAULT_BACKLOG_BYTES } from '../bus/bus';
+import { type Bus, busOf } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { checkLeaseOptions } from '../leases/options';
@@ -70,8 +70,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const producer = new Producer(jobs, this.#bindings, signals, {
       warn,
       // While the database takes them, a burst of jobs is limited only by memory.
-      maxBacklogBytes: () =>
-        bus.maxBacklogBytes ?? Math.max(DEFAULT_BACKLOG_BYTES, bus.health.troubled ? 0 : HEAP_SHARE),
+      backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
     });
     this.#watcher = new Watcher(jobs, signals, { codec, pollIntervalMs, onError: reporter.error });
     this.#services = {
@@ -209,7 +208,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       const due = new Date(this.#bus.database.clock.now());
       const update = {
         $set: { state: 'waiting', attempts: 0, due, runAt: due },
-        $unset: { finishedAt: true },
+        $unset: { finishedAt: true, claims: true, trial: true },
       } as const;
       const { modifiedCount } = await this.#services.jobs.once((jobs) =>
         jobs.updateMany({ ...query, _id: { $in: ids } }, update),

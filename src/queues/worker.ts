@@ -6,7 +6,7 @@ import { ClaimedMemory } from '../leases/claimed-memory';
 import { Leases } from '../leases/leases';
 import type { LeaseOptions } from '../leases/options';
 import { onTrial, trialMs } from '../leases/trials';
-import { standingOf } from './attempt-count';
+import { mayRunWithOthers, standingOf } from './attempt-count';
 import { Endings, type EndingServices } from './endings';
 import { DUE_INDEX, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
 import { Runner } from './runner';
@@ -61,7 +61,7 @@ export class QueueWorker {
         return Math.min(slots, 2 * concurrency - leases.load, memory.room);
       },
       fields: (now) => ({ state: 'running', startedAt: now }),
-      surplus: { state: 'waiting' },
+      surplus: { state: 'waiting', due: '$runAt' },
       context: ignore,
       run: (claims) => this.#admit(claims),
       onError: reporter.error,
@@ -131,9 +131,19 @@ export class QueueWorker {
       const cause = `Its worker died, stalled or closed during attempt ${attempt - 1}, which was the last.`;
       return void this.#endings.bury(claim, new Error(cause), attempt - 1);
     }
-    if (suspected) return this.#startAlone(claim, attempt);
-    if (attempt < maxAttempts) return void this.#runner.run(claim);
-    return this.#recordTrial(claim, attempt).then((mayStart) => void (mayStart && this.#runner.run(claim)));
+    if (!suspected && attempt < maxAttempts) return void this.#runner.run(claim);
+    if (suspected && !mayRunWithOthers(claim.doc, maxAttempts)) return this.#startAlone(claim, attempt);
+    const forgiven = this.#forgivable(claim, attempt);
+    return this.#recordTrial(claim, attempt, suspected ? 0 : 1).then(
+      (mayStart) => void (mayStart && this.#runner.run(claim, forgiven)),
+    );
+  }
+
+  /** The attempts that ended in crashes which nothing ties to this job. */
+  #forgivable(claim: Claimed, attempt: number): number {
+    const { trial } = claim.doc;
+    if (!this.#inCompany.has(claim) || trial?.count) return 0;
+    return Math.min(attempt - 1, trial ? 2 : 1);
   }
 
   /** No other job of this worker starts meanwhile, and no other suspected work of this process. */
@@ -141,23 +151,24 @@ export class QueueWorker {
     const { signal } = this.#stopped;
     const trials = claim.doc.trial?.count ?? 0;
     const ms = trialMs(attempt === this.options.maxAttempts ? Math.max(1, trials) : trials);
-    const forgiven = trials === 0 && attempt > 1 && this.#inCompany.has(claim);
-    let isTried = false;
+    const forgiven = this.#forgivable(claim, attempt);
+    let recording: Promise<boolean> | undefined;
     this.#isOnTrial = true;
     // A job that has run for as long as a trial lasts is taken to be harmless.
     const leftMs = this.#runner.lastStartedAt + ms - performance.now();
     if (leftMs > 0) await settleWithin(this.#runner.idle(), leftMs, signal);
     await onTrial(ms, signal, async () => {
-      isTried = true;
-      if (await this.#recordTrial(claim, attempt)) await this.#runner.run(claim, forgiven);
+      if (await (recording = this.#recordTrial(claim, attempt, trials + 1))) await this.#runner.run(claim, forgiven);
     });
-    if (!isTried) void this.#endings.handBack(claim);
+    // Closing ends the wait for a trial, but has to wait until its record is taken back.
+    if (recording) await recording;
+    else void this.#endings.handBack(claim);
     this.#isOnTrial = false;
   }
 
   /** Resolves with whether the job may start. By then the results of earlier jobs are safe from a crash of this one. */
-  async #recordTrial(claim: Claimed, attempt: number): Promise<boolean> {
-    const trial = { attempt, count: (claim.doc.trial?.count ?? 0) + 1 };
+  async #recordTrial(claim: Claimed, attempt: number, count: number): Promise<boolean> {
+    const trial = { attempt, count };
     const fields = { attempts: attempt, claims: 1, trial };
     const recording = this.#leases.amend(claim, { $set: fields }).catch((error: unknown) => {
       if (!this.#stopped.signal.aborted) this.services.reporter.error(error);

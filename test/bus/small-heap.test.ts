@@ -27,6 +27,10 @@ it.each<[string, unknown]>([
   ],
   ['a shared Buffer', { copies: 1, outcome: has(/^PAYLOAD_TOO_LARGE/) }],
   ['large followed documents', true],
+  ['bursts of small values', ['BACKLOG_FULL', 'BACKLOG_FULL', 'BACKLOG_FULL']],
+  ['many resumes from a large message', ['ok']],
+  ['many workers with large jobs', true],
+  ['large jobs that are due against the order of their ids', true],
 ])('lives with a heap of 512 MB through: %s', async (scenario, outcome) => {
   const child = startChild('small-heap', { uri: uriOf(STANDALONE, freshDb()), scenario }, [
     '--max-old-space-size=512',

@@ -73,6 +73,20 @@ describe('ending an iterator', () => {
 
     expect([await next(kept), (await pulled).value]).toEqual([1, 1]);
   });
+
+  it('frees what an iterator holds that was pulled, has overflowed and is dropped', async () => {
+    const pubsub = open(freshDb());
+    const payloads: WeakRef<object>[] = [];
+    await pubsub.subscribe('t', (payload: object) => payloads.push(new WeakRef(payload)));
+    await (async () => {
+      const stalled = pubsub.asyncIterator('t', { bufferSize: 2 });
+      void stalled.next();
+      for (const n of range(6)) await pubsub.publish('t', { n });
+      await until(() => payloads.length === 6 && stalled);
+    })();
+
+    expect(await until(() => heapUsed() && payloads[1]!.deref() === undefined)).toBe(true);
+  });
 });
 
 it('does not give the current message to a subscriber that a callback adds', async () => {

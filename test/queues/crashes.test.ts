@@ -3,12 +3,14 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setImmediate as turn } from 'node:timers/promises';
 import type { Job } from '../../src';
 import {
   cleanUp,
   connect,
   freshDb,
   nextEvent,
+  open,
   range,
   record,
   STANDALONE,
@@ -60,6 +62,7 @@ const innocents = (count: number, more = {}) => range(count).map((name) => ({ na
 const allDone = (count: number) => Object.fromEntries(range(count).map((name) => [name, 'done']));
 
 it.each([
+  [6, 3],
   [3, 0],
   [2, 7],
   [1, 0],
@@ -105,7 +108,7 @@ it("does not count another's crash among the attempts of a job that then fails b
   expect(runs).toBe(2);
 });
 
-it('does not let a long job that is back from a crash keep the next from starting', async () => {
+it('does not let a long job on trial keep the next from starting', async () => {
   const { queues, publish, start, starts } = await setUp({ work: { concurrency: 10 } });
   await publish(innocents(2, { pause: 600_000 }));
   const child = start();
@@ -113,10 +116,89 @@ it('does not let a long job that is back from a crash keep the next from startin
   await child.kill();
 
   const started = new Set();
-  const worker = queues.work('q', ({ id }) => new Promise(() => started.add(id)), { concurrency: 10 });
+  const worker = queues.work('q', ({ id }) => new Promise(() => started.add(id)), { concurrency: 10, maxAttempts: 3 });
   cleanUp(() => worker.close({ timeoutMs: 0 }));
 
   expect(await until(() => started.size === 2)).toBe(true);
+});
+
+/** What a worker leaves when it dies between a claim and a start. */
+const claimAndDie = (db: any) =>
+  db
+    .collection('mubsub_jobs')
+    .updateMany({}, { $set: { state: 'running', lease: 'gone', due: new Date(0) }, $inc: { attempts: 1, claims: 1 } });
+
+it('starts the long jobs of a dead process together, with no trial before a second crash', async () => {
+  const { db, queues, publish } = await setUp();
+  await publish(innocents(60));
+  await claimAndDie(db);
+
+  const handler = ({ payload }: Job) => (payload === 'fresh' ? payload : new Promise(() => {}));
+  const worker = queues.work('q', handler, { concurrency: 100 });
+  cleanUp(() => worker.close({ timeoutMs: 0 }));
+
+  expect(await queues.request('t', 'fresh')).toBe('fresh');
+});
+
+it('hands back a job whose worker closes while its last attempt is being recorded', async () => {
+  const { db, queues, publish } = await setUp();
+  const [[handle]] = (await publish([{}])) as any;
+  await claimAndDie(db);
+  const watched = connect(STANDALONE, db.databaseName, { monitorCommands: true });
+  const pubsub = open(watched);
+  const closed = new Promise((resolve) =>
+    watched.client.on('commandStarted', ({ command }) => command.updates?.[0].u.$set?.trial && resolve(pubsub.close())),
+  );
+  openQueues(watched, { pubsub, leaseMs: 500 }).work('q', () => 'closed', { maxAttempts: 1 });
+  await closed;
+
+  queues.work('q', () => 'next', { maxAttempts: 1 });
+
+  expect(await handle.result()).toBe('next');
+});
+
+it('counts from 1 after the first release has retried a job that had crashes', async () => {
+  const { db, queues, publish } = await setUp();
+  await publish([{}]);
+  await db.collection('mubsub_jobs').updateMany({}, { $set: { claims: 2 } });
+  const attempts: number[] = [];
+
+  queues.work('q', ({ attempt }) => Promise.reject(new Error(`${attempts.push(attempt)}`)), { maxAttempts: 1 });
+
+  await until(async () => (await queues.find({ state: 'dead' })).length);
+  expect(attempts).toEqual([1]);
+});
+
+it('does not take a handler that blocks again and again for an outage', async () => {
+  const { db } = await setUp();
+  const queues = openQueues(db, { leaseMs: 300 });
+  const handler = async ({ signal }: Job) => {
+    for (let blocks = 0; blocks < 5; blocks++, await turn())
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 350);
+    return signal.aborted;
+  };
+  queues.work('q', handler, { maxAttempts: 1 });
+
+  expect(await queues.request('t')).toBe(false);
+});
+
+it('runs jobs again whose results waited behind a write that timed out', async () => {
+  const { db, queues, publish } = await setUp();
+  await publish(innocents(3));
+  const { proxy, db: proxied } = await throughProxy(STANDALONE, db, { serverSelectionTimeoutMS: 500 });
+  const cutOff = openQueues(proxied, { leaseMs: 3000 });
+  const errors = record(cutOff, 'error');
+  const finishers: ((result: string) => void)[] = [];
+  cutOff.work('q', () => finishers.length < 3 && new Promise((resolve) => finishers.push(resolve)), { concurrency: 3 });
+  await until(() => finishers.length === 3);
+
+  proxy.cut({ refuse: true });
+  // Each takes a write of its own.
+  for (const finish of finishers) finish('x'.repeat(3e6));
+  await until(() => errors.length >= 4);
+  proxy.restore();
+
+  expect(await until(async () => (await queues.stats()).q!.done === 3)).toBe(true);
 });
 
 it('renews a lease while its jobs are still being read', async () => {

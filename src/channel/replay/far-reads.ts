@@ -19,14 +19,14 @@ export class FarReads {
 
   constructor(private readonly channel: Channel) {}
 
-  /** Reads at the target's pace until it meets the history, or its turn is over. Returns the last entry read. */
+  /** Reads at the target's pace until it meets the history, or its turn is over. Returns where `last` has come to. */
   async read(
-    from: Position | Entry | 'earliest',
+    from: Position | 'earliest',
+    last: Position | undefined,
     history: History,
     target: Sink,
     signal: AbortSignal,
-  ): Promise<Entry | undefined> {
-    let last = from !== 'earliest' && 'document' in from ? from : undefined;
+  ): Promise<Position | undefined> {
     let taking: Promise<void> | void;
     const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
 
@@ -42,7 +42,8 @@ export class FarReads {
         entry: async (next) => {
           if (hasMet()) return stop();
           if ((last || from !== 'earliest') && isResetMarker(next.document)) target.gap();
-          taking = target.entry((last = next));
+          last = positionOf(next);
+          taking = target.entry(next);
           const isTaken = !taking || (await this.#awaitUnlessContested(taking));
           if (!isTaken || hasMet() || isOver()) stop();
         },
@@ -63,4 +64,9 @@ export class FarReads {
     });
     return Promise.race([taking.then(() => true), stalled]).finally(() => clearInterval(timer));
   }
+}
+
+/** A replay that waits must not keep its last document in memory. */
+export function positionOf(entry: Entry | undefined): Position | undefined {
+  return entry && { id: entry.id, time: entry.time };
 }

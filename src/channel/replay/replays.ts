@@ -1,10 +1,12 @@
+import type { Document } from 'mongodb';
 import { Batcher } from '../../base/batcher';
+import { Slots } from '../../base/slots';
 import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
 import { expiredCursor } from '../cursor';
 import { query } from '../reader';
 import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
-import { FarReads } from './far-reads';
+import { FarReads, positionOf } from './far-reads';
 import { History } from './history';
 
 const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
@@ -12,6 +14,7 @@ const MAX_HISTORY_DOCUMENTS = 20_000;
 /** Clients that lost one server come back over a few seconds. The history waits for them. */
 const LINGER_MS = 5000;
 const CHECK_HOLDS_MS = 1000;
+const MAX_FETCHES = 4;
 
 type From = Position | 'earliest';
 
@@ -37,6 +40,8 @@ export interface ReplayTarget {
 export class Replays {
   #history: History | undefined;
   readonly #farReads: FarReads;
+  readonly #fetches = new Slots(MAX_FETCHES);
+  readonly #fetching = new Map<string, Promise<Document | null | undefined>>();
   #users = 0;
   /** Replays from one position share the check of its first document. */
   #checked: { id: string; at: number; stored: Promise<Set<string>> } | undefined;
@@ -67,15 +72,18 @@ export class Replays {
       const locate = async (at: From): Promise<Entry | undefined> =>
         this.#held(at) ? this.#entryAt(at) : this.#loads.add(at);
       if (isOnlyTime(from)) target = this.#unlessErased(from.time, target);
-      let last = await target.started(await locate(from), locate);
+      let last = await locate(from)
+        .then((first) => target.started(first, locate))
+        .then(positionOf);
       while (!signal.aborted) {
         if (last ? !history.get(last.id) : !this.#reachesBackTo(from)) {
-          last = await this.#farReads.read(last ?? from, history, target, signal);
+          last = await this.#farReads.read(last ?? from, last, history, target, signal);
           continue;
         }
-        last = last ? history.after(last.id) : history.first;
-        if (!last) break;
-        await target.entry(last);
+        const next = last ? history.after(last.id) : history.first;
+        if (!next) break;
+        last = positionOf(next);
+        await target.entry(next);
       }
       if (!signal.aborted) target.join();
     } finally {
@@ -168,10 +176,19 @@ export class Replays {
     return new Set(found.map(({ _id }) => idText(_id)));
   }
 
+  /** Replays from one document share one copy of it. */
   async #fetch({ id, time }: Position, mayExist = true): Promise<Entry> {
-    const document =
-      mayExist &&
-      (await query(this.channel, ({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })));
+    if (!mayExist) throw expiredCursor();
+    let fetching = this.#fetching.get(id);
+    if (!fetching) {
+      fetching = this.#fetches
+        .use(() =>
+          query(this.channel, ({ collection, ObjectId }) => collection.findOne({ _id: idFromText(id, ObjectId) })),
+        )
+        .finally(() => this.#fetching.delete(id));
+      this.#fetching.set(id, fetching);
+    }
+    const document = await fetching;
     if (!document) throw expiredCursor();
     return { id, time, document };
   }

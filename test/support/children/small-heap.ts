@@ -108,6 +108,62 @@ const scenarios: Record<string, () => Promise<unknown>> = {
     const many = await outcomeOf(scheduler.scheduleMany(range(1000).map(() => ({ topic: 't', payload }))));
     return { list: await outcomeOf(scheduler.list()), many, count: await scheduler.count() };
   },
+  async 'bursts of small values'() {
+    const queues = new WorkQueues({ pubsub: pubsub.on('error', () => {}) });
+    await queues.bind('q', 't');
+    const empties = range(70_000).map(() => ({}));
+    const burst = async (count: number, publish: () => Promise<unknown>) => {
+      const codes = new Set<string>();
+      const refused = ({ code }: any) => codes.add(code);
+      const published = [];
+      while (published.length < count && codes.size === 0) {
+        // Refusals are heard, and nothing is written.
+        if (published.push(publish().catch(refused)) % 10 === 0) await Promise.resolve();
+      }
+      await Promise.all(published);
+      return [...codes].join();
+    };
+    return [
+      await burst(200, () => pubsub.publish('t', empties)),
+      await burst(200, () => queues.publish('t', empties)),
+      await burst(400_000, () => queues.publish('t', 1)),
+    ];
+  },
+  async 'many resumes from a large message'() {
+    const seen = pubsub.messages('large');
+    await pubsub.publish('large', text(0, 5 * MB));
+    const { cursor } = (await seen.next()).value;
+    await pubsub.publish('small', 1);
+    await publishAll(20, (n) => ['other', text(n, MB)]);
+    const resumed = range(150).map(() => pubsub.asyncIterator('small', { after: cursor }));
+    return [...new Set(await Promise.all(resumed.map((each) => outcomeOf(each.next()))))];
+  },
+  async 'many workers with large jobs'() {
+    const queues = new WorkQueues({ pubsub });
+    const names = range(12).map((n) => `q${n}`);
+    for (const name of names) await queues.bind(name, 't');
+    // A small job first, so that the large ones come unannounced.
+    await queues.publish('t', []);
+    for (let n = 0; n < 10; n++)
+      await queues.publish(
+        't',
+        range(80_000).map(() => ({})),
+      );
+    const started = new Set();
+    for (const name of names)
+      queues.work(name, ({ payload }) => new Promise(() => payload.length && started.add(name)), { concurrency: 20 });
+    while (started.size < names.length) await sleep(50);
+    return true;
+  },
+  async 'large jobs that are due against the order of their ids'() {
+    const queues = new WorkQueues({ pubsub });
+    await queues.bind('q', 't');
+    for (const n of range(32).reverse()) await queues.publish('t', text(n, 5 * MB), { at: new Date(1e12 + n) });
+    const order: number[] = [];
+    queues.work('q', ({ payload }) => sleep(1500, order.push(parseInt(payload))), { concurrency: 50 });
+    while (order.length < 32) await sleep(50);
+    return order.every((n, index) => n === index) || order;
+  },
   async 'a shared Buffer'() {
     const buffer = Buffer.alloc(10 * MB);
     const before = process.memoryUsage().arrayBuffers;
