@@ -63,6 +63,24 @@ export default defineConfig(
   },
   importDirection,
   {
+    files: ['src/**'],
+    ignores: ['src/client/**'],
+    rules: {
+      'no-restricted-globals': [
+        'error',
+        ...[
+          'setTimeout',
+          'clearTimeout',
+          'setInterval',
+          'clearInterval',
+          'setImmediate',
+          'queueMicrotask',
+          'performance',
+        ].map((name) => ({ name, message: 'Fake timers replace it. Use src/base/timers.ts.' })),
+      ],
+    },
+  },
+  {
     // Tests pass wrong types on purpose, and need no annotations.
     files: ['test/**'],
     rules: Object.fromEntries(

@@ -1,4 +1,5 @@
 import { onAbort } from './abort';
+import { clearTimeout, nextTick, setImmediate, setTimeout } from './timers';
 
 export interface Deferred<T> {
   promise: Promise<T>;
@@ -61,7 +62,7 @@ export function settleWithin(work: Promise<unknown>, ms: number, signal?: AbortS
 
 /** Resolves once the promise callbacks that are due have run, so that their calls can join one batch. */
 export function afterMicrotasks(): Promise<void> {
-  return new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
+  return new Promise((resolve) => void Promise.resolve().then(() => nextTick(resolve)));
 }
 
 /** Shares one run of `load` and its result among callers. A failure, or `forget`, makes the next caller run it again. */

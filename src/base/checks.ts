@@ -25,6 +25,17 @@ export function checkText(name: string, value: unknown): string {
   return value;
 }
 
+/** A topic or key, which is often an id. A number, an ObjectId or a UUID stands for its text. */
+export function checkName(name: string, value: unknown): string {
+  return checkText(name, typeof value !== 'string' && isId(value) ? String(value) : value);
+}
+
+function isId(value: unknown): boolean {
+  if (typeof value !== 'object') return typeof value === 'bigint' || Number.isFinite(value);
+  const { _bsontype, toHexString } = (value ?? {}) as { _bsontype?: unknown; toHexString?: unknown };
+  return _bsontype === 'Long' || (typeof _bsontype === 'string' && typeof toHexString === 'function');
+}
+
 export function checkCollectionName(name: string, value: unknown): string {
   const text = checkText(name, value);
   if (/[$\0]|^system\.|^\.|\.$|\.\./.test(text) || Buffer.byteLength(text) > 180) {

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { nextTurn } from '../base/timers';
 import { Router } from './router';
 import type { Subscriber } from './subscriber';
 import type { Message } from './types';

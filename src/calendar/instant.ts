@@ -6,6 +6,9 @@ import type { Zone } from './zone';
 /** A `Date`, epoch milliseconds, or ISO 8601 text. */
 export type Instant = Date | number | string;
 
+/** A value of a date library, such as Day.js, Luxon, Moment or Temporal. */
+export type DateLike = { toDate(): Date } | { toJSDate(): Date } | { epochMilliseconds: number };
+
 export const LAST_INSTANT = Date.UTC(9999, 11, 31, 23, 59, 59, 999);
 
 /** A thousand years. */
@@ -25,6 +28,7 @@ export function checkInstant(name: string, value: unknown, zone?: Zone): number 
 }
 
 function read(name: string, value: unknown, zone: Zone | undefined): number {
+  if (typeof value === 'object' && value !== null && !types.isDate(value)) value = fromDateLibrary(value);
   if (typeof value === 'string') return readText(name, value, zone);
   if (types.isDate(value)) {
     if (Number.isNaN(value.getTime()))
@@ -40,6 +44,15 @@ function read(name: string, value: unknown, zone: Zone | undefined): number {
     );
   }
   return Math.ceil(value);
+}
+
+function fromDateLibrary(value: object): unknown {
+  const { epochMilliseconds, toJSDate, toDate, toJSON } = value as Record<string, unknown>;
+  if (typeof epochMilliseconds === 'number') return new Date(epochMilliseconds);
+  // One that takes an argument wants a time zone, and may fall back on this machine's.
+  const convert = [toJSDate, toDate, toJSON].find((method) => typeof method === 'function' && method.length === 0);
+  const converted = (convert as (() => unknown) | undefined)?.call(value);
+  return types.isDate(converted) || typeof converted === 'string' ? converted : value;
 }
 
 function readText(name: string, text: string, zone: Zone | undefined): number {

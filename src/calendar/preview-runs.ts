@@ -1,13 +1,13 @@
 import { checkInteger, checkOptions, optional } from '../base/checks';
-import { checkInstant, type Instant } from './instant';
-import { checkTiming, firstRun, isRecurring, runAfter, type Timing, TIMING_KEYS } from './timing';
+import { checkInstant, type DateLike, type Instant } from './instant';
+import { asWritten, checkTiming, firstRun, isRecurring, runAfter, type Timing, TIMING_KEYS } from './timing';
 import { Zone } from './zone';
 
 const MAX_PREVIEW = 10_000;
 
 export interface PreviewOptions {
   /** @default now */
-  from?: Instant;
+  from?: Instant | DateLike;
   /** @default 5 */
   count?: number;
 }
@@ -16,7 +16,7 @@ export interface PreviewOptions {
 export function previewRuns(timing: Timing, options: PreviewOptions = {}): Date[] {
   checkOptions('the timing', timing, [...TIMING_KEYS, 'topic', 'payload', 'key', 'deliverTo', 'source', 'misfire']);
   checkOptions('the options of previewRuns', options, ['from', 'count']);
-  const checked = checkTiming(timing);
+  const checked = asWritten(checkTiming(timing));
   const zone = checked.timezone === undefined ? undefined : Zone.named(checked.timezone);
   const from = optional(checkInstant, 'from', options.from, zone) ?? Date.now();
   const count = Math.min(

@@ -3,8 +3,8 @@ import { checkInteger, checkNumber, describe, optional } from '../base/checks';
 import { invalid } from '../base/errors';
 import { Cron } from './cron';
 import { type CleanCron, cleanCron } from './cron-text';
-import { checkInstant, type Instant, LAST_INSTANT, MAX_DELAY_MS } from './instant';
-import { Zone } from './zone';
+import { checkInstant, type DateLike, type Instant, LAST_INSTANT, MAX_DELAY_MS } from './instant';
+import { ianaNameFor, Zone } from './zone';
 
 export const TIMING_KEYS = [
   'at',
@@ -22,7 +22,7 @@ const MAX_CACHED_CRONS = 1000;
 /** One of `at`, `delayMs`, `cron` and `everyMs`, or none for now. */
 export interface Timing {
   /** Once, at this time. A time that has passed runs at once. */
-  at?: Instant;
+  at?: Instant | DateLike;
   /** Once, this long from now by the database's clock. */
   delayMs?: number;
   /** Five fields, or six with seconds first, or a macro such as `@daily`. */
@@ -30,14 +30,14 @@ export interface Timing {
   /** At this interval, counted from `startAt`, or else from now. */
   everyMs?: number;
   /**
-   * The IANA zone of `cron`, and of times that are given as text with no offset.
+   * The IANA zone or fixed offset of `cron`, and of times that are given as text with no offset.
    * @default 'UTC' for `cron`
    */
   timezone?: string;
   /** No run is before this. One exactly on it counts. */
-  startAt?: Instant;
+  startAt?: Instant | DateLike;
   /** No run is after this. One exactly on it counts. */
-  endAt?: Instant;
+  endAt?: Instant | DateLike;
   /** The schedule ends after this many runs. Skipped and triggered ones do not count. */
   limit?: number;
   /** Delays each run by a random time below this, so that many schedules do not fire together. */
@@ -49,13 +49,16 @@ export interface CheckedTiming extends Omit<Timing, 'at' | 'startAt' | 'endAt'> 
   at?: Date;
   startAt?: Date;
   endAt?: Date;
+  /** What the user wrote, where `cron` or `timezone` is respelt so that the first release can fire the schedule. */
+  written?: Pick<Timing, 'cron' | 'timezone'>;
 }
 
 export function isRecurring({ cron, everyMs }: CheckedTiming): boolean {
   return cron !== undefined || everyMs !== undefined;
 }
 
-export function checkTiming(timing: Timing): CheckedTiming {
+/** `warn` hears of what is allowed, but likely a mistake. */
+export function checkTiming(timing: Timing, warn?: (message: string) => void): CheckedTiming {
   const kinds = (['at', 'delayMs', 'cron', 'everyMs'] as const).filter((kind) => timing[kind] != null);
   if (kinds.length > 1)
     throw invalid(`${kinds.join(' and ')} are set together. Pass one of at, delayMs, cron and everyMs.`);
@@ -63,7 +66,9 @@ export function checkTiming(timing: Timing): CheckedTiming {
   let timezone = timing.timezone ?? undefined;
   let zone = timezone === undefined ? undefined : Zone.named(timezone);
   if (timing.cron != null) {
-    const prefix = cronOf(timing.cron, timezone).clean.timezone;
+    const { timezone: prefix, fault, doubts } = cronOf(timing.cron, timezone).clean;
+    if (fault) throw invalid(fault);
+    for (const doubt of doubts) warn?.(doubt);
     if (prefix !== undefined && zone && Zone.named(prefix).id !== zone.id) {
       throw invalid(
         `cron names the zone ${describe(prefix)}, and timezone is ${describe(timezone)}. Keep one of them.`,
@@ -90,7 +95,23 @@ export function checkTiming(timing: Timing): CheckedTiming {
     throw invalid(`${bound} bounds a recurring schedule. Add cron or everyMs, or use at.`);
   if (checked.startAt && checked.endAt && checked.endAt < checked.startAt)
     throw invalid('endAt is before startAt. Swap them.');
-  return Object.fromEntries(Object.entries(checked).filter(([, value]) => value !== undefined));
+  return portable(Object.fromEntries(Object.entries(checked).filter(([, value]) => value !== undefined)));
+}
+
+function portable(timing: CheckedTiming): CheckedTiming {
+  const { cron, timezone } = timing;
+  if (cron === undefined) return timing;
+  const { isPortable, expression } = cronOf(cron, timezone).clean;
+  if (!isPortable) timing = { ...timing, cron: expression, written: { cron } };
+  const name = timezone && ianaNameFor(timezone);
+  return name === timezone ? timing : { ...timing, timezone: name, written: { ...timing.written, timezone } };
+}
+
+/** The timing as its user gave it. */
+export function asWritten(timing: CheckedTiming): Omit<CheckedTiming, 'written'> {
+  if (!timing.written) return timing;
+  const { written, ...rest } = timing;
+  return { ...rest, ...written };
 }
 
 /** The same for two timings that mean the same, however they are spelt. */
@@ -107,7 +128,8 @@ export function firstRun(timing: CheckedTiming, now: number): number {
 }
 
 /** The first run strictly after `time`, or `Infinity`. `anchor` is any run of an interval, which keeps it from drifting. */
-export function runAfter({ cron, everyMs, timezone, endAt }: CheckedTiming, anchor: number, time: number): number {
+export function runAfter(timing: CheckedTiming, anchor: number, time: number): number {
+  const { cron, everyMs, timezone, endAt } = asWritten(timing);
   const run =
     cron === undefined
       ? anchor + (Math.floor((time - anchor) / everyMs!) + 1) * everyMs!

@@ -3,6 +3,7 @@ import { invalid } from '../base/errors';
 
 export const DAY_MS = 86_400_000;
 const MAX_CACHED_DAYS = 2000;
+const MAX_CACHED_ZONES = 1000;
 
 /** A change of a zone's offset from UTC. `at` is the first instant with the new one. */
 export interface Transition {
@@ -16,35 +17,56 @@ interface Day {
   transition: Transition | undefined;
 }
 
+/** Offsets of no whole hour, in minutes, that a zone keeps all year. */
+const STEADY_ZONES = new Map([
+  [-570, 'Pacific/Marquesas'],
+  [210, 'Asia/Tehran'],
+  [270, 'Asia/Kabul'],
+  [330, 'Asia/Kolkata'],
+  [345, 'Asia/Kathmandu'],
+  [390, 'Asia/Yangon'],
+  [525, 'Australia/Eucla'],
+  [570, 'Australia/Darwin'],
+]);
+
 const zones = new Map<string, Zone>();
 
-/** An IANA time zone, by the rules in Node's `Intl`. Times and offsets are in milliseconds. */
+/** An IANA time zone, by the rules in Node's `Intl`, or a fixed offset. Times and offsets are in milliseconds. */
 export class Zone {
   /** The same for every spelling of the zone. */
   readonly id: string;
-  readonly #format: Intl.DateTimeFormat;
+  readonly #rule: Intl.DateTimeFormat | number;
   readonly #days = new Map<number, Day>();
 
-  private constructor(name: string) {
-    this.#format = new Intl.DateTimeFormat('en-US', { timeZone: name, timeZoneName: 'longOffset' });
-    this.id = this.#format.resolvedOptions().timeZone;
+  /** Takes a name, or minutes east of Greenwich. */
+  private constructor(zone: string | number) {
+    if (typeof zone === 'number') {
+      this.id = zone === 0 ? 'UTC' : String(zone);
+      this.#rule = zone * 60_000;
+    } else {
+      const format = new Intl.DateTimeFormat('en-US', { timeZone: zone, timeZoneName: 'longOffset' });
+      this.id = format.resolvedOptions().timeZone;
+      this.#rule = this.id === 'UTC' ? 0 : format;
+    }
   }
 
   static named(value: unknown): Zone {
     const name = checkText('timezone', value).trim().toLowerCase();
     let zone = zones.get(name);
     if (zone) return zone;
-    const fix = "Use an IANA name such as 'Asia/Kolkata' or 'America/New_York', or 'UTC'.";
+    const fix = "Use an IANA name such as 'Asia/Kolkata' or 'America/New_York', 'UTC', or an offset such as '+05:30'.";
     // Intl accepts some of these, and picks one of their meanings.
     if (/^[a-z]{1,3}t$/.test(name) && name !== 'gmt') {
       throw invalid(`timezone ${describe(value)} is an abbreviation, which can mean several zones. ${fix}`);
     }
     try {
-      if (/^[a-z]/.test(name)) zone = new Zone(name);
+      const minutes = minutesEast(name);
+      if (minutes !== undefined || /^[a-z]/.test(name)) zone = new Zone(minutes ?? name);
     } catch {
       // Refused below.
     }
     if (!zone) throw invalid(`timezone ${describe(value)} is not a known time zone. ${fix}`);
+    if (zones.size >= MAX_CACHED_ZONES) zones.clear();
     zones.set(name, zone);
     return zone;
   }
@@ -96,10 +118,25 @@ export class Zone {
   }
 
   #ask(time: number): number {
-    if (this.id === 'UTC') return 0;
+    if (typeof this.#rule === 'number') return this.#rule;
     const [, sign, hours = 0, minutes = 0, seconds = 0] =
-      /GMT(?:([+−-])(\d\d):(\d\d)(?::(\d\d))?)?$/.exec(this.#format.format(time)) ?? [];
+      /GMT(?:([+−-])(\d\d):(\d\d)(?::(\d\d))?)?$/.exec(this.#rule.format(time)) ?? [];
     const offset = ((Number(hours) * 60 + Number(minutes)) * 60 + Number(seconds)) * 1000;
     return sign === '+' || offset === 0 ? offset : -offset;
   }
+}
+
+/** The name of a zone with the same clock as an offset, if there is one. Any other text stays as it is. */
+export function ianaNameFor(text: string): string {
+  const minutes = minutesEast(text.toLowerCase());
+  if (minutes === undefined) return text;
+  // These names count westwards.
+  if (minutes % 60 === 0) return `Etc/GMT${minutes > 0 ? '-' : '+'}${Math.abs(minutes / 60)}`;
+  return STEADY_ZONES.get(minutes) ?? text;
+}
+
+function minutesEast(name: string): number | undefined {
+  const [, sign, hours, minutes = 0] = /^(?:utc|gmt)? ?([+−-])(\d\d?)(?::?([0-5]\d))?$/.exec(name) ?? [];
+  const east = (sign === '+' ? 1 : -1) * (Number(hours) * 60 + Number(minutes));
+  return east >= -12 * 60 && east <= 14 * 60 ? east || 0 : undefined;
 }

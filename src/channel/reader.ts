@@ -2,6 +2,7 @@ import type { Collection } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
+import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
 import type { Attempt, Feed, Sink } from './transport';

@@ -1,4 +1,5 @@
 import { Fifo } from '../base/fifo';
+import { performance } from '../base/timers';
 import type { ChannelDocument } from './format';
 import type { Entry } from './transport';
 

@@ -3,6 +3,7 @@ import { afterMicrotasks, ignore } from '../base/async';
 import { Backlog } from '../base/backlog';
 import { isOurError, MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
+import { setImmediate } from '../base/timers';
 import { isBsonError } from '../database/driver-errors';
 import { type Payload, tooLarge } from '../payload/encode';
 import { BatchInsert, type Outgoing } from './batch-insert';
@@ -77,7 +78,7 @@ export class Writer {
     this.backlog++;
 
     // A message that could fail alone gets a promise of its own.
-    const open = message.payload.hasDriverValues ? undefined : this.channel.current;
+    const open = message.payload.mayBeRefused ? undefined : this.channel.current;
     let pending = this.#joinable;
     if (!open || !pending || !isOneWrite(open, pending.messages.length + 1, pending.bytes + bytes)) {
       this.#queue.push((pending = new Pending()));

@@ -1,4 +1,5 @@
 import { ignore, Shared } from '../base/async';
+import { performance } from '../base/timers';
 
 const MAX_AGE_MS = 10_000;
 const GOOD_ROUND_TRIP_MS = 3;

@@ -2,6 +2,7 @@ import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId
 import { settleWithin, Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { closed, toError } from '../base/errors';
+import { performance } from '../base/timers';
 import { Clock } from './clock';
 import { type Connection, connectionFor } from './connection';
 import { explain, isServerMissing, isTransient, transient } from './driver-errors';

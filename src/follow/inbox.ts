@@ -1,6 +1,6 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { deferred, type Deferred } from '../base/async';
 import { MIB } from '../base/heap';
+import { nextTurn } from '../base/timers';
 import type { Entry } from '../channel/transport';
 import { weigh } from '../payload/weigh';
 

@@ -2,6 +2,7 @@ import type { Document } from 'mongodb';
 import { ignore, sleep } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
+import { clearTimeout, performance, setTimeout } from '../base/timers';
 import { isClientClosed } from '../database/driver-errors';
 import { type Candidate, choose } from './candidates';
 import type { Claim, Leasable, Stamp } from './claim';

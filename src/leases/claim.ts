@@ -1,4 +1,5 @@
 import type { Document } from 'mongodb';
+import { performance } from '../base/timers';
 
 /** The fields of work that processes compete for. */
 export interface Leasable {

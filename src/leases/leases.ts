@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { AnyBulkWriteOperation, Collection, Document } from 'mongodb';
 import { Batcher } from '../base/batcher';
 import { MIB } from '../base/heap';
+import { performance } from '../base/timers';
 import { isBsonError } from '../database/driver-errors';
 import { weigh } from '../payload/weigh';
 import { Claim, type Leasable, type Outcome, type Settlement, type Stamp, type Update } from './claim';

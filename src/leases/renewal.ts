@@ -1,4 +1,5 @@
 import { ignore, sleep } from '../base/async';
+import { performance } from '../base/timers';
 import type { Database } from '../database/database';
 
 export interface Renewable {

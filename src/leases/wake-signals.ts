@@ -1,17 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { EventEmitter } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
 import { isOurError } from '../base/errors';
-import { Reporter } from '../base/reporter';
-import { Bus } from '../bus/bus';
+import { delay } from '../base/timers';
+import type { Bus } from '../bus/bus';
 import { CallbackSubscriber } from '../bus/subscriber';
 import type { Message } from '../bus/types';
 import { encodePayload } from '../payload/encode';
+import { openSignalBus } from './signal-bus';
 
-const CHANNEL_BYTES = 4 * 1024 * 1024;
-const RETENTION_MS = 60_000;
 /** Signals that follow each other faster than this share a write. The first never waits. */
 const MIN_INTERVAL_MS = 5;
 /** After a large write the pause is longer, by a millisecond for every few values, so that busy workers signal less. */
@@ -37,26 +34,14 @@ export class Signals {
   #sending: Promise<void> | undefined;
   readonly #afterSession = new WeakMap<ClientSession, Map<string, number>>();
 
-  constructor({ database, channel }: Bus, warn: (message: string) => void) {
-    const { name, transport } = channel.settings;
+  constructor(bus: Bus, warn: (message: string) => void) {
     const connectionListener = (event: string, data: unknown): void => {
       if (event === 'gap') for (const topic of this.#listeners.keys()) this.#tell(topic);
       if (event === 'error' && !(isOurError(data) && /TIMEOUT|CLOSED/.test(data.code))) {
         warn(`Processes cannot wake each other, so new work waits for the next poll: ${(data as Error).message}`);
       }
     };
-    const settings = {
-      name: `${name}_signals`,
-      transport,
-      size: CHANNEL_BYTES,
-      retentionMs: RETENTION_MS,
-      sentBy: this.#sender,
-    };
-    this.#bus = new Bus(database, new Reporter(new EventEmitter()), {
-      settings,
-      maxBacklogBytes: Infinity,
-      connectionListener,
-    });
+    this.#bus = openSignalBus(bus, this.#sender, connectionListener);
   }
 
   /** The listener is also called, with nothing, once signals from other processes are sure to arrive. */
@@ -114,7 +99,7 @@ export class Signals {
         this.#bus.writer.write({ topic, payload: encodePayload(values.size > MAX_VALUES ? null : [...values]) }),
       );
       const count = [...unsent.values()].reduce((sum, values) => sum + values.size, 0);
-      await Promise.allSettled([...writes, sleep(Math.min(MAX_INTERVAL_MS, MIN_INTERVAL_MS + count / 4))]);
+      await Promise.allSettled([...writes, delay(Math.min(MAX_INTERVAL_MS, MIN_INTERVAL_MS + count / 4))]);
     }
     this.#sending = undefined;
   }

@@ -20,7 +20,7 @@ export interface Payload extends StoredPayload {
   /** About what it takes as objects. */
   memory: number;
   /** Whether it holds a value of the driver's types, which another copy of the driver may refuse. */
-  hasDriverValues: boolean;
+  mayBeRefused: boolean;
 }
 
 /** `name` stands for the value in error messages. */
@@ -28,8 +28,8 @@ export function encodePayload(value: unknown, name = 'payload'): Payload {
   const walk = new Walk(name);
   const message = walk.copy(value);
   walk.checkSize();
-  const { hints, bytes, objects, hasDriverValues } = walk;
-  return { message, types: hints, bytes, memory: bytes + objects * OBJECT_BYTES, hasDriverValues };
+  const { hints, bytes, objects, mayBeRefused } = walk;
+  return { message, types: hints, bytes, memory: bytes + objects * OBJECT_BYTES, mayBeRefused };
 }
 
 export function toStored({ message, types }: StoredPayload): StoredPayload {
@@ -39,7 +39,7 @@ export function toStored({ message, types }: StoredPayload): StoredPayload {
 /** For a payload that was read from the database that it is going to. */
 export function fromStored(stored: StoredPayload): Payload {
   const bytes = bsonBytes(stored);
-  return { message: stored.message, types: stored.types, bytes, memory: bytes, hasDriverValues: false };
+  return { message: stored.message, types: stored.types, bytes, memory: bytes, mayBeRefused: false };
 }
 
 export function tooLarge(name: string, limit: string): MongodbEventsError {
@@ -57,7 +57,7 @@ class Walk {
   bytes = 0;
   objects = 0;
   hints: TypeHint[] | undefined;
-  hasDriverValues = false;
+  mayBeRefused = false;
   readonly #path: Path = [];
   readonly #ancestors: object[] = [];
 
@@ -110,7 +110,7 @@ class Walk {
   /** Copies an object that BSON stores as one value. Any other gives nothing. */
   #atom(value: object): unknown {
     if (isBsonValue(value)) {
-      this.hasDriverValues = true;
+      this.mayBeRefused = true;
       this.checkSize(value.position);
       return this.#leaf(copyBsonValue(value), hintForBsonType(value._bsontype));
     }

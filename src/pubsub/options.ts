@@ -4,6 +4,7 @@ import {
   checkCollectionName,
   checkFunction,
   checkInteger,
+  checkName,
   checkNumber,
   checkOptions,
   checkSession,
@@ -58,7 +59,7 @@ export function checkPubSubOptions(
 export function checkPublishOptions(options: PublishOptions): PublishOptions {
   checkOptions('the options of publish', options, ['key', 'to', 'session']);
   return {
-    key: optional(checkText, 'key', options.key),
+    key: optional(checkName, 'key', options.key),
     to: optional(checkText, 'to', options.to),
     session: optional(checkSession, 'session', options.session),
   };
@@ -69,8 +70,8 @@ export function checkInterest(topics: unknown, options: SubscribeOptions | undef
   if (Array.isArray(topics) && topics.length === 0) throw invalid('The list of topics is empty. Pass at least one.');
   return {
     topics: Array.isArray(topics)
-      ? [...new Set(topics.map((topic) => checkText('topic', topic)))]
-      : [checkText('topic', topics)],
+      ? [...new Set(topics.map((topic) => checkName('topic', topic)))]
+      : [checkName('topic', topics)],
     pattern: optional(checkBoolean, 'pattern', options?.pattern) ?? false,
     after: optional(checkCursorShape, 'after', options?.after),
   };

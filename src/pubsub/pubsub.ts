@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { ignore } from '../base/async';
-import { checkForce, checkFunction, checkText } from '../base/checks';
+import { checkForce, checkFunction, checkName } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { BUS, Bus } from '../bus/bus';
@@ -57,7 +57,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     try {
       const bus = this.#bus;
       bus.checkOpen();
-      const message = { topic: checkText('topic', topic), payload: bus.codec.encode(payload) };
+      const message = { topic: checkName('topic', topic), payload: bus.codec.encode(payload) };
       if (options == null) return bus.writer.write(message);
 
       const { key, to, session } = checkPublishOptions(options);

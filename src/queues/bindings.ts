@@ -1,5 +1,6 @@
 import { ignore } from '../base/async';
 import { GlobIndex } from '../base/glob-index';
+import { performance } from '../base/timers';
 import type { Bus } from '../bus/bus';
 import { Table, type TableSpec } from '../leases/table';
 import { PatternCache } from './pattern-cache';

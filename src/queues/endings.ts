@@ -1,6 +1,7 @@
 import { checkNumber } from '../base/checks';
 import { toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
+import { performance } from '../base/timers';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { isBsonError } from '../database/driver-errors';
 import { type Claim, type Outcome, unclaimed, type Update } from '../leases/claim';
@@ -116,7 +117,7 @@ export class Endings {
   /** Tells those who wait for the job that it has started or ended. */
   progressed(id: string): void {
     if (this.#progressed.push(id) > 1) return;
-    queueMicrotask(() => this.services.signals.send(PROGRESS_TOPIC, this.#progressed.splice(0)));
+    void Promise.resolve().then(() => this.services.signals.send(PROGRESS_TOPIC, this.#progressed.splice(0)));
   }
 
   discarded({ _id, queue }: JobDocument, cause: string): void {

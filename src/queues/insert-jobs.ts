@@ -24,7 +24,18 @@ export async function insertOnce(
   }
 }
 
-export async function withoutStored(
+/** A duplicate key would abort the caller's transaction, so the keys are looked up first. */
+export async function insertIn(
+  session: ClientSession,
+  jobs: Collection<JobDocument>,
+  docs: JobDocument[],
+  existing: Map<string, string>,
+): Promise<void> {
+  const fresh = await withoutStored(jobs, docs, existing, session);
+  if (fresh.length > 0) await jobs.insertMany(fresh, { session });
+}
+
+async function withoutStored(
   jobs: Collection<JobDocument>,
   docs: JobDocument[],
   existing: Map<string, string>,

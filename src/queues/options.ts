@@ -5,6 +5,7 @@ import {
   checkFilter,
   checkFunction,
   checkInteger,
+  checkName,
   checkNumber,
   checkOptions,
   checkSession,
@@ -35,12 +36,12 @@ export function checkJob(
   checkOptions('the options of the job', options, ['at', 'delayMs', 'key', 'tid', 'to', 'session']);
   if (options.at != null && options.delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
   return {
-    topic: checkText('topic', topic),
+    topic: checkName('topic', topic),
     payload: codec.encode(payload),
     at: optional(checkInstant, 'at', options.at),
     delayMs: optional(checkNumber, 'delayMs', options.delayMs, 0, MAX_DELAY_MS),
-    key: optional(checkText, 'key', options.key),
-    tid: optional(checkText, 'tid', options.tid),
+    key: optional(checkName, 'key', options.key),
+    tid: optional(checkName, 'tid', options.tid),
     to: optional(checkText, 'to', options.to),
     session: optional(checkSession, 'session', options.session),
   };
@@ -80,10 +81,10 @@ export function checkJobFilter(filter: JobFilter): { query: Filter<JobDocument>;
   checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'after', 'limit']);
   const query: Filter<JobDocument> = {};
   for (const field of ['queue', 'topic', 'tid', 'parentId'] as const) {
-    if (field in filter) query[field] = checkText(field, filter[field]);
+    if (field in filter) query[field] = checkName(field, filter[field]);
   }
   if (filter.state !== undefined) query.state = checkChoice('state', filter.state, JOB_STATES);
-  if (filter.id !== undefined) query._id = { $eq: checkText('id', filter.id) };
+  if (filter.id !== undefined) query._id = { $eq: checkName('id', filter.id) };
   if (filter.after != null) query._id = { ...(query._id as object), $gt: checkText('after', filter.after) };
   return { query, limit: optional(checkInteger, 'limit', filter.limit, 1, 100_000) };
 }

@@ -10,7 +10,7 @@ import { newId, type Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import { type Payload, toStored } from '../payload/encode';
 import type { Bindings } from './bindings';
-import { insertOnce, withoutStored } from './insert-jobs';
+import { insertIn, insertOnce } from './insert-jobs';
 import { dueTopic, type JobDocument } from './job-document';
 
 /** What a job takes beside its payload, roughly: as BSON, and in memory with its promises. */
@@ -106,11 +106,7 @@ export class Producer {
   async #store(docs: JobDocument[], session?: ClientSession): Promise<JobRef[]> {
     const existing = new Map<string, string>();
     if (session) {
-      // A duplicate key would abort the caller's transaction, so the keys are looked up first.
-      await this.jobs.once(async (jobs) => {
-        const fresh = await withoutStored(jobs, docs, existing, session);
-        if (fresh.length > 0) await jobs.insertMany(fresh, { session });
-      });
+      await this.jobs.once((jobs) => insertIn(session, jobs, docs, existing));
     } else {
       await this.jobs.retry((jobs) => insertOnce(jobs, docs, existing));
     }

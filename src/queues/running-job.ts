@@ -1,6 +1,7 @@
 import { invalid, toError } from '../base/errors';
+import { performance } from '../base/timers';
 import { Watched } from '../base/watched';
-import { checkInstant, type Instant } from '../calendar/instant';
+import { checkInstant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
 import type { Codec } from '../payload/codec';
 import type { JobDocument } from './job-document';
@@ -71,12 +72,13 @@ export class Run {
     return { fields: { followUps: [...counts] } };
   }
 
-  async #followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
+  async #followUp(given: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
     const { doc, services } = this;
-    const { session, ...request } = checkJob(services.codec, topic, payload, options);
+    const { session, ...request } = checkJob(services.codec, given, payload, options);
     if (session) throw invalid('followUp takes no session. Use queues.publish() in a transaction.');
     let madeBefore = false;
     if (request.key === undefined) {
+      const { topic } = request;
       const number = ((this.#counts ??= new Map<string, number>()).get(topic) ?? 0) + 1;
       this.#counts.set(topic, number);
       request.key = `${doc._id}/${number}/${topic}`;
@@ -123,7 +125,7 @@ export class RunningJob implements Job {
   }
 
   get retryAt(): Job['retryAt'] {
-    return (time: Instant) => {
+    return (time) => {
       this.#run.retryAt = checkInstant('The time of retryAt', time);
     };
   }

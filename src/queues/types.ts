@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongodb';
 import type { AnyPayload } from '../bus/types';
-import type { Instant } from '../calendar/instant';
+import type { DateLike, Instant } from '../calendar/instant';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 
@@ -22,7 +22,7 @@ export interface Binding {
 
 export interface JobOptions {
   /** When the job is due. Text needs an offset. */
-  at?: Instant;
+  at?: Instant | DateLike;
   delayMs?: number;
   /** While a queue keeps a job with this key, it gets no second one, and the handle is that of the first. */
   key?: string;
@@ -64,7 +64,7 @@ export interface Job<Payload = AnyPayload> {
   /** Publishes a job with this one as its parent. A retry's n-th follow-up on a topic is the first attempt's n-th. */
   readonly followUp: (topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>) => Promise<JobHandle[]>;
   /** Makes this attempt count as failed, however the handler ends, and sets the time of the next. */
-  readonly retryAt: (time: Instant) => void;
+  readonly retryAt: (time: Instant | DateLike) => void;
 }
 
 export type JobHandler<Payload = AnyPayload> = (job: Job<Payload>) => unknown;

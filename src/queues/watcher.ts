@@ -2,6 +2,7 @@ import type { ClientSession } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
+import { clearInterval, clearTimeout, setInterval, setTimeout } from '../base/timers';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import type { Codec } from '../payload/codec';

@@ -2,9 +2,19 @@ import { EventEmitter } from 'node:events';
 import type { ClientSession, Filter } from 'mongodb';
 import { ignore, settleWithin, within } from '../base/async';
 import { Backlog } from '../base/backlog';
-import { checkBoolean, checkFilter, checkNumber, checkOptions, checkText, describe, optional } from '../base/checks';
+import {
+  checkBoolean,
+  checkFilter,
+  checkName,
+  checkNumber,
+  checkOptions,
+  checkText,
+  describe,
+  optional,
+} from '../base/checks';
 import { closed, invalid, MongodbEventsError } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import { performance } from '../base/timers';
 import { type Bus, busOf } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
@@ -89,21 +99,22 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#checkOpen();
     checkOptions('the options of bind', options, ['pattern']);
     const pattern = optional(checkBoolean, 'pattern', options.pattern) ?? false;
-    await this.#bindings.add({ queue: checkText('queue', queue), topic: checkText('topic', topic), pattern });
+    await this.#bindings.add({ queue: checkText('queue', queue), topic: checkName('topic', topic), pattern });
     await this.#services.jobs.ready();
   }
 
   /** Resolves with whether there was such a binding. The queue keeps the jobs that it has. */
   async unbind(queue: string, topic: string): Promise<boolean> {
     this.#checkOpen();
-    return this.#bindings.remove(checkText('queue', queue), checkText('topic', topic));
+    return this.#bindings.remove(checkText('queue', queue), checkName('topic', topic));
   }
 
   async bindings(filter: { queue?: string; topic?: string } = {}): Promise<Binding[]> {
     this.#checkOpen();
     checkFilter(filter, ['queue', 'topic']);
-    for (const [field, value] of Object.entries(filter)) checkText(field, value);
-    return this.#bindings.list(filter);
+    return this.#bindings.list(
+      Object.fromEntries(Object.entries(filter).map(([field, value]) => [field, checkName(field, value)])),
+    );
   }
 
   /** Makes one job in each queue that is bound to the topic. */

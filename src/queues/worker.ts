@@ -1,5 +1,6 @@
 import { ignore, settleWithin } from '../base/async';
 import { Fifo } from '../base/fifo';
+import { performance } from '../base/timers';
 import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
 import { ClaimedMemory } from '../leases/claimed-memory';

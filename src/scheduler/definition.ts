@@ -7,6 +7,7 @@ import {
   checkCollectionName,
   checkFilter,
   checkInteger,
+  checkName,
   checkOptions,
   checkText,
   describe,
@@ -38,12 +39,16 @@ export interface CheckedDefinition extends StoredDefinition {
   key: string | undefined;
 }
 
-export function checkDefinition(definition: ScheduleDefinition, codec: Codec): CheckedDefinition {
+export function checkDefinition(
+  definition: ScheduleDefinition,
+  codec: Codec,
+  warn?: (message: string) => void,
+): CheckedDefinition {
   checkOptions('the schedule', definition, DEFINITION_KEYS);
   return {
-    key: optional(checkText, 'key', definition.key),
-    topic: checkText('topic', definition.topic),
-    timing: checkTiming(definition),
+    key: optional(checkName, 'key', definition.key),
+    topic: checkName('topic', definition.topic),
+    timing: checkTiming(definition, warn),
     payload: toStored(codec.encode(definition.payload)),
     deliverTo: checkUnlessDefault('deliverTo', definition.deliverTo, 'subscribers', ['queues']),
     misfire: checkUnlessDefault('misfire', definition.misfire, 'once', ['skip', 'all']),
@@ -140,7 +145,7 @@ export function checkScheduleFilter(filter: ScheduleFilter, moreKeys: string[] =
   checkFilter(filter, [...FILTER_KEYS, ...moreKeys]);
   const { topic, status, source, from, to } = filter;
   const query: Filter<ScheduleDocument> = {};
-  if (topic !== undefined) query.topic = checkText('topic', topic);
+  if (topic !== undefined) query.topic = checkName('topic', topic);
   if (status !== undefined) query.status = checkChoice('status', status, ['active', 'paused', 'failed']);
   if (from !== undefined) query.runAt = { $gte: new Date(checkInstant('from', from)) };
   if (to !== undefined) query.runAt = { ...query.runAt, $lte: new Date(checkInstant('to', to)) };

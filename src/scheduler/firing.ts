@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { ignore, settleWithin } from '../base/async';
+import { performance } from '../base/timers';
 import { isRecurring } from '../calendar/timing';
 import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';

@@ -136,6 +136,7 @@ function upsertOf(doc: ScheduleDocument): Document[] {
     'deliverTo',
     'misfire',
     'source',
+    'job',
     'timing',
     'weight',
     'hash',

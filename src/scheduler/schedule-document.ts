@@ -1,6 +1,6 @@
 // The stored form of a schedule. docs/storage.md describes it.
 import { BSON } from 'mongodb';
-import type { CheckedTiming } from '../calendar/timing';
+import { asWritten, type CheckedTiming } from '../calendar/timing';
 import type { Leasable } from '../leases/claim';
 import type { Meta, Table, TableSpec } from '../leases/table';
 import { type Codec, restorePayload } from '../payload/codec';
@@ -22,6 +22,8 @@ export interface StoredDefinition {
   misfire?: Exclude<Misfire, 'once'> | undefined;
   source?: StoredSource | undefined;
   timing: CheckedTiming;
+  /** For its jobs. */
+  job?: { priority?: number; group?: string; overlap?: 'skip' | 'queue' | 'replace' } | undefined;
 }
 
 export interface ScheduleDocument extends Leasable, StoredDefinition {
@@ -82,7 +84,7 @@ export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
   const { _id: key, topic, source, timing, status, runAt: nextRunAt, error } = doc;
   const { deliverTo = 'subscribers', misfire = 'once', runCount = 0 } = doc;
   const schedule: Schedule = {
-    ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...timing },
+    ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...asWritten(timing) },
     ...{ status, nextRunAt, lastRunAt: doc.lastRunAt ?? null, runCount },
   };
   if (error !== undefined) schedule.error = error;

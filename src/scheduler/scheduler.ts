@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
-import { checkForce, checkNumber, checkOptions, checkSession, checkText, describe, optional } from '../base/checks';
+import { checkForce, checkName, checkNumber, checkOptions, checkSession, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
 import { Reporter } from '../base/reporter';
@@ -47,6 +47,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #store: ScheduleStore;
   readonly #registry: Registry;
   readonly #firing: Firing;
+  readonly #warn: (message: string) => void;
   readonly #hasQueues: boolean;
   readonly #registering = new Set<Promise<unknown>>();
   #registeringBytes = 0;
@@ -74,7 +75,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     };
 
     const reporter = new Reporter(this);
-    const warn = (message: string): void => reporter.warn(message);
+    const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const table = (this.#table = new Table(bus, SCHEDULES));
     const signals = (this.#signals = new Signals(bus, warn));
     const producer = (): Producer =>
@@ -219,9 +220,9 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #trigger(key: string, within?: Topics): Promise<boolean> {
-    this.#checkKey(key);
+    const id = this.#checkKey(key);
     await this.#table.ready();
-    const doc = await this.#store.get(key, within);
+    const doc = await this.#store.get(id, within);
     return doc !== null && this.#firing.trigger(doc);
   }
 
@@ -231,7 +232,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   #checkKey(key: unknown): string {
     this.#checkOpen();
-    return checkText('key', key);
+    return checkName('key', key);
   }
 
   /** `locate` runs a check of one definition, and may add to its error which one that was. */
@@ -261,7 +262,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   #check(definition: ScheduleDefinition): CheckedDefinition {
-    const checked = checkDefinition(definition, this.#bus.codec);
+    const checked = checkDefinition(definition, this.#bus.codec, this.#warn);
     if (checked.deliverTo === 'queues' && !this.#hasQueues) {
       throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
     }

@@ -1,3 +1,5 @@
+import { performance } from '../base/timers';
+
 /** The weight that it holds at once. */
 const MAX_LOAD = 1000;
 const MIN_DELAY_MS = 100;

@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Document, Filter } from 'mongodb';
+import { delay } from '../base/timers';
 import { isRecurring, jittered, runAfter } from '../calendar/timing';
 import type { Signals } from '../leases/wake-signals';
 import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from './schedule-document';
@@ -37,7 +37,7 @@ export class ScheduleStore {
       if (await this.#delete({ ...named(key, within), attempts: 0 })) return true;
       const doc = await this.get(key, within);
       if (!doc || (doc.attempts > 0 && !isRecurring(doc.timing))) return false;
-      await sleep(waitMs);
+      await delay(waitMs);
     }
     return this.#delete({ ...named(key, within), ...CANCELLABLE });
   }

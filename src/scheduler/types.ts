@@ -1,5 +1,5 @@
 import type { AnyPayload } from '../bus/types';
-import type { Instant } from '../calendar/instant';
+import type { DateLike, Instant } from '../calendar/instant';
 import type { Timing } from '../calendar/timing';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
@@ -67,9 +67,9 @@ export interface ScheduleFilter {
   status?: ScheduleStatus;
   source?: { collection?: string; id?: unknown };
   /** The next run is at or after this. */
-  from?: Instant;
+  from?: Instant | DateLike;
   /** The next run is at or before this. */
-  to?: Instant;
+  to?: Instant | DateLike;
 }
 
 export interface SchedulePage {

@@ -201,7 +201,7 @@ describe('input as people type it', () => {
     [{ cron: '' }, 'empty'],
     [{ cron: ' # nothing' }, 'empty'],
     [{ cron: '0 9 * *' }, 'has 4 fields. Use 5'],
-    [{ cron: '0 0 9 * * * 2027' }, 'has 7 fields'],
+    [{ cron: '0 0 9 * * * 2027' }, 'has a year as its seventh field'],
     [{ cron: '0 10 * * ? *' }, 'AWS'],
     [{ cron: '0 0 30 2 *' }, 'never run'],
     [{ cron: '0 0 31 4,6 *' }, 'never run'],

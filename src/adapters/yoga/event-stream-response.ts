@@ -1,5 +1,6 @@
 // Yoga's own response has no way to send an `id:`. This one has the same events otherwise.
 import { ignore } from '../../base/async';
+import { clearInterval, setInterval } from '../../base/timers';
 import { isPosition, type Result, resumeOf } from '../../graphql/resume/protocol';
 
 /** Proxies close a response that stays silent. */

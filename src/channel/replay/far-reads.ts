@@ -1,5 +1,6 @@
 import { onAbort } from '../../base/abort';
 import { Slots } from '../../base/slots';
+import { clearInterval, performance, setInterval } from '../../base/timers';
 import type { Channel } from '../channel';
 import { isResetMarker } from '../format';
 import { Reader, type ReaderSink } from '../reader';

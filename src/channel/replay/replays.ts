@@ -1,6 +1,7 @@
 import type { Document } from 'mongodb';
 import { Batcher } from '../../base/batcher';
 import { Slots } from '../../base/slots';
+import { clearTimeout, performance, setTimeout } from '../../base/timers';
 import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
 import { expiredCursor } from '../cursor';

@@ -1,3 +1,4 @@
+import { clearInterval, setInterval } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 
 const TICK_MS = 100;

@@ -1,5 +1,6 @@
 import { ignore } from '../../base/async';
 import { closed } from '../../base/errors';
+import { clearTimeout, setTimeout } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 import type { Interest } from '../../bus/subscriber';
 import type { Interceptor, IteratorRequest } from '../../pubsub/interception';

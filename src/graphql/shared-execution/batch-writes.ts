@@ -2,6 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Writable } from 'node:stream';
 import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
+import { setImmediate } from '../../base/timers';
 
 /** A sender is let go on only while its socket holds less than this, so a slow client still slows its subscriptions. */
 const MAX_HELD_BYTES = 64 * 1024;

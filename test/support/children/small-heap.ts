@@ -144,7 +144,7 @@ const scenarios: Record<string, () => Promise<unknown>> = {
     for (const name of names) await queues.bind(name, 't');
     // A small job first, so that the large ones come unannounced.
     await queues.publish('t', []);
-    for (let n = 0; n < 10; n++)
+    for (let n = 0; n < 15; n++)
       await queues.publish(
         't',
         range(80_000).map(() => ({})),
