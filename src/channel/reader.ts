@@ -1,14 +1,18 @@
-import type { Collection } from 'mongodb';
+import type { Collection, Db } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { Shared, sleep, within } from '../base/async';
 import { reconnectDelayMs } from '../base/backoff';
 import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
-import type { Attempt, Feed, Sink } from './transport';
+import { type Attempt, AWAIT_MS, type Feed, type Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
 const QUERY_DEADLINE_MS = 30_000;
+/** Each wait is a command, which hosted services count. It leaves time for the reply within `REPLY_DEADLINE_MS`. */
+const LONG_AWAIT_MS = 3000;
+/** In a smaller pool, writes may have to queue behind the waiting cursors. */
+const ROOMY_POOL = 5;
 
 /** A collection that may have to be found, or made, again after a failure. */
 export interface Source {
@@ -140,5 +144,11 @@ function attemptOn(
   collection: Collection,
   rest: Pick<Attempt, 'epoch' | 'signal' | 'reply'>,
 ): Attempt {
-  return { db, collection, ObjectId, replicated: kind !== 'standalone', ...rest };
+  return { db, collection, ObjectId, replicated: kind !== 'standalone', awaitMs: awaitMsFor(db), ...rest };
+}
+
+function awaitMsFor({ client }: Db): number {
+  const { maxPoolSize, socketTimeoutMS } = client.options;
+  const wanted = (maxPoolSize || Infinity) < ROOMY_POOL ? AWAIT_MS : LONG_AWAIT_MS;
+  return Math.min(wanted, Math.ceil((socketTimeoutMS || Infinity) / 2));
 }

@@ -40,6 +40,8 @@ export interface Attempt {
   ObjectId: typeof ObjectId;
   replicated: boolean;
   epoch: number;
+  /** How long the server should hold a read open when there is nothing new. A new document ends the wait at once. */
+  awaitMs: number;
   signal: AbortSignal;
   /** Waits for the database. It rejects when the reply is overdue or the attempt has ended. */
   reply<T>(operation: Promise<T>): Promise<T>;
@@ -86,7 +88,7 @@ export interface Transport {
   end(attempt: Attempt): Promise<Entry>;
 }
 
-/** How long the server holds a read open when there is nothing new. A new document ends the wait at once. */
+/** A wait that suits nearly any client. `Attempt.awaitMs` is fitted to the one at hand. */
 export const AWAIT_MS = 1000;
 
 /**

@@ -4,7 +4,6 @@ import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import {
   type Attempt,
-  AWAIT_MS,
   type Entry,
   type Follower,
   isStored,
@@ -142,7 +141,7 @@ export class CappedFollower implements Follower {
       {
         tailable: true,
         awaitData: true,
-        maxAwaitTimeMS: AWAIT_MS,
+        maxAwaitTimeMS: attempt.awaitMs,
         skip,
         showRecordId: true,
         projection: this.projection,

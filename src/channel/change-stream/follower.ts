@@ -2,7 +2,6 @@ import type { ChangeStreamOptions, Document } from 'mongodb';
 import { transient } from '../../database/driver-errors';
 import {
   type Attempt,
-  AWAIT_MS,
   type Entry,
   type Follower,
   NO_DOCUMENT,
@@ -66,7 +65,7 @@ export class StreamFollower implements Follower {
   }
 
   async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: AWAIT_MS }, this.stages);
+    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs }, this.stages);
     let opened = false;
     let read: Promise<Change | null> | undefined;
     stream.once('resumeTokenChanged', () => {
