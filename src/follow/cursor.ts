@@ -21,7 +21,11 @@ export interface Place {
   mark?: Mark | undefined;
   /** While stored documents are read ahead of a change stream: the last of them. */
   lastStored?: Mark | undefined;
+  /** Inside an oplog entry of several writes: how many come after this one. */
+  unread?: number | undefined;
 }
+
+type Fields = [Method, id?: string, time?: string, mark?: unknown, lastStored?: unknown, unread?: number];
 
 export function isCursor(value: unknown): value is string {
   return typeof value === 'string' && value.startsWith(PREFIX);
@@ -35,8 +39,9 @@ export class Cursors {
     private readonly ObjectIdClass: typeof ObjectId,
   ) {}
 
-  write({ id, time, mark, lastStored }: Place): string {
+  write({ id, time, mark, lastStored, unread }: Place): string {
     const fields = [this.method, id, time?.toString(), toJson(mark), toJson(lastStored)];
+    if (unread !== undefined) fields.push(unread);
     const body = Buffer.from(JSON.stringify(fields)).toString('base64url');
     return PREFIX + this.#checksum(body) + body;
   }
@@ -49,13 +54,14 @@ export class Cursors {
       );
     }
     const json = Buffer.from(body, 'base64url').toString();
-    const [method, id, time, mark, lastStored] = JSON.parse(json) as [Method, string?, string?, unknown?, unknown?];
+    const [method, id, time, mark, lastStored, unread] = JSON.parse(json) as Fields;
     if (method !== this.method) throw expiredCursor('The collection or the server is no longer of the same kind');
     return {
       id: id ?? undefined,
       time: time ? BigInt(time) : undefined,
       mark: (this.#fromJson(mark) ?? undefined) as Mark | undefined,
       lastStored: (this.#fromJson(lastStored) ?? undefined) as Mark | undefined,
+      unread,
     };
   }
 

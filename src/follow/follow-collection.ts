@@ -9,6 +9,8 @@ import { Code, codeOf, isClientClosed, isCursorLost, isTransient } from '../data
 import { chooseFollower, type FollowerChoice } from './choose-follower';
 import { expiredCursor } from './cursor';
 import { Inbox } from './inbox';
+import { load, type Loaded } from './load';
+import { OplogFollower } from './oplog';
 import { checkCollection, checkFollowOptions, type Settings } from './options';
 import type { CollectionHandle, Followed, FollowIterator, FollowOptions } from './types';
 
@@ -83,6 +85,10 @@ class Following implements FollowIterator {
   async #start(name: string): Promise<FollowerChoice> {
     const { database } = this;
     const choice = await database.retry(() => chooseFollower(database, name, this.settings));
+    const { after } = this.settings;
+    if (choice.follower instanceof OplogFollower && typeof after === 'object' && 'cursor' in after) {
+      choice.follower.startInside(choice.cursors.read(after.cursor).unread);
+    }
     const reading = new AbortController();
     const fail = (error: Error): void => {
       this.#inbox.end(error);
@@ -117,13 +123,13 @@ class Following implements FollowIterator {
       const choice = await this.#started;
       for (let run = await this.#inbox.take(); run && !this.#cancelled; run = await this.#inbox.take()) {
         if (run === 'gap') this.#onGap();
-        for (let start = 0, count = run.length; run !== 'gap' && start < run.length && !this.#cancelled;) {
-          const loaded = await this.#loadPatiently(choice, run.slice(start, start + count));
+        for (let count = run.length; run !== 'gap' && run.length > 0 && !this.#cancelled;) {
+          const loaded = await this.#loadPatiently(choice, run.slice(0, count));
           if (!loaded) {
             count = Math.ceil(count / 4);
             continue;
           }
-          start += count;
+          run = [...loaded.rest, ...run.slice(count)];
           if (loaded.gap) this.#onGap();
           for (const result of loaded.results) if (!this.#cancelled) yield result;
         }
@@ -149,30 +155,6 @@ class Following implements FollowIterator {
       }
     }
   }
-}
-
-interface Loaded {
-  results: Followed[];
-  gap: boolean;
-}
-
-/** Gives nothing if the documents are too large to hold together. */
-async function load(
-  { collection, selection, cursors, evicts }: FollowerChoice,
-  entries: Entry[],
-): Promise<Loaded | undefined> {
-  // Only a change stream's entries, which have a token, come with their documents.
-  const bare = entries.filter(({ token }) => token === undefined);
-  const loaded = bare.length > 0 ? await selection.load(collection, bare) : new Map<string, Document>();
-  if (!loaded) return undefined;
-  // Eviction takes the oldest first. While that one is stored, the filter is why any other is missing.
-  const oldestMissing = evicts ? bare.find(({ id }) => !loaded.has(id)) : undefined;
-  const gap = oldestMissing !== undefined && !(await selection.isStored(collection, oldestMissing));
-  const results = entries.flatMap((entry) => {
-    const document = entry.token === undefined ? loaded.get(entry.id) : entry.document;
-    return document ? [{ cursor: cursors.write(entry), document: selection.present(document) }] : [];
-  });
-  return { results, gap };
 }
 
 function mayPass(error: unknown): boolean {

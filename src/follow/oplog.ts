@@ -1,51 +1,144 @@
 import type { Document, Timestamp } from 'mongodb';
 import { startingAt, timeOf } from '../channel/change-stream/changes';
-import { type Attempt, AWAIT_MS, type Feed, release, type Sink } from '../channel/transport';
+import { type Attempt, AWAIT_MS, type Entry, type Feed, release, type Sink } from '../channel/transport';
 import { transient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 
-const ONLY_TIME = { ts: 1 };
+/** What it takes to find an entry's writes. */
+interface Outline {
+  ts: Timestamp;
+  command?: {
+    /** The length of its `applyOps`. */
+    size: number;
+    /** Whether a later entry decides if those writes take effect. */
+    uncommitted: boolean;
+    /** The entry before this one in its transaction. */
+    previous?: Timestamp;
+    wall: Date;
+  };
+}
+
+const IS_UNCOMMITTED = { $or: ['$o.partialTxn', '$o.prepare'] };
+const OUTLINE = {
+  ts: 1,
+  command: {
+    $cond: [
+      { $eq: ['$op', 'c'] },
+      {
+        size: { $cond: [{ $isArray: '$o.applyOps' }, { $size: '$o.applyOps' }, 0] },
+        uncommitted: IS_UNCOMMITTED,
+        // Retryable writes are linked in the same way, but each of their entries stands alone.
+        previous: {
+          $cond: [{ $or: [IS_UNCOMMITTED, '$o.count', '$o.commitTransaction'] }, '$prevOpTime.ts', '$$REMOVE'],
+        },
+        wall: '$wall',
+      },
+      '$$REMOVE',
+    ],
+  },
+};
+
+/** The writes in one `applyOps` entry. */
+export interface Batch {
+  size: number;
+  /** Writes that the consumer has had. */
+  skip: number;
+  /** Writes of the same transaction in later entries. */
+  later: number;
+  /** Its writes are not to be yielded yet. */
+  uncommitted?: boolean;
+  /** Set when it is read again, for the later entry that has committed it. */
+  commit?: { ts: Timestamp; wall: Date };
+}
+
+/** `document.ts` tells where it is stored, and `time` where the reader is. */
+export interface OplogEntry extends Entry {
+  batch?: Batch | undefined;
+}
 
 /** Tails the oplog. Its entries have no `_id`, but their times rise, and the server can seek to one. */
 export class OplogFollower implements Feed {
   #ts!: Timestamp;
   /** Whether `#ts` is that of an entry, which shows by its absence that the oplog was cut or rolled back. */
   #anchored = false;
+  /** If the entry at `#ts` is partly read, how many of its writes are not. */
+  #unread: number | undefined;
+  /** Where the oplog began, for a start at no entry. What was cut before is no loss, and time 0 means no entry. */
+  #oldest = 1n;
 
   constructor(private readonly from: 'now' | { time: bigint; anchored: boolean }) {}
 
+  /** Starts with the last `unread` writes of the entry that it would otherwise start after. */
+  startInside(unread: number | undefined): void {
+    this.#unread = unread;
+  }
+
   async start(attempt: Attempt): Promise<void> {
     const { from } = this;
-    const newest = await attempt.reply(
-      attempt.collection.findOne({}, { sort: { $natural: -1 }, projection: ONLY_TIME }),
-    );
-    if (!newest) throw transient('the oplog is empty');
-    const now = newest.ts as Timestamp;
+    const edge = async ($natural: 1 | -1): Promise<Timestamp> => {
+      const found = await attempt.reply(attempt.collection.findOne({}, { sort: { $natural }, projection: { ts: 1 } }));
+      if (!found) throw transient('the oplog is empty');
+      return found.ts as Timestamp;
+    };
+    const now = await edge(-1);
     this.#ts = from === 'now' ? now : startingAt(from.time, now).startAtOperationTime!;
     this.#anchored = from === 'now' || from.anchored;
+    if (!this.#anchored) this.#oldest = timeOf(await edge(1));
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const options = { tailable: true, awaitData: true, maxAwaitTimeMS: AWAIT_MS, projection: ONLY_TIME };
-    const cursor = attempt.collection.find({ ts: { $gte: this.#ts } }, options);
-    let read: Promise<Document | null> | undefined;
+    const options = { tailable: true, awaitData: true, maxAwaitTimeMS: AWAIT_MS, projection: OUTLINE };
+    const cursor = attempt.collection.find<Outline>({ ts: { $gte: this.#ts } }, options);
+    let read: Promise<Outline | null> | undefined;
     try {
       for (let opening = true; ;) {
         const first = await attempt.reply((read = cursor.tryNext()));
         if (!first && cursor.closed) throw transient('the server closed the cursor');
-        for (const document of first ? [first, ...cursor.readBufferedDocuments()] : []) {
-          const ts = document.ts as Timestamp;
-          const isAnchor = timeOf(ts) === timeOf(this.#ts);
-          if (opening && this.#anchored && !isAnchor) sink.gap();
+        for (const outline of first ? [first, ...cursor.readBufferedDocuments()] : []) {
+          const isAnchor = timeOf(outline.ts) === timeOf(this.#ts);
+          const unread = isAnchor ? this.#unread : Infinity;
+          const { entries, isWhole } =
+            unread === undefined ? { entries: [], isWhole: true } : await this.#entriesOf(attempt, outline, unread);
+          if (!isWhole || (opening && this.#anchored && !isAnchor)) sink.gap();
           if (opening) listening();
           opening = false;
-          this.#ts = ts;
+          this.#ts = outline.ts;
           this.#anchored = true;
-          if (!isAnchor) await sink.entry({ id: idText(ts), time: timeOf(ts), document });
+          this.#unread = undefined;
+          for (const entry of entries) await sink.entry(entry);
         }
       }
     } finally {
       release(cursor, cursor.id ? undefined : read);
     }
+  }
+
+  /** The entry, behind the earlier ones whose writes it commits, as far back as its last `unread` writes reach. */
+  async #entriesOf(
+    attempt: Attempt,
+    { ts, command }: Outline,
+    unread: number,
+  ): Promise<{ entries: OplogEntry[]; isWhole: boolean }> {
+    const entryAt = (stored: Timestamp, batch?: Batch): OplogEntry => {
+      return { id: idText(stored), time: timeOf(ts), document: { ts: stored }, batch };
+    };
+    if (!command) return { entries: [entryAt(ts)], isWhole: true };
+
+    const { size, uncommitted, wall } = command;
+    const batchOf = (count: number, later: number): Batch => {
+      return { size: count, later, skip: Math.max(0, count + later - unread) };
+    };
+    const entries = [entryAt(ts, size > 0 ? { ...batchOf(size, 0), uncommitted } : undefined)];
+    let previous = uncommitted ? undefined : command.previous;
+    for (let later = size; previous && timeOf(previous) >= this.#oldest && later < unread;) {
+      const filter: Document = { ts: previous };
+      const earlier = await attempt.reply(attempt.collection.findOne<Outline>(filter, { projection: OUTLINE }));
+      if (!earlier) return { entries, isWhole: false };
+      if (!earlier.command?.uncommitted) break;
+      entries.unshift(entryAt(previous, { ...batchOf(earlier.command.size, later), commit: { ts, wall } }));
+      later += earlier.command.size;
+      previous = earlier.command.previous;
+    }
+    return { entries, isWhole: true };
   }
 }

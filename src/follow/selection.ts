@@ -1,13 +1,23 @@
 import type { Collection, Document } from 'mongodb';
+import { invalid } from '../base/errors';
 import { MIB } from '../base/heap';
 import type { Entry } from '../channel/transport';
 import { idText } from '../database/id-text';
 import { compileRegExps } from '../payload/type-hints';
 import { weigh } from '../payload/weigh';
+import type { OplogEntry } from './oplog';
 
 /** Holds a change's own fields while its document stands in for it. */
 const CHANGE = '__change';
 const MAX_LOADED_BYTES = 16 * MIB;
+/** What a write inside an oplog entry takes from that entry. */
+const INHERITED = { ts: '$ts', t: '$t', v: '$v', wall: '$wall', lsid: '$lsid', txnNumber: '$txnNumber' };
+
+/** One of the writes in an `applyOps` entry, in the shape of an entry of its own. */
+export interface Write {
+  index: number;
+  document: Document;
+}
 
 /**
  * The user's filter and projection. A reader must see every document to keep its position, so it reads bare keys, and
@@ -23,6 +33,9 @@ export class Selection {
     private readonly filter: Document,
     projection: Record<string, boolean>,
   ) {
+    if (key === 'ts' && hasWhere(filter)) {
+      throw invalid("filter has $where, which cannot select the writes inside the oplog's transactions. Use $expr.");
+    }
     const { _id, ...fields } = projection;
     this.#keepsListed = Object.values(fields)[0] ?? _id ?? false;
     this.#hidesKey = !(projection[key] ?? (key === '_id' || !this.#keepsListed));
@@ -32,14 +45,12 @@ export class Selection {
 
   /** For a change stream. With the inserted document as the root, any filter means what it means in `find`. */
   get stages(): Document[] {
-    const projection = this.#keepsListed ? { ...this.#projection, [CHANGE]: true } : this.#projection;
-    const projects = Object.keys(projection).length > 0;
-    if (!projects && Object.keys(this.filter).length === 0) return [];
+    if (this.#projectStages.length === 0 && Object.keys(this.filter).length === 0) return [];
     const change = { _id: '$_id', operationType: '$operationType', clusterTime: '$clusterTime' };
     return [
       { $replaceWith: { $mergeObjects: ['$fullDocument', { [CHANGE]: change }] } },
       { $match: { $or: [{ [`${CHANGE}.operationType`]: 'invalidate' }, this.filter] } },
-      ...(projects ? [{ $project: projection }] : []),
+      ...this.#projectStages,
       { $replaceWith: { $mergeObjects: [`$${CHANGE}`, { fullDocument: '$$ROOT' }] } },
       { $project: { [`fullDocument.${CHANGE}`]: false } },
     ];
@@ -57,6 +68,36 @@ export class Selection {
     return found;
   }
 
+  /**
+   * The matching writes inside these oplog entries, by the entries' ids. If they are too large together, `next` is the
+   * index of the first that is left out. An entry that is partly read, or is read for its commit, must come alone.
+   */
+  async loadWrites(
+    collection: Collection,
+    entries: OplogEntry[],
+  ): Promise<{ writes: Map<string, Write[]>; next?: number }> {
+    const { skip, commit } = entries[0]!.batch!;
+    const own = { ...INHERITED, ...commit, [CHANGE]: { ts: '$ts', index: `$${CHANGE}` } };
+    const pipeline = [
+      { $match: this.#filterFor(entries) },
+      { $unwind: { path: '$o.applyOps', includeArrayIndex: CHANGE } },
+      { $match: { [CHANGE]: { $gte: skip } } },
+      { $replaceWith: { $mergeObjects: ['$o.applyOps', own] } },
+      { $match: this.filter },
+      ...this.#projectStages,
+    ];
+    const writes = new Map<string, Write[]>();
+    let bytes = 0;
+    for await (const { [CHANGE]: origin, ...document } of collection.aggregate(pipeline, { batchSize: 10_000 })) {
+      const { ts, index } = origin as { ts: unknown; index: number };
+      if ((bytes += weigh(document)) > MAX_LOADED_BYTES && writes.size > 0) return { writes, next: index };
+      const id = idText(ts);
+      if (!writes.has(id)) writes.set(id, []);
+      writes.get(id)!.push({ index, document });
+    }
+    return { writes };
+  }
+
   async isStored(collection: Collection, entry: Entry): Promise<boolean> {
     return (await collection.findOne(this.#filterFor([entry]), { projection: { [this.key]: true } })) !== null;
   }
@@ -67,9 +108,19 @@ export class Selection {
     return compileRegExps(document) as Document;
   }
 
+  get #projectStages(): Document[] {
+    const projection = this.#keepsListed ? { ...this.#projection, [CHANGE]: true } : this.#projection;
+    return Object.keys(projection).length > 0 ? [{ $project: projection }] : [];
+  }
+
   #filterFor(entries: Entry[]): Document {
     const keys = entries.map(({ document }): unknown => document[this.key]);
     // The oplog has no index, but seeks to a range of times.
-    return this.key === 'ts' ? { ts: { $gte: keys[0], $lte: keys.at(-1) } } : { _id: { $in: keys } };
+    return this.key === 'ts' ? { ts: { $gte: keys[0], $lte: keys.at(-1), $in: keys } } : { _id: { $in: keys } };
   }
+}
+
+function hasWhere(filter: Document | null): boolean {
+  const branches = [filter?.$and, filter?.$or, filter?.$nor].filter(Array.isArray).flat() as Document[];
+  return filter?.$where !== undefined || branches.some(hasWhere);
 }
