@@ -25,6 +25,8 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   readonly #bus: Bus;
   /** A list is replaced, never changed, so that a delivery under way keeps its own. */
   readonly #events = new Map<string | symbol, { registrations: Registration[]; stop: (() => void) | undefined }>();
+  /** The name whose listeners are being called. It stays subscribed meanwhile, in case they add another. */
+  #hearing: string | symbol | undefined;
   #maxListeners = Infinity;
   #closed = false;
 
@@ -71,17 +73,26 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     return this.#add(name, { listener, context, once: true }, 'first');
   }
 
-  /** Removes the latest registration of `listener`, with this `context` if one is given. Without `listener`, all. */
-  off<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown): this {
+  /**
+   * Removes the latest registration of `listener`: one with this `context` if that is given, and one made by `once` if
+   * `once` is true. Without `listener`, it removes all.
+   */
+  off<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown, once?: boolean): this {
     if (listener === undefined) return this.#keep(name, () => false);
     const found = this.#registrationsOf(name).findLast(
-      (each) => each.listener === listener && (context === undefined || each.context === context),
+      (each) =>
+        each.listener === listener && (context == null || (each.context ?? this) === context) && (!once || each.once),
     );
     return this.#keep(name, (each) => each !== found);
   }
 
-  removeListener<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown): this {
-    return this.off(name, listener, context);
+  removeListener<N extends Name<Events>>(
+    name: N,
+    listener?: Listener<Events, N>,
+    context?: unknown,
+    once?: boolean,
+  ): this {
+    return this.off(name, listener, context, once);
   }
 
   removeAllListeners(name?: Name<Events>): this {
@@ -103,7 +114,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   }
 
   eventNames(): Name<Events>[] {
-    return [...this.#events.keys()] as Name<Events>[];
+    return [...this.#events.keys()].filter((name) => this.#registrationsOf(name).length > 0) as Name<Events>[];
   }
 
   /** For code that expects Node's emitter. No limit is enforced. */
@@ -134,8 +145,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   #add(name: string | symbol, registration: Registration, place: 'first' | 'last'): this {
     if (this.#closed) throw closed('MongodbEmitter');
     checkFunction('listener', registration.listener);
-    // What another publisher sends on the topic is one argument, unless it is an array.
-    const payload = (value: unknown): void => void this.#deliver(name, Array.isArray(value) ? value : [value]);
+    const payload = (value: unknown): void => this.#hear(name, value);
     const { registrations, stop } = this.#events.get(name) ?? {
       registrations: [],
       stop: isLocal(name) ? undefined : listen(this.#bus, name, { payload }),
@@ -149,11 +159,22 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     const event = this.#events.get(name);
     if (!event) return this;
     event.registrations = event.registrations.filter(test);
-    if (event.registrations.length === 0) {
+    if (event.registrations.length === 0 && name !== this.#hearing) {
       event.stop?.();
       this.#events.delete(name);
     }
     return this;
+  }
+
+  #hear(name: string | symbol, payload: unknown): void {
+    this.#hearing = name;
+    try {
+      // What another publisher sends on the topic is one argument, unless it is an array.
+      this.#deliver(name, Array.isArray(payload) ? payload : [payload]);
+    } finally {
+      this.#hearing = undefined;
+      if (this.#registrationsOf(name).length === 0) this.#keep(name, () => false);
+    }
   }
 
   #deliver(name: string | symbol, args: unknown[]): boolean {

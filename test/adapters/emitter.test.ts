@@ -77,6 +77,35 @@ describe('MongodbEmitter', () => {
     expect(pubsub.stats().subscribers).toBe(0);
   });
 
+  it('removes only a once listener if told so, and knows the default context, as EventEmitter3 does', () => {
+    const { emitter } = setUp();
+    const listener = () => {};
+    emitter.on('n', listener).removeListener('n', listener, undefined, true);
+    expect(emitter.listenerCount('n')).toBe(1);
+
+    emitter.prependOnceListener('n', listener, 'once').off('n', listener, 'other', true);
+    expect(emitter.listenerCount('n')).toBe(2);
+    emitter.off('n', listener, null, true);
+    expect(emitter.listenerCount('n')).toBe(1);
+    emitter.off('n', listener, emitter);
+    expect(emitter.listenerCount('n')).toBe(0);
+  });
+
+  it('misses nothing of a burst when a once listener adds itself again', async () => {
+    const { pubsub, emitter, settled } = setUp();
+    const heard: unknown[] = [];
+    const listener = (n: number) => {
+      heard.push([n, emitter.eventNames().includes('n')]);
+      if (n < 2) emitter.once('n', listener);
+    };
+    await emitter.once('n', listener).ready();
+    for (const n of [0, 1, 2, 3]) emitter.emit('n', n);
+    await settled();
+
+    expect(heard).toEqual([0, 1, 2].map((n) => [n, false]));
+    expect(pubsub.stats().subscribers).toBe(0);
+  });
+
   it("keeps 'error' and symbols in its own instance", async () => {
     const { emitter, other } = setUp();
     const symbol = Symbol();
