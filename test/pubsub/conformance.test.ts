@@ -17,6 +17,7 @@ import {
   until,
   uriOf,
 } from '../support/harness';
+import { SERVER_MAJOR } from '../support/server-version';
 
 const MODES = TRANSPORTS.flatMap((mode) => [true, false].map((pack) => ({ ...mode, pack })));
 
@@ -308,25 +309,46 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     expect(pubsub.stats().gaps).toBe(1);
   });
 
-  it('makes the channel again when it is dropped during publishing [slow]', async () => {
-    const { db, pubsub, another } = setUp();
-    const writer = another();
-    const iterator = pubsub.asyncIterator('t', { onGap: 'continue' });
-    const gap = nextEvent(pubsub, 'gap');
-    await pubsub.ready();
-    const before = await db.collection('mubsub').options();
-    let dropped: Promise<unknown> | undefined;
-    for (const n of range(60)) {
-      if (n === 20) dropped = db.collection('mubsub').drop();
-      await writer.publish('t', n);
-    }
-    await Promise.all([dropped, gap]);
-    await writer.publish('t', 'last');
+  if (SERVER_MAJOR < 6) {
+    it('says what to do when a publish has brought a dropped channel back as an ordinary collection', async () => {
+      const { db, pubsub, another } = setUp();
+      await pubsub.publish('t', 1);
+      const before = await db.collection('mubsub').options();
+      await db.collection('mubsub').drop();
+      // Before MongoDB 6.0, a write cannot name the collection that it means.
+      await pubsub.publish('t', 2);
 
-    const received = await takeUntilLast(iterator);
-    expect(received).toEqual([...new Set(received)].sort((a, b) => a - b));
-    expect(await db.collection('mubsub').options()).toEqual(before);
-  });
+      const reader = another().on('error', () => {});
+      await expect(reader.ready()).rejects.toEqual(failure('INVALID_ARGUMENT', 'Drop it'));
+      await db.collection('mubsub').drop();
+      await reader.ready();
+      const iterator = reader.asyncIterator('t');
+      await reader.ready();
+      await pubsub.publish('t', 3);
+      expect(await next(iterator)).toBe(3);
+      expect(await db.collection('mubsub').options()).toEqual(before);
+    });
+  } else {
+    it('makes the channel again when it is dropped during publishing [slow]', async () => {
+      const { db, pubsub, another } = setUp();
+      const writer = another();
+      const iterator = pubsub.asyncIterator('t', { onGap: 'continue' });
+      const gap = nextEvent(pubsub, 'gap');
+      await pubsub.ready();
+      const before = await db.collection('mubsub').options();
+      let dropped: Promise<unknown> | undefined;
+      for (const n of range(60)) {
+        if (n === 20) dropped = db.collection('mubsub').drop();
+        await writer.publish('t', n);
+      }
+      await Promise.all([dropped, gap]);
+      await writer.publish('t', 'last');
+
+      const received = await takeUntilLast(iterator);
+      expect(received).toEqual([...new Set(received)].sort((a, b) => a - b));
+      expect(await db.collection('mubsub').options()).toEqual(before);
+    });
+  }
 
   it('reports a throwing subscriber and a bad document, and goes on', async () => {
     const { db, pubsub } = setUp();

@@ -12,5 +12,6 @@ export default async function setUp({ maxWorkers }: { maxWorkers: number }) {
     Array.from({ length: maxWorkers }, () => Promise.all([Mongod.start({ args }), ReplicaSet.start(1, { args })])),
   );
   process.env.TEST_SERVERS = JSON.stringify(pairs.map((pair) => pair.map(({ uri }) => uri)));
+  process.env.TEST_SERVER_VERSION = (await pairs[0]![0].command({ buildInfo: 1 })).version;
   Object.assign(globalThis, { testServers: pairs.flat() });
 }
