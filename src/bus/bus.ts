@@ -1,12 +1,12 @@
 import { BSON } from 'mongodb';
 import { settleWithin, sleep } from '../base/async';
-import { reconnectDelayMs } from '../base/backoff';
 import { closed, invalid } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { Channel, type ChannelSettings } from '../channel/channel';
 import { Writer } from '../channel/writer';
 import type { Database } from '../database/database';
-import { isTransient } from '../database/driver-errors';
+import { isOverloaded, isTransient } from '../database/driver-errors';
+import { retryDelayMs } from '../database/retry-delay';
 import { Codec, type Serializer } from '../payload/codec';
 import { Health } from './health';
 import { Subscriptions } from './subscriptions';
@@ -59,7 +59,7 @@ export class Bus {
       onFailure: this.health.error,
       onTrouble: (error) => {
         this.health.failed('channel', error, 1);
-        void this.#connect();
+        void this.#connect(isOverloaded(error) ? retryDelayMs(error, 1) : 0);
       },
     });
     void this.#connect();
@@ -89,9 +89,10 @@ export class Bus {
   }
 
   /** Tries until the channel is open, so that the status is right even when nobody publishes or subscribes. */
-  async #connect(): Promise<void> {
+  async #connect(delayMs = 0): Promise<void> {
     if (this.#connecting) return;
     this.#connecting = true;
+    if (delayMs > 0) await sleep(delayMs, this.database.signal);
     for (let failures = 1; !this.closed; failures++) {
       try {
         await this.channel.open();
@@ -99,7 +100,7 @@ export class Bus {
       } catch (error) {
         this.health.failed('channel', error, failures);
         if (!isTransient(error)) break;
-        await sleep(reconnectDelayMs(failures), this.database.signal);
+        await sleep(retryDelayMs(error, failures), this.database.signal);
       }
     }
     this.#connecting = false;

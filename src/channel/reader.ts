@@ -1,10 +1,10 @@
 import type { Collection, Db } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { Shared, sleep, within } from '../base/async';
-import { reconnectDelayMs } from '../base/backoff';
 import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
+import { retryDelayMs } from '../database/retry-delay';
 import { type Attempt, AWAIT_MS, type Feed, type Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
@@ -70,7 +70,7 @@ export class Reader {
         failures = lasted ? 1 : failures + 1;
         this.source.forget();
         this.sink.failed?.(error, failures);
-        await this.#pause(reconnectDelayMs(failures), !isClientClosed(error));
+        await this.#pause(retryDelayMs(error, failures), !isClientClosed(error));
       }
     }
   }
@@ -144,7 +144,15 @@ function attemptOn(
   collection: Collection,
   rest: Pick<Attempt, 'epoch' | 'signal' | 'reply'>,
 ): Attempt {
-  return { db, collection, ObjectId, replicated: kind !== 'standalone', awaitMs: awaitMsFor(db), ...rest };
+  return {
+    db,
+    collection,
+    ObjectId,
+    replicated: kind !== 'standalone',
+    routed: kind === 'sharded',
+    awaitMs: awaitMsFor(db),
+    ...rest,
+  };
 }
 
 function awaitMsFor({ client }: Db): number {

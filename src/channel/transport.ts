@@ -39,6 +39,8 @@ export interface Attempt {
   collection: Collection;
   ObjectId: typeof ObjectId;
   replicated: boolean;
+  /** Behind a router any two commands may reach different members, and `epoch` does not rise. */
+  routed: boolean;
   epoch: number;
   /** How long the server should hold a read open when there is nothing new. A new document ends the wait at once. */
   awaitMs: number;
@@ -57,7 +59,7 @@ export interface Follower {
   /** How far it has come. There is none before the start, and for a moment after a gap. */
   readonly position: Position | undefined;
   /** The ids that it has passed last, oldest first, if another member may store those documents in another order. */
-  readonly passedIds?: readonly string[];
+  readonly passedIds?: readonly string[] | undefined;
 }
 
 /** As much of a follower as it takes to keep reading. */

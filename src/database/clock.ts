@@ -4,6 +4,11 @@ import { performance } from '../base/timers';
 const MAX_AGE_MS = 10_000;
 const GOOD_ROUND_TRIP_MS = 3;
 const MAX_SAMPLES = 3;
+/** The driver picks a router at random, so the first look takes more samples. */
+const FIRST_ROUTED_SAMPLES = 8;
+/** About five minutes' worth. */
+const MAX_ROUTED_SAMPLES = 90;
+const MAX_ROUTED_AGE_MS = 300_000;
 
 /** The database's time was between `performance.now() + low` and `performance.now() + high`. */
 interface Offset {
@@ -15,9 +20,11 @@ interface Offset {
 /** The database's clock, carried forward on this process's monotonic one. The process's own date is never read. */
 export class Clock {
   #offset: Offset | undefined;
+  /** Recent samples, where each may come from another router's clock. */
+  #routed: Offset[] = [];
   readonly #sample = new Shared(async () => (this.#offset = await this.#measure()));
 
-  constructor(private readonly askTime: () => Promise<Date>) {}
+  constructor(private readonly askTime: () => Promise<{ time: Date; routed: boolean }>) {}
 
   /** Must have resolved once before the time is read. It asks the database only when the last answer is old. */
   async sync(): Promise<void> {
@@ -46,15 +53,29 @@ export class Clock {
   }
 
   async #measure(): Promise<Offset> {
-    let best: Offset | undefined;
-    for (let samples = 0; samples < MAX_SAMPLES; samples++) {
+    const samples: Offset[] = [];
+    for (;;) {
       const asked = performance.now();
-      const time = (await this.askTime()).getTime();
+      const { time, routed } = await this.askTime();
       const takenAt = performance.now();
-      const offset = { low: time - takenAt, high: time + 1 - asked, takenAt };
-      if (!best || offset.high - offset.low < best.high - best.low) best = offset;
-      if (takenAt - asked <= GOOD_ROUND_TRIP_MS) break;
+      samples.push({ low: time.getTime() - takenAt, high: time.getTime() + 1 - asked, takenAt });
+      if (routed) {
+        if (samples.length >= (this.#offset ? MAX_SAMPLES : FIRST_ROUTED_SAMPLES)) return this.#hull(samples, takenAt);
+      } else if (samples.length >= MAX_SAMPLES || takenAt - asked <= GOOD_ROUND_TRIP_MS) {
+        return samples.reduce((best, each) => (widthOf(each) < widthOf(best) ? each : best));
+      }
     }
-    return best!;
   }
+
+  /** Spans all the routers' clocks. A slow sample that overlaps a quicker one shows no other clock, and is left out. */
+  #hull(samples: Offset[], takenAt: number): Offset {
+    const recent = this.#routed.filter((each) => takenAt - each.takenAt < MAX_ROUTED_AGE_MS);
+    const all = (this.#routed = [...recent, ...samples].slice(-MAX_ROUTED_SAMPLES));
+    const best = all.filter((a) => !all.some((b) => widthOf(b) < widthOf(a) && b.low <= a.high && a.low <= b.high));
+    return { low: Math.min(...best.map(({ low }) => low)), high: Math.max(...best.map(({ high }) => high)), takenAt };
+  }
+}
+
+function widthOf({ low, high }: Offset): number {
+  return high - low;
 }

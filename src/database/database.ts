@@ -1,12 +1,12 @@
 import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { settleWithin, Shared, sleep, within } from '../base/async';
-import { reconnectDelayMs } from '../base/backoff';
 import { closed, toError } from '../base/errors';
 import { performance } from '../base/timers';
 import { Clock } from './clock';
 import { type Connection, connectionFor } from './connection';
-import { explain, isServerMissing, isTransient, transient } from './driver-errors';
+import { explain, explainRefusal, isServerMissing, isTransient, transient } from './driver-errors';
 import { findLiveConnection } from './live-connection';
+import { retryDelayMs } from './retry-delay';
 import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
@@ -33,6 +33,7 @@ export const READ_OPTIONS = {
 
 export interface Server {
   db: Db;
+  /** Behind a load balancer there are routers too, so that counts as sharded. */
   kind: 'standalone' | 'replica-set' | 'sharded';
   wireVersion: number;
   strictApi: boolean;
@@ -50,8 +51,11 @@ interface Hello {
 
 /** The application's database: reaching it, its clock, and noticing when another server takes over. */
 export class Database {
-  readonly clock = new Clock(async () => (await this.#hello((await this.server()).db)).localTime);
-  /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. */
+  readonly clock = new Clock(async () => {
+    const { db, kind } = await this.server();
+    return { time: (await this.#hello(db)).localTime, routed: kind === 'sharded' };
+  });
+  /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. Routers hide that. */
   epoch = 0;
 
   readonly #connection: Connection;
@@ -110,10 +114,10 @@ export class Database {
       try {
         return await this.reply(operation(), Math.max(1000, Math.min(leftMs, REPLY_DEADLINE_MS * 2 ** (failures - 1))));
       } catch (error) {
-        if (!isTransient(error)) throw error;
+        if (!isTransient(error)) throw explainRefusal(error);
         onFailure?.(error);
         if (isServerMissing(error) || performance.now() - started >= GIVE_UP_MS) throw explain(error);
-        await Promise.all([sleep(reconnectDelayMs(failures), this.signal), this.probed()]);
+        await Promise.all([sleep(retryDelayMs(error, failures), this.signal), this.probed()]);
       }
     }
   }
@@ -126,7 +130,7 @@ export class Database {
   }
 
   async #connect(): Promise<Server> {
-    const db = await this.#connection.db(this.signal);
+    const db = withoutTimeout(await this.#connection.db(this.signal));
     this.signal.throwIfAborted();
     this.#client = db.client;
     this.#unwatch ??= watchPrimary(db.client, () => {
@@ -138,7 +142,12 @@ export class Database {
     const sampleId: unknown = hello.topologyVersion?.processId ?? db.options?.pkFactory?.createPk();
     return {
       db,
-      kind: hello.msg === 'isdbgrid' ? 'sharded' : hello.setName ? 'replica-set' : 'standalone',
+      kind:
+        hello.msg === 'isdbgrid' || db.client.options.loadBalanced
+          ? 'sharded'
+          : hello.setName
+            ? 'replica-set'
+            : 'standalone',
       wireVersion: hello.maxWireVersion,
       strictApi: db.client.options.serverApi?.strict === true,
       ObjectId: (sampleId as ObjectId).constructor as typeof ObjectId,
@@ -156,6 +165,16 @@ export class Database {
     // gives the same error, but only once, and must stay closed.
     return this.reply(askUnlessStuck(() => askUnlessStuck(() => db.client.connect().then(ask))));
   }
+}
+
+/**
+ * Our operations have deadlines of their own. Under a client's `timeoutMS` the driver would cut waiting cursors short,
+ * replace our `maxTimeMS`, and refuse a bulk write inside `withTransaction`.
+ */
+function withoutTimeout(db: Db): Db {
+  if (db.options?.timeoutMS == null) return db;
+  const options = { ...db.options, timeoutMS: undefined };
+  return db.client.db(db.databaseName, options);
 }
 
 export function collectionOf<T extends Document = Document>(db: Db, name: string): Collection<T> {

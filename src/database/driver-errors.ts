@@ -1,28 +1,32 @@
-// Errors are told apart by name and code, never by class: a Db may come from another copy of the driver.
+// Errors are told apart by name, code and label, never by class: a Db may come from another copy of the driver.
 import { MongodbEventsError, toError } from '../base/errors';
+import {
+  NETWORK_CODES,
+  OVERLOAD_CODES,
+  OVERLOAD_LABEL,
+  TRANSIENT_CODES,
+  TRANSIENT_LABELS,
+  UNSUPPORTED_CODES,
+} from './error-categories';
 
 export const Code = {
+  Unauthorized: 13,
+  Overflow: 15,
   NamespaceNotFound: 26,
   CursorNotFound: 43,
   NamespaceExists: 48,
   MaxTimeMSExpired: 50,
   CappedPositionLost: 136,
-  QueryPlanKilled: 175,
   CursorKilled: 237,
   ChangeStreamFatalError: 280,
   ChangeStreamHistoryLost: 286,
-  CollectionUUIDMismatch: 361,
   DuplicateKey: 11000,
   Interrupted: 11601,
 } as const;
 
-/** The network, a shutdown, an election or a conflict with a concurrent change to the collection. */
-const TRANSIENT_CODES = new Set<unknown>([
-  ...[6, 7, 89, 91, 112, 134, 189, 262, 276, 9001, 10107, 11600, 11602, 13435, 13436],
-  Code.QueryPlanKilled,
-  Code.CollectionUUIDMismatch,
-]);
-const TRANSIENT_NAMES = /Network|PoolCleared|ServerSelection|WaitQueueTimeout|ServerClosed|TopologyClosed|^Transient$/;
+const TRANSIENT_NAMES =
+  /Network|PoolCleared|ServerSelection|WaitQueueTimeout|OperationTimeout|ServerClosed|TopologyClosed|^Transient$/;
+const TOO_DEEP = /nest(ed|ing)/;
 
 export function codeOf(error: unknown): unknown {
   // A client with `promoteValues: false` gives an Int32.
@@ -37,7 +41,44 @@ export function transient(message: string): Error {
 export function isTransient(error: unknown): boolean {
   // The driver sometimes lets a socket's own error through.
   const isSocketError = /^(E[A-Z]+|ERR_(STREAM|SOCKET)_.*)$/.test(String(codeOf(error)));
-  return isSocketError || TRANSIENT_CODES.has(codeOf(error)) || TRANSIENT_NAMES.test(nameOf(error));
+  return (
+    isSocketError ||
+    TRANSIENT_CODES.has(codeOf(error)) ||
+    TRANSIENT_NAMES.test(nameOf(error)) ||
+    hasTransientLabel(error)
+  );
+}
+
+function hasTransientLabel(error: unknown): boolean {
+  const labels = labelsOf(error);
+  // The driver also resets its pool when a handshake is refused, as for a wrong password.
+  if (labels.includes('ResetPool') && !labels.includes('HandshakeError')) return true;
+  return TRANSIENT_LABELS.some((label) => labels.includes(label));
+}
+
+function labelsOf(error: unknown): string[] {
+  type Labelled = { errorLabels?: string[]; errorResponse?: Labelled } | undefined;
+  return [(error as Labelled)?.errorLabels ?? [], (error as Labelled)?.errorResponse?.errorLabels ?? []].flat();
+}
+
+export function isOverloaded(error: unknown): boolean {
+  return OVERLOAD_CODES.has(codeOf(error)) || labelsOf(error).includes(OVERLOAD_LABEL);
+}
+
+/** The server has said how the command ended. A router that has lost its connection to a shard does not know. */
+export function isAnswer(error: unknown): boolean {
+  return typeof codeOf(error) === 'number' && !NETWORK_CODES.has(codeOf(error));
+}
+
+/** The server lacks something that the command asks for. Services differ in the code, but tend to name the `feature`. */
+export function isUnsupported(error: unknown, feature: RegExp): boolean {
+  if (!isAnswer(error) || isTransient(error) || codeOf(error) === Code.Unauthorized) return false;
+  return UNSUPPORTED_CODES.has(codeOf(error)) || feature.test(toError(error).message);
+}
+
+/** The error for a failure that a reply reports for one of its writes, or for its write concern. */
+export function serverError({ code, errmsg }: { code: number; errmsg?: string }, errorLabels?: string[]): Error {
+  return Object.assign(new Error(errmsg), { name: 'MongoServerError', code, errorLabels });
 }
 
 /** A bulk write wraps whatever stopped it, a lost connection too. */
@@ -56,15 +97,32 @@ export function isClientClosed(error: unknown): boolean {
   return /^Mongo(NotConnected|ClientClosed|ExpiredSession)Error$/.test(nameOf(error));
 }
 
-/** Turns a transient failure that lasted too long into an error for the user. Others stay as they are. */
+/** Turns a transient failure that lasted too long into an error for the user. Others stay the server's. */
 export function explain(error: unknown): Error {
-  if (!isTransient(error)) return toError(error);
+  if (!isTransient(error)) return explainRefusal(error);
+  if (isOverloaded(error) && isAnswer(error)) {
+    const message = `MongoDB is overloaded (${toError(error).message}). Send it less, or give it more capacity.`;
+    return new MongodbEventsError('TIMEOUT', message, { cause: error });
+  }
   return new MongodbEventsError(
     'TIMEOUT',
     `MongoDB is not reachable (${hideCredentials(toError(error).message)}). ` +
       'Check that it is running, and that the address in uri, MONGODB_URI or connectionDb is right.',
     { cause: error },
   );
+}
+
+/** The server's own words for a document that is too deep name neither the payload nor a fix. */
+export function explainRefusal(error: unknown): Error {
+  if (!isTooDeep(error)) return toError(error);
+  const errmsg =
+    'The payload is nested more deeply than this server allows. Flatten it, or give MongodbPubSub a serializer that ' +
+    'makes text of it.';
+  return Object.assign(serverError({ code: Code.Overflow, errmsg }), { cause: error });
+}
+
+function isTooDeep(error: unknown): boolean {
+  return codeOf(error) === Code.Overflow && TOO_DEEP.test(toError(error).message);
 }
 
 function hideCredentials(text: string): string {
@@ -76,7 +134,10 @@ export function isCursorLost(error: unknown): boolean {
   return [Code.CursorNotFound, Code.CursorKilled, Code.Interrupted].includes(codeOf(error) as never);
 }
 
-/** The driver refuses a whole command for one value, such as an ObjectId of another major version of itself. */
+/**
+ * One value has failed a command that others may share. The driver refuses an ObjectId of another major version of
+ * itself, and a server a document that is too deep. In that case the others may have been written.
+ */
 export function isBsonError(error: unknown): boolean {
-  return nameOf(error).startsWith('BSON');
+  return nameOf(error).startsWith('BSON') || isTooDeep(error);
 }

@@ -2,7 +2,7 @@ import type { Document } from 'mongodb';
 import { sleep } from '../base/async';
 import { toError } from '../base/errors';
 import type { Database } from '../database/database';
-import { Code, codeOf, isServerMissing, transient } from '../database/driver-errors';
+import { Code, codeOf, isAnswer, isServerMissing, transient } from '../database/driver-errors';
 
 /** Twice this is less than the wait for a reply, so a try that got none is over before the next begins. */
 const FIRST_WINDOW_MS = 2000;
@@ -36,7 +36,7 @@ export async function writeInTime<T>(database: Database, write: (deadline: Deadl
       unanswered.delete(attempt);
       return written;
     } catch (error) {
-      if (typeof codeOf(error) === 'number' || isServerMissing(error)) unanswered.delete(attempt);
+      if (isAnswer(error) || isServerMissing(error)) unanswered.delete(attempt);
       if (codeOf(error) !== Code.MaxTimeMSExpired && !toError(error).message.includes(LATE)) throw error;
       // The link may be slow for a write of this size.
       windowMs *= 2;

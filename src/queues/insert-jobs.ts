@@ -1,5 +1,5 @@
 import type { ClientSession, Collection } from 'mongodb';
-import { Code, codeOf } from '../database/driver-errors';
+import { Code, codeOf, serverError } from '../database/driver-errors';
 import type { JobDocument } from './job-document';
 
 /** Safe to repeat. `existing` gains, for each job whose key is taken, the id of the job that has it. */
@@ -15,8 +15,13 @@ export async function insertOnce(
       await jobs.insertMany(rest, { ordered: false, ...durable });
       return;
     } catch (error) {
-      const failures = [(error as { writeErrors?: { index: number; code: number }[] }).writeErrors ?? []].flat();
-      if (codeOf(error) !== Code.DuplicateKey || failures.some(({ code }) => code !== Code.DuplicateKey)) throw error;
+      const failures = [
+        (error as { writeErrors?: { index: number; code: number; errmsg: string }[] }).writeErrors ?? [],
+      ].flat();
+      if (codeOf(error) !== Code.DuplicateKey) throw error;
+      // The error has the code of the first failure only.
+      const other = failures.find(({ code }) => code !== Code.DuplicateKey);
+      if (other) throw serverError(other);
       // Without a key, the duplicate is our own earlier try.
       const keyed = failures.map(({ index }) => rest[index]!).filter(({ key }) => key !== undefined);
       rest = await withoutStored(jobs, keyed, existing);

@@ -13,8 +13,12 @@ import {
   nextEvent,
   open,
   range,
+  record,
+  REPLICA_SET,
+  STANDALONE,
   take,
   TRANSPORTS,
+  until,
   uriOf,
 } from '../support/harness';
 
@@ -71,6 +75,56 @@ describe.each(TRANSPORTS)('the $transport transport', ({ transport, uri }) => {
 
       expect(numbers).toEqual(range(3));
     });
+  });
+});
+
+// Mongoose 8 has driver 6.20. The latest releases of drivers 6 and 7 ignore the option.
+describe('a client with timeoutMS', () => {
+  const Client: any = mongoose.mongo.MongoClient;
+  const connect = (uri: string, timeoutMS: number) =>
+    closeLater(new Client(uriOf(uri, freshDb(uri)), { timeoutMS, monitorCommands: true })).db();
+
+  it.each(TRANSPORTS)('delivers on the $transport transport, also after a wait', async ({ transport, uri }) => {
+    const db = connect(uri, 1000);
+    const pubsub = open(db, { transport });
+    const replies = record(db.client, 'commandSucceeded');
+    const iterator = pubsub.asyncIterator('t');
+    await pubsub.ready();
+    await until(() => replies.some(({ reply }) => reply.cursor?.nextBatch?.length === 0));
+    await pubsub.publish('t', 1);
+
+    expect(await next(iterator)).toBe(1);
+    expect(pubsub.stats().reconnects).toBe(0);
+  });
+
+  it('commits messages, schedules and jobs in withTransaction', async () => {
+    const db = connect(REPLICA_SET, 20_000);
+    const pubsub = open(db, { transport: 'change-stream' });
+    const [queues, scheduler] = [new WorkQueues({ pubsub }), new Scheduler({ pubsub })];
+    const iterator = pubsub.asyncIterator('t');
+    await Promise.all([scheduler.start(), queues.bind('q', 'job'), pubsub.ready()]);
+    queues.work('q', ({ payload }) => pubsub.publish('t', payload));
+    await db.client.withSession((session: any) =>
+      session.withTransaction(async () => {
+        await pubsub.publish('t', 'message', { session, key: 'k' });
+        await scheduler.schedule({ topic: 't', payload: 'schedule' }, { session });
+        await queues.publish('job', 'job', { session, key: 'k' });
+      }),
+    );
+
+    expect((await take(iterator, 3)).sort()).toEqual(['job', 'message', 'schedule']);
+  });
+
+  it('reads a source that takes longer than that', async () => {
+    const db = connect(STANDALONE, 500);
+    const pubsub = open(db);
+    const scheduler = new Scheduler({ pubsub });
+    const iterator = pubsub.asyncIterator('t');
+    await db.collection('things').insertOne({ n: 1 }, { timeoutMS: 20_000 });
+    await scheduler.start();
+    await scheduler.schedule({ topic: 't', source: { collection: 'things', query: { $where: 'sleep(700) || true' } } });
+
+    expect((await next(iterator)).documents).toHaveLength(1);
   });
 });
 

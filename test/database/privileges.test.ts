@@ -9,7 +9,7 @@ it('works with the privileges that the docs name, and says so when one is missin
   const auth = (username: string) => ({ auth: { username, password: 'secret' }, authSource: 'admin' });
   const root = new MongoClient(server.uri, auth('root'));
   const on = (collection: string, actions: string[]) => ({ resource: { db: 'app', collection }, actions });
-  const roles = { publisher: ['insert', 'find'], subscriber: ['find', 'collStats'] };
+  const roles = { publisher: ['insert', 'find'], subscriber: ['find'] };
   for (const [name, actions] of Object.entries(roles)) {
     await root
       .db('admin')
