@@ -19,6 +19,8 @@ export interface Unread {
   /** How many documents follow the anchor. */
   distance: number;
   rolledBack: string[];
+  /** Whether none of the remembered documents is stored. */
+  forgotten?: boolean;
 }
 
 const LOST: Unread = { gap: true, rows: [], distance: 0, rolledBack: [] };
@@ -62,7 +64,7 @@ export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Pr
   const oldestFound = seen.ids.findIndex((id) => found.has(id));
   const rolledBack = seen.ids.slice(oldestFound + 1).filter((id) => !found.has(id));
   // A rollback of everything remembered leaves documents that were read long ago. They must not be read again.
-  if (oldestFound < 0) return { ...LOST, ...older, rolledBack };
+  if (oldestFound < 0) return { ...LOST, ...older, rolledBack, forgotten: true };
 
   const result = tally.result();
   const safeRun = attempt.replicated && oldestFound > 0 && result.rows.length > 0 ? MAX_DISPLACEMENT : 1;

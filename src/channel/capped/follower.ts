@@ -13,6 +13,7 @@ import {
   type Start,
 } from '../transport';
 import { findUnreadOnNewServer, findUnreadOnSameServer, type Unread } from './find-unread';
+import { endsAlike, hasSkipped } from './hidden-election';
 import { recordIdOf, type Row, scanRows } from './scan';
 import { SeenIds } from './seen-ids';
 
@@ -45,14 +46,8 @@ export class CappedFollower implements Follower {
     const { from } = this;
     this.#epoch = attempt.epoch;
     if (from === 'earliest') return this.#startAtOldest(attempt);
-    const rows: Row[] = [];
-    const exhausted = await scanRows(attempt, (row) => {
-      if (from === 'now' || rows.length > 0 || row.id === from.id) rows.push(row);
-      return rows.length < START_MEMORY;
-    });
-    this.#last = rows[0] ?? (from === 'now' ? 'oldest' : 'lost');
-    this.#seen.partial = !exhausted;
-    for (const { id } of rows.reverse()) this.#seen.add(id);
+    this.#last =
+      (await this.#remember(attempt, from === 'now' ? undefined : from.id)) ?? (from === 'now' ? 'oldest' : 'lost');
   }
 
   get position(): Position | undefined {
@@ -73,6 +68,8 @@ export class CappedFollower implements Follower {
       if (unread.rolledBack.length > 0) sink.rolledBack?.(unread.rolledBack);
       if (unread.gap) {
         if (!unread.anchor) await this.#startAtOldest(attempt);
+        // Nothing that is remembered is left, and the next search would take all before the anchor for unread.
+        else if (unread.forgotten && !(await this.#remember(attempt, unread.anchor.id))) continue;
         sink.gap();
       }
       // Fetching by id makes progress even while a busy collection keeps the tailable cursor from opening.
@@ -86,6 +83,17 @@ export class CappedFollower implements Follower {
         if (codeOf(error) !== Code.CappedPositionLost) throw error;
       }
     }
+  }
+
+  /** Counts a document, by default the newest, and those before it as passed. Returns it, if it is stored. */
+  async #remember(attempt: Attempt, id: string | undefined): Promise<Row | undefined> {
+    const rows: Row[] = [];
+    const exhausted = await scanRows(attempt, (row) => {
+      if (id === undefined || rows.length > 0 || row.id === id) rows.push(row);
+      return rows.length < START_MEMORY;
+    });
+    if (rows.length > 0) this.#seen.restart(rows.map((row) => row.id).reverse(), !exhausted);
+    return rows[0];
   }
 
   async #startAtOldest(attempt: Attempt): Promise<void> {
@@ -105,7 +113,7 @@ export class CappedFollower implements Follower {
   async #findUnread(attempt: Attempt): Promise<Unread> {
     const position = this.#last;
     if (typeof position === 'string') return { gap: position === 'lost', rows: [], distance: 0, rolledBack: [] };
-    return this.#epoch === attempt.epoch
+    return this.#epoch === attempt.epoch && !attempt.routed
       ? findUnreadOnSameServer(attempt, this.#seen, position._id, position.id)
       : findUnreadOnNewServer(attempt, this.#seen);
   }
@@ -129,7 +137,7 @@ export class CappedFollower implements Follower {
     return true;
   }
 
-  /** Returns only if the cursor opened beyond the anchor. */
+  /** Returns only if the cursor opened beyond the anchor, or seems to be on another member than the primary. */
   async #tail(attempt: Attempt, unread: Unread, sink: Sink, listening: () => void): Promise<void> {
     const { collection } = attempt;
     let { anchor } = unread;
@@ -148,6 +156,8 @@ export class CappedFollower implements Follower {
       },
     );
     let read: Promise<Document | null> | undefined;
+    let recordId = 0;
+    let doubted = false;
     try {
       if (!anchor) listening();
       for (;;) {
@@ -158,10 +168,12 @@ export class CappedFollower implements Follower {
           if (!(documents as Document[]).some(({ _id }) => idText(_id) === this.#horizon!.id)) sink.gap();
         }
         for (const document of documents) {
+          if (attempt.routed) recordId = recordIdOf(document);
           if (!anchor) {
             const delivery = this.#pass(attempt, document, sink);
             if (delivery) await delivery;
           } else if (idText(document._id) === anchor.id) {
+            if (attempt.routed && (await hasSkipped(attempt, this.#seen, recordId))) return;
             anchor = undefined;
             this.#margin = FIRST_MARGIN;
             listening();
@@ -171,6 +183,9 @@ export class CappedFollower implements Follower {
         }
         if (!first && cursor.closed) throw transient('the server closed the cursor');
         if (!first && anchor) return this.#widenMargin();
+        // A write may have come just after the wait. Then the next read brings it.
+        if (!first && doubted) return;
+        doubted = !first && attempt.routed && !(await endsAlike(attempt, this.#seen, recordId));
       }
     } finally {
       release(cursor, cursor.id ? undefined : read);

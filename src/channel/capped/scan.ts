@@ -20,8 +20,13 @@ export function recordIdOf(document: Document): number {
 }
 
 /** Visits rows from the newest backwards until `visit` returns false. Returns whether it ran out of rows instead. */
-export function scanRows(attempt: Attempt, visit: (row: Row) => boolean): Promise<boolean> {
-  const options = { projection: { bytes: { $bsonSize: '$$ROOT' } }, showRecordId: true, batchSize: 1100 };
+export function scanRows(attempt: Attempt, visit: (row: Row) => boolean, limit?: number): Promise<boolean> {
+  const options = {
+    projection: { bytes: { $bsonSize: '$$ROOT' } },
+    showRecordId: true,
+    batchSize: 1100,
+    ...(limit && { limit }),
+  };
   return scanBackwards(attempt, options, (row) =>
     visit({ id: idText(row._id), _id: row._id as ObjectId, bytes: row.bytes as number, recordId: recordIdOf(row) }),
   );

@@ -4,7 +4,9 @@ const FLOOR = 64;
 /** The ids of the latest documents that a reader has passed, oldest first. */
 export class SeenIds {
   #order: string[] = [];
-  readonly #ids = new Set<string>();
+  #ids = new Set<string>();
+  /** Documents that were passed and then rolled back all together. Their writers may store them again. */
+  #undone = new Set<string>();
   /** Whether older documents were passed too, which are not remembered. */
   partial = false;
 
@@ -13,7 +15,7 @@ export class SeenIds {
   }
 
   has(id: string): boolean {
-    return this.#ids.has(id);
+    return this.#ids.has(id) || this.#undone.has(id);
   }
 
   /** Returns false if the id is known already. */
@@ -24,7 +26,15 @@ export class SeenIds {
       for (const old of this.#order.splice(0, KEEP)) this.#ids.delete(old);
       this.partial = true;
     }
-    return true;
+    return this.#undone.size === 0 || !this.#undone.delete(id);
+  }
+
+  /** Starts again from these ids, which the server holds, in place of those that it has lost. */
+  restart(ids: string[], partial: boolean): void {
+    this.#undone = this.#ids;
+    this.#order = ids;
+    this.#ids = new Set(ids);
+    this.partial = partial;
   }
 
   /** Ids at the edge of memory. A search that went further back would take passed documents for new ones. */
