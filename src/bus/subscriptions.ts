@@ -2,6 +2,7 @@ import { deferred } from '../base/async';
 import { MongodbEventsError, toError } from '../base/errors';
 import type { Channel } from '../channel/channel';
 import { isResetMarker } from '../channel/format';
+import { LiveFollower } from '../channel/live-follower';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
 import { RolledBackKeys } from '../channel/rolled-back-keys';
@@ -36,7 +37,7 @@ export class Subscriptions {
     private readonly health: Health,
   ) {
     this.dispatcher = new Dispatcher(health.error);
-    const follower = channel.transport.follow('now');
+    const follower = new LiveFollower(channel);
     this.places = new Places(channel, follower);
     this.#replays = new Replays(channel, follower);
     this.#reader = new Reader(

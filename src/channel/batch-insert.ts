@@ -1,7 +1,8 @@
 import type { ClientSession, Document, ObjectId } from 'mongodb';
-import { Code } from '../database/driver-errors';
+import { Code, explainRefusal, serverError } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import type { Channel, OpenChannel } from './channel';
+import { noSessions } from './choose-transport';
 import { type Envelope, type OutgoingMessage, packedDocument, singleDocument } from './format';
 
 export interface Outgoing extends OutgoingMessage {
@@ -9,6 +10,8 @@ export interface Outgoing extends OutgoingMessage {
   durable?: boolean;
   /** Asked before each try. The message is left out once it is not wanted. */
   permit?: { wanted(): boolean } | undefined;
+  /** It was stored before another message failed its batch, and is left out when each is tried alone. */
+  stored?: boolean;
 }
 
 /** The messages of one document. Its envelope, and so its `_id`, is the same in every try. */
@@ -22,23 +25,28 @@ interface Failure {
   code: number;
   errmsg: string;
   keyPattern?: Document;
+  errorLabels?: string[] | undefined;
 }
 
 /** One batch on its way into the channel. However often it is tried, each message is stored once. */
 export class BatchInsert {
   #slots: Slot[];
   #tries = 0;
+  readonly #messages: Outgoing[];
   readonly #pack: boolean;
   readonly #durable: boolean;
   readonly #keyed: boolean;
 
   constructor(channel: Channel, open: OpenChannel, messages: Outgoing[]) {
     const keys = new Set<string>();
-    const unique = messages.filter(({ key }) => key === undefined || (!keys.has(key) && keys.add(key)));
+    const unique = messages.filter(
+      ({ key, stored }) => !stored && (key === undefined || (!keys.has(key) && keys.add(key))),
+    );
+    this.#messages = unique;
     this.#pack = open.pack;
     this.#keyed = keys.size > 0;
     this.#durable = messages.some(({ durable }) => durable);
-    this.#slots = (open.pack ? [unique] : unique.map((message) => [message])).map((group) => ({
+    this.#slots = (open.pack && unique.length > 0 ? [unique] : unique.map((message) => [message])).map((group) => ({
       envelope: channel.envelope(open.server),
       messages: group,
     }));
@@ -56,7 +64,10 @@ export class BatchInsert {
       if (slots.length === 0) return;
       const failure = await this.#insert(open, slots);
       if (!failure || attempt !== this.#tries) return;
-      if (failure.code !== Code.DuplicateKey) throw serverError(failure);
+      if (failure.code !== Code.DuplicateKey) {
+        this.#markStoredBefore(slots.slice(failure.index));
+        throw serverError(failure, failure.errorLabels);
+      }
       const isOwnId = failure.keyPattern ? '_id' in failure.keyPattern : failure.errmsg.includes('index: _id_ ');
       this.#slots = slots.slice(failure.index + (isOwnId ? 1 : 0));
       if (isOwnId) continue;
@@ -72,11 +83,16 @@ export class BatchInsert {
 
   /** One try inside the caller's session. A duplicate key would abort its transaction, so keys are looked up first. */
   async attemptIn(session: ClientSession, open: OpenChannel): Promise<void> {
+    if (open.transport === 'capped') throw noSessions();
     if (this.#keyed) {
       await open.keyIndex.get();
       await this.#dropStoredKeys(open, session);
     }
-    for (const slot of this.#slots) await open.collection.insertOne(this.#document(slot), { session });
+    for (const slot of this.#slots) {
+      await open.collection.insertOne(this.#document(slot), { session }).catch((error: unknown) => {
+        throw explainRefusal(error);
+      });
+    }
   }
 
   // The plain command, because insertMany cannot carry the guard.
@@ -85,10 +101,17 @@ export class BatchInsert {
     // Without an acknowledgement there would be no way to keep order, or to know of a failure.
     const writeConcern = this.#durable ? { w: 'majority' } : db.writeConcern && { w: w === 0 ? 1 : w, j, wtimeout };
     const documents = slots.map((slot) => this.#document(slot));
-    const command = { insert: collection.collectionName, documents, writeConcern, ...guard };
-    const reply = await db.command(command, { ignoreUndefined: true });
-    if (reply.writeConcernError) throw serverError(reply.writeConcernError as Failure);
-    return (reply.writeErrors as Failure[] | undefined)?.[0];
+    const command = { insert: collection.collectionName, documents, writeConcern };
+    const reply = await guard.run(command, { ignoreUndefined: true });
+    const errorLabels = reply.errorLabels as string[] | undefined;
+    if (reply.writeConcernError) throw serverError(reply.writeConcernError as Failure, errorLabels);
+    const failure = (reply.writeErrors as Failure[] | undefined)?.[0];
+    return failure && { ...failure, errorLabels };
+  }
+
+  #markStoredBefore(rest: Slot[]): void {
+    const unwritten = new Set(rest.flatMap(({ messages }) => messages));
+    for (const message of this.#messages) if (!unwritten.has(message)) message.stored = true;
   }
 
   #document({ envelope, messages }: Slot): Document {
@@ -119,8 +142,4 @@ export class BatchInsert {
       .map(({ envelope, messages }) => ({ envelope, messages: messages.filter(test) }))
       .filter(({ messages }) => messages.length > 0);
   }
-}
-
-function serverError({ code, errmsg }: Failure): Error {
-  return Object.assign(new Error(errmsg), { name: 'MongoServerError', code });
 }

@@ -1,28 +1,40 @@
 import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
-import { invalid, MongodbEventsError, newerFormat } from '../base/errors';
+import { toError } from '../base/errors';
 import { MIB } from '../base/heap';
 import { collectionOf, type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
-import { Code, codeOf, transient } from '../database/driver-errors';
+import { Code, codeOf, isTransient, isUnsupported, transient } from '../database/driver-errors';
 import { cappedTransport } from './capped/transport';
 import { streamTransport } from './change-stream/transport';
+import {
+  noCappedCollections,
+  type StoredOptions,
+  type TransportName,
+  transportOf,
+  transportsFor,
+  VALIDATOR,
+  versionOf,
+} from './choose-transport';
 import { type Envelope, FORMAT_VERSION } from './format';
+import { Guard } from './guard';
 import type { Source } from './reader';
 import type { Transport } from './transport';
 
 const DEFAULT_SIZE = 64 * MIB;
 export const DEFAULT_RETENTION_MS = 60 * 60 * 1000;
-const MARK = 'graphql-mongodb-events channel v';
 /** MongoDB 6.0. */
 const WIRE_VERSION_WITH_UUID_GUARD = 17;
 const SET_UP_DEADLINE_MS = 20_000;
-
-export type TransportName = 'capped' | 'change-stream';
+/** A complaint about the size alone is not one of these. */
+const NO_CAPPED = /^(?=.*capped).*(support|implement)/i;
 
 export interface ChannelSettings {
   name: string;
-  transport: TransportName;
+  /** Without it, an existing collection decides, and a new one is capped where that works. */
+  transport?: TransportName | undefined;
+  /** A channel whose transport this one takes, if it has to be made. */
+  like?: Channel | undefined;
   size?: number | undefined;
   max?: number | undefined;
   retentionMs?: number | undefined;
@@ -34,26 +46,20 @@ export interface ChannelSettings {
 export interface OpenChannel {
   server: Server;
   collection: Collection;
+  transport: TransportName;
   /** In bytes and in documents; `Infinity` where there is no cap. */
   size: number;
   max: number;
   pack: boolean;
-  /** Fields that make a command fail if the collection was dropped. It would otherwise come back uncapped. */
-  guard: Document;
+  guard: Guard;
   /** The unique index on keys, which is made when it is first needed. */
   keyIndex: Shared<Document>;
 }
 
-interface StoredOptions {
-  capped?: boolean;
-  size?: number;
-  max?: number;
-  validator?: { $comment?: unknown };
-}
-
 /** The collection that holds the messages: creating it, checking it and emptying it. */
 export class Channel implements Source {
-  readonly transport: Transport;
+  /** Once it is known it stays, because the readers' positions are of that kind. */
+  transportName: TransportName | undefined;
   /** The database's name and the collection's. It is known once the channel has been open. */
   namespace = '';
   readonly #open = new Shared(() => this.#setUp());
@@ -63,7 +69,12 @@ export class Channel implements Source {
     readonly settings: ChannelSettings,
     private readonly observer: { warn(message: string): void; opened(): void },
   ) {
-    this.transport = settings.transport === 'capped' ? cappedTransport : streamTransport;
+    this.transportName = settings.transport;
+  }
+
+  /** The channel must have been open. */
+  get transport(): Transport {
+    return this.transportName === 'capped' ? cappedTransport : streamTransport;
   }
 
   /** The open channel, if no failure has cast doubt on it. */
@@ -86,12 +97,12 @@ export class Channel implements Source {
   }
 
   async reset(): Promise<void> {
-    const { server, collection } = await this.database.retry(() => this.open());
-    if (this.settings.transport === 'capped') {
+    const { server, collection, transport } = await this.database.retry(() => this.open());
+    if (transport === 'capped') {
       const stored = (await this.#find(server))?.options as StoredOptions | undefined;
       // One rename replaces it. After a drop, another instance could make it first, with its own settings.
       const spare = `${this.settings.name}_${randomBytes(4).toString('hex')}`;
-      await this.#create(server, spare, stored);
+      await this.#create(server, spare, [transport], stored);
       await server.db.renameCollection(spare, this.settings.name, { dropTarget: true });
       this.forget();
       await this.database.retry(() => this.open());
@@ -105,28 +116,31 @@ export class Channel implements Source {
 
   async #setUp(): Promise<OpenChannel> {
     const server = await this.database.server();
-    this.#checkServer(server);
+    const possible = transportsFor(server, this.transportName);
     await this.database.clock.sync();
-    const { name, transport, pack } = this.settings;
+    const { name, pack } = this.settings;
     this.namespace = `${server.db.databaseName}.${name}`;
 
     let info = await this.#find(server);
     const created = !info;
     if (!info) {
-      await this.#create(server, name);
+      await this.#create(server, name, await this.#preferred(possible));
       info = await this.#find(server);
       if (!info) throw transient('the channel was dropped as it was created');
     }
     const options = (info.options ?? {}) as StoredOptions;
-    const isOurs = this.#checkCollection(options);
+    const transport = transportOf(name, options, possible, this.transportName !== undefined);
+    const isOurs = versionOf(options) !== undefined;
+    this.transportName = transport;
 
-    const canGuard = server.wireVersion >= WIRE_VERSION_WITH_UUID_GUARD && !server.strictApi && info.info?.uuid;
-    const guard = canGuard ? { collectionUUID: info.info?.uuid } : {};
+    const canGuard = server.wireVersion >= WIRE_VERSION_WITH_UUID_GUARD && !server.strictApi;
+    const guard = new Guard(server.db, canGuard ? info.info?.uuid : undefined);
     const keys = { key: { keys: 1 }, name: 'keys', unique: true, partialFilterExpression: { keys: { $exists: true } } };
     const max = options.max !== undefined && options.max > 0 && options.max < 2 ** 31 - 1 ? options.max : Infinity;
     const channel: OpenChannel = {
       server,
       collection: collectionOf(server.db, name),
+      transport,
       size: options.size ?? Infinity,
       max,
       pack: pack ?? (transport === 'change-stream' || (isOurs && max === Infinity)),
@@ -147,42 +161,15 @@ export class Channel implements Source {
     return channel;
   }
 
-  #checkServer({ kind, strictApi }: Server): void {
-    if (this.settings.transport === 'capped' && strictApi) {
-      throw new MongodbEventsError(
-        'UNSUPPORTED',
-        "The strict Stable API has no tailable cursors. Use transport: 'change-stream', or turn serverApi.strict off.",
-      );
+  async #preferred(possible: TransportName[]): Promise<TransportName[]> {
+    const { like } = this.settings;
+    if (!like) return possible;
+    if (!like.transportName) {
+      await like.open().catch((error: unknown) => {
+        if (isTransient(error)) throw error;
+      });
     }
-    if (this.settings.transport === 'change-stream' && kind === 'standalone') {
-      throw new MongodbEventsError(
-        'UNSUPPORTED',
-        "A standalone server has no change streams. Use transport: 'capped', or run MongoDB as a replica set.",
-      );
-    }
-  }
-
-  /** Returns whether this library created the collection. */
-  #checkCollection({ capped = false, validator }: StoredOptions): boolean {
-    const { name, transport } = this.settings;
-    const comment = validator?.$comment;
-    const version = typeof comment === 'string' && comment.startsWith(MARK) ? comment.slice(MARK.length) : undefined;
-    if (version !== undefined && version !== `${FORMAT_VERSION}`) throw newerFormat(`The channel "${name}"`, version);
-
-    if (transport === 'capped' && !capped) {
-      const fix = version ? "Use transport: 'change-stream'" : 'Drop it if nothing in it is needed';
-      throw invalid(`The collection "${name}" exists and is not capped. ${fix}, or choose another channelName.`);
-    }
-    if (transport === 'change-stream' && capped) {
-      throw invalid(`The collection "${name}" is capped. Use transport: 'capped', or choose another channelName.`);
-    }
-    if (transport === 'change-stream' && !version) {
-      // The TTL index would delete somebody's data.
-      throw invalid(
-        `The collection "${name}" exists and is not a channel. Drop it if nothing in it is needed, or choose another channelName.`,
-      );
-    }
-    return version !== undefined;
+    return like.transportName && possible.includes(like.transportName) ? [like.transportName] : possible;
   }
 
   async #find({ db }: Server): Promise<CollectionInfo | undefined> {
@@ -190,29 +177,35 @@ export class Channel implements Source {
     return (await this.database.reply(db.listCollections({ name: this.settings.name }, options).toArray()))[0];
   }
 
-  /** `previous` keeps a channel as it was over a reset, where the settings do not say otherwise. */
-  async #create({ db }: Server, name: string, previous?: StoredOptions): Promise<void> {
-    const { transport, size = previous?.size ?? DEFAULT_SIZE, max = previous?.max } = this.settings;
-    const validator = previous ? previous.validator : { $comment: MARK + FORMAT_VERSION };
-    const options = {
-      ...(validator && { validator }),
-      ...(transport === 'capped' && { capped: true, size, ...(max && { max }) }),
-    };
-    await this.database.reply(db.createCollection(name, options), SET_UP_DEADLINE_MS).catch((error: unknown) => {
-      if (codeOf(error) !== Code.NamespaceExists) throw error;
-    });
+  /**
+   * Makes it as the first of `transports` that the server accepts, unless it exists by then. `previous` keeps a channel
+   * as it was over a reset, where the settings do not say otherwise.
+   */
+  async #create(server: Server, name: string, transports: TransportName[], previous?: StoredOptions): Promise<void> {
+    const { size = previous?.size ?? DEFAULT_SIZE, max = previous?.max } = this.settings;
+    const capped = transports[0] === 'capped';
+    const validator = previous ? previous.validator : VALIDATOR;
+    const options = { ...(validator && { validator }), ...(capped && { capped, size, ...(max && { max }) }) };
+    try {
+      await this.database.reply(server.db.createCollection(name, options), SET_UP_DEADLINE_MS);
+    } catch (error) {
+      if (codeOf(error) === Code.NamespaceExists) return;
+      if (!capped || !isUnsupported(error, NO_CAPPED)) throw error;
+      if (transports.length === 1) throw noCappedCollections(toError(error));
+      await this.#create(server, name, transports.slice(1));
+    }
   }
 
-  #createIndex(server: Server, index: Document, guard: Document): Promise<Document> {
-    const command = { createIndexes: this.settings.name, indexes: [index], ...guard, ...indexQuorum(server) };
-    return this.database.reply(server.db.command(command), SET_UP_DEADLINE_MS);
+  #createIndex(server: Server, index: Document, guard: Guard): Promise<Document> {
+    const command = { createIndexes: this.settings.name, indexes: [index], ...indexQuorum(server) };
+    return this.database.reply(guard.run(command), SET_UP_DEADLINE_MS);
   }
 
   /** A tailable cursor on an empty collection closes at once. */
   async #seed({ server, collection, guard }: OpenChannel): Promise<void> {
     if (await this.database.reply(collection.findOne({}, { projection: { _id: 1 }, sort: { $natural: -1 } }))) return;
     const documents = [{ ...this.envelope(server), type: 'init' }];
-    const reply = await this.database.reply(server.db.command({ insert: this.settings.name, documents, ...guard }));
+    const reply = await this.database.reply(guard.run({ insert: this.settings.name, documents }));
     if (reply.n !== 1) throw transient('the channel was dropped as it was created');
   }
 

@@ -16,6 +16,7 @@ export interface TableSpec {
   /** Follows the channel's name in the collection's. */
   suffix: string;
   version: number;
+  /** A document that has any field of a sparse index must have its last. */
   indexes: IndexDescription[];
 }
 
@@ -107,8 +108,9 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
   }
 
   async #setUp(): Promise<Handles<Doc, M>> {
-    const { suffix, version, indexes } = this.spec;
+    const { suffix, version } = this.spec;
     const server = await this.database.server();
+    const indexes = server.strictApi ? this.spec.indexes.map(withinStableApi) : this.spec.indexes;
     const options = { ...READ_OPTIONS, ignoreUndefined: true, writeConcern: writeConcernFor(server) };
     const collection = server.db.collection<Doc>(`${this.#channelName}_${suffix}`, options);
     const meta = server.db.collection<Meta>(`${this.#channelName}_meta`, options);
@@ -127,6 +129,13 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
  */
 export function newId(): string {
   return new ObjectId().toHexString();
+}
+
+/** Strict queries use no sparse index. The partial one has a name of its own, so that it can stand beside that. */
+function withinStableApi({ sparse, ...index }: IndexDescription): IndexDescription {
+  if (!sparse) return index;
+  const partialFilterExpression = { [Object.keys(index.key).at(-1)!]: { $exists: true } };
+  return { ...index, name: `${index.name}_partial`, partialFilterExpression };
 }
 
 /** A claim or a result that an election rolled back would break our promises, whatever the client's setting. */

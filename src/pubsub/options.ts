@@ -40,8 +40,8 @@ export function checkPubSubOptions(
     for (const method of ['serialize', 'deserialize']) checkFunction(`serializer.${method}`, serializer[method]);
   }
 
-  const transport = optional(checkChoice, 'transport', options.transport, ['capped', 'change-stream']) ?? 'capped';
-  if (transport === 'capped' && options.retentionMs != null) {
+  const transport = optional(checkChoice, 'transport', options.transport, ['capped', 'change-stream']);
+  if (transport !== 'change-stream' && options.retentionMs != null) {
     throw invalid("retentionMs needs transport: 'change-stream'. A capped channel is limited by channelOptions.size.");
   }
   return {

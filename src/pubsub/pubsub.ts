@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
-import { invalid, MongodbEventsError, toError } from '../base/errors';
+import { invalid, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { BUS, Bus } from '../bus/bus';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
@@ -62,7 +62,6 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
       const { key, to, session } = checkPublishOptions(options);
       if (!session) return bus.writer.write({ ...message, key, to });
-      if (bus.channel.settings.transport === 'capped') throw noSessions();
       return bus.writer.writeIn(session, { ...message, key, to });
     } catch (error) {
       return Promise.reject(toError(error));
@@ -230,12 +229,4 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     new IteratorSubscriber(interest, mailbox, project).listen(bus.subscriptions);
     return new MailboxIterator(mailbox);
   }
-}
-
-function noSessions(): MongodbEventsError {
-  return new MongodbEventsError(
-    'UNSUPPORTED',
-    "A transaction cannot write to a capped channel. Use transport: 'change-stream', or " +
-      'scheduler.schedule({ topic, payload }, { session }), which publishes once the transaction commits.',
-  );
 }

@@ -41,7 +41,7 @@ export interface PubSubMongoDbOptions {
   channelOptions?: MongoPubSubChannelOptions;
   /**
    * `'change-stream'` needs a replica set or a sharded cluster, and allows publishing in a transaction.
-   * @default 'capped'
+   * @default what the channel is already. A new one is `'capped'` where that works, else `'change-stream'`
    */
   transport?: 'capped' | 'change-stream';
   /**

@@ -25,7 +25,7 @@ export class PositionTicker {
     private readonly bus: Bus,
     private readonly intervalMs: number,
     /** A cursor of this age is replaced even if the channel stands still. */
-    private readonly refreshMs: number,
+    private readonly refreshMs: () => number,
   ) {
     this.#tickMs = Math.min(TICK_MS, intervalMs);
   }
@@ -49,7 +49,7 @@ export class PositionTicker {
     for (; visits > 0 && positions > 0; visits--) {
       const stream = this.#turn.next().value ?? (this.#turn = this.#streams.values()).next().value;
       if (!stream) return;
-      const dueMs = stream.sentAtDocument === documents ? this.refreshMs : 0;
+      const dueMs = stream.sentAtDocument === documents ? this.refreshMs() : 0;
       if (now - stream.sentAt < Math.max(this.intervalMs, dueMs)) continue;
       positions--;
       stream.tick();

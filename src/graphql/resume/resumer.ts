@@ -56,9 +56,10 @@ export class Resumer {
     this.#identify = optional(checkFunction, 'identify', options.identify);
     this.#maxAgeMs = optional(checkNumber, 'maxAgeMs', options.maxAgeMs, 1) ?? 3_600_000;
     const intervalMs = optional(checkNumber, 'positionIntervalMs', options.positionIntervalMs, 1, MAX_TIMER_MS) ?? 5000;
-    const { transport, retentionMs = DEFAULT_RETENTION_MS } = this.bus.channel.settings;
-    const lifeMs = transport === 'capped' ? this.#maxAgeMs : Math.min(this.#maxAgeMs, retentionMs);
-    this.#ticker = new PositionTicker(this.bus, intervalMs, lifeMs / 4);
+    const { channel } = this.bus;
+    const { retentionMs = DEFAULT_RETENTION_MS } = channel.settings;
+    const lifeMs = (): number => Math.min(this.#maxAgeMs, channel.transportName === 'capped' ? Infinity : retentionMs);
+    this.#ticker = new PositionTicker(this.bus, intervalMs, () => lifeMs() / 4);
   }
 
   /** Resolves with the frames of a subscription, or with the result by which its resolver has refused it. */

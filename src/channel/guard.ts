@@ -1,0 +1,23 @@
+import type { Db, Document, RunCommandOptions } from 'mongodb';
+import { isUnsupported } from '../database/driver-errors';
+
+/** Makes a command fail if its collection was dropped. The collection would otherwise come back uncapped. */
+export class Guard {
+  constructor(
+    private readonly db: Db,
+    private uuid: unknown,
+  ) {}
+
+  /** A service may report a version that has the field, and refuse it. It then gets the command without. */
+  async run(command: Document, options?: RunCommandOptions): Promise<Document> {
+    if (!this.uuid) return this.db.command(command, options);
+    try {
+      return await this.db.command({ ...command, collectionUUID: this.uuid }, options);
+    } catch (error) {
+      if (!isUnsupported(error, /collectionUUID/i)) throw error;
+      const reply = await this.db.command(command, options);
+      this.uuid = undefined;
+      return reply;
+    }
+  }
+}
