@@ -146,7 +146,7 @@ describe('what a server or a transport lacks', () => {
     await expect(quiet(freshDb(), { transport: 'change-stream' }).ready()).rejects.toEqual(
       failure('UNSUPPORTED', "'capped'"),
     );
-    await expect(quiet(freshDb(REPLICA_SET, strict)).ready()).rejects.toEqual(
+    await expect(quiet(freshDb(REPLICA_SET, strict), { transport: 'capped' }).ready()).rejects.toEqual(
       failure('UNSUPPORTED', "'change-stream'"),
     );
     await expect(quiet(db).publish('t', 1, { session })).rejects.toEqual(failure('UNSUPPORTED', "'change-stream'"));
