@@ -5,6 +5,7 @@ import { timeOf } from '../channel/change-stream/changes';
 import { StreamFollower } from '../channel/change-stream/follower';
 import type { Feed } from '../channel/transport';
 import { collectionOf, type Database, READ_OPTIONS, type Server } from '../database/database';
+import { forDriver } from '../payload/foreign-bson';
 import { CatchUpFollower } from './catch-up';
 import { Cursors, type Method, type Place } from './cursor';
 import { OplogFollower } from './oplog';
@@ -33,13 +34,16 @@ export async function chooseFollower(database: Database, name: string, settings:
   const { after, trackField = key, projection, pollIntervalMs } = settings;
   const cursors = new Cursors(`${server.db.databaseName}.${name} ${trackField}`, method, server.ObjectId);
   const from: From =
-    typeof after === 'string' ? after : 'cursor' in after ? cursors.read(after.cursor) : { mark: after };
+    typeof after === 'string'
+      ? after
+      : forDriver('cursor' in after ? cursors.read(after.cursor) : { mark: after }, server);
 
   const ranking = new Ranking(trackField);
   const evicts = method === 'oplog' || method === 'tail';
   // A tailable cursor cannot seek to a value, so it starts at the oldest document and leaves out the lower ones.
   const floor = evicts && typeof from === 'object' && from.mark ? ranking.above(from.mark) : [];
-  const filter = floor.length > 0 ? { $and: [settings.filter, ...floor] } : settings.filter;
+  const wanted = forDriver(settings.filter, server);
+  const filter = floor.length > 0 ? { $and: [wanted, ...floor] } : wanted;
   const selection = new Selection(key, filter, projection);
 
   const followers: Record<Method, () => Feed> = {

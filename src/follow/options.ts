@@ -10,6 +10,7 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
+import { withDates } from '../payload/map-instances';
 import { isCursor } from './cursor';
 import type { FollowOptions } from './types';
 
@@ -49,9 +50,9 @@ export function checkFollowOptions(options: FollowOptions): Settings {
   checkOptions('the options of followCollection', options, OPTIONS);
   const trackField = optional(checkField, 'trackField', options.trackField);
   return {
-    filter: checkObject('filter', options.filter ?? {}),
+    filter: withDates('filter', checkObject('filter', options.filter ?? {})),
     projection: checkProjection(options.projection ?? {}),
-    after: checkAfter(options.after, trackField),
+    after: checkAfter(withDates('after', options.after), trackField),
     trackField,
     pollIntervalMs: optional(checkNumber, 'pollIntervalMs', options.pollIntervalMs, 1, MAX_TIMER_MS) ?? 1000,
     onGap: checkChoice('onGap', options.onGap ?? 'error', ['error', 'continue']),

@@ -1,4 +1,7 @@
 import { types } from 'node:util';
+import { isInstance } from '../base/instances';
+
+export const BSON_VERSION = Symbol.for('@@mdb.bson.version');
 
 /** The fields that decide the size of the driver's value types. */
 export interface BsonValue {
@@ -12,7 +15,13 @@ export interface BsonValue {
 
 /** Whether a value is of one of the driver's types, from any copy of it. */
 export function isBsonValue(value: object): value is BsonValue {
-  return Symbol.for('@@mdb.bson.version') in value;
+  // Before bson 5, values had no version.
+  return BSON_VERSION in value || (typeof (value as BsonValue)._bsontype === 'string' && isInstance(value));
+}
+
+/** The name that a value's type has today. */
+export function typeOf({ _bsontype }: BsonValue): string {
+  return _bsontype === 'ObjectID' ? 'ObjectId' : _bsontype === 'Symbol' ? 'BSONSymbol' : _bsontype;
 }
 
 /** The type byte and the terminated name that precede a field's value. */
@@ -36,7 +45,7 @@ export function bsonBytes(value: unknown): number {
   if (types.isRegExp(value)) return bytes + Buffer.byteLength(value.source);
   if (isBsonValue(value)) {
     if (value._bsontype === 'Binary') return 9 + value.position!;
-    if (!/^(Code|DBRef|BSONRegExp|BSONSymbol)$/.test(value._bsontype)) return 16;
+    if (!/^(Code|DBRef|BSONRegExp|BSONSymbol)$/.test(typeOf(value))) return 16;
   }
   return bytes + fieldsBytes(value);
 }

@@ -1,6 +1,8 @@
 import { invalid, toError } from '../base/errors';
 import { encodePayload, type Payload, type StoredPayload } from './encode';
+import { withDates } from './map-instances';
 import { applyHints, type BsonClasses } from './type-hints';
+import type { Destination } from './walk';
 
 /** Converts payloads that BSON cannot carry. Every process on the channel needs the same one. */
 export interface Serializer {
@@ -14,6 +16,7 @@ export class Codec {
   constructor(
     private readonly bson: BsonClasses,
     private readonly serializer?: Serializer,
+    private readonly destination?: Destination,
   ) {}
 
   /** Whether a stored payload is given to users as it was read. */
@@ -22,14 +25,19 @@ export class Codec {
   }
 
   encode(value: unknown, name = 'payload'): Payload {
-    if (!this.serializer) return encodePayload(value, name);
+    if (!this.serializer) return encodePayload(value, name, this.destination);
     let serialized: unknown;
     try {
       serialized = this.serializer.serialize(value);
     } catch (cause) {
       throw Object.assign(invalid(`The serializer refused the ${name}: ${toError(cause).message}`), { cause });
     }
-    return encodePayload(serialized, name);
+    return encodePayload(serialized, name, this.destination);
+  }
+
+  /** For a filter or an id, which the server must be able to read. */
+  encodeQuery(value: unknown, name: string): Payload {
+    return encodePayload(withDates(name, value), name, this.destination);
   }
 
   decode(stored: StoredPayload): unknown {

@@ -72,7 +72,7 @@ it.each([
   [new Set(), 'a Set'],
   [new Map(), 'a Map'],
   [new Error('x'), 'an Error'],
-  [new URL('http://127.0.0.1'), 'a URL'],
+  [new URLSearchParams('a=1'), 'a URLSearchParams'],
   [new Float32Array(1), 'a Float32Array'],
   [Promise.resolve(), 'a Promise'],
   [new Date(NaN), 'an invalid date'],

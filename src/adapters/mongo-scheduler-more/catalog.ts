@@ -1,9 +1,11 @@
 import type { Document } from 'mongodb';
 import type { Bus } from '../../bus/bus';
+import type { Database } from '../../database/database';
 import { idText } from '../../database/id-text';
 import { readPage } from '../../leases/page';
 import { Table } from '../../leases/table';
 import type { Codec } from '../../payload/codec';
+import { forDriver } from '../../payload/foreign-bson';
 import { type JobDocument, JOBS } from '../../queues/job-document';
 import { isAllPaused, type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
 import { eventIn, type JobPayload, listedEvent } from './event';
@@ -28,11 +30,13 @@ export class Catalog {
   readonly #schedules: ScheduleTable;
   readonly #jobs: Table<JobDocument>;
   readonly #codec: Codec;
+  readonly #database: Database;
 
   constructor(bus: Bus) {
     this.#schedules = new Table(bus, SCHEDULES);
     this.#jobs = new Table(bus, JOBS);
     this.#codec = bus.codec;
+    this.#database = bus.database;
   }
 
   async isDisabled(): Promise<boolean> {
@@ -54,7 +58,12 @@ export class Catalog {
       { case: { $eq: ['$status', 'paused'] }, then: 'disabled' },
     ];
     const status = { $switch: { branches, default: 'failed' } };
-    const stages = pipeline(search, keys ? { _id: { $in: keys } } : {}, '$payload.message', status);
+    const stages = pipeline(
+      await this.#forDriver(search),
+      keys ? { _id: { $in: keys } } : {},
+      '$payload.message',
+      status,
+    );
     return this.#decode(
       await this.#schedules.once((schedules) => readPage(schedules.aggregate<Row>(stages), 'events', NARROW)),
     );
@@ -62,8 +71,12 @@ export class Catalog {
 
   async waiting(search: Search): Promise<Found[]> {
     const event = { $ifNull: ['$payload.message.payload', '$payload.message'] };
-    const stages = pipeline(search, { state: 'waiting' }, event, 'ready');
+    const stages = pipeline(await this.#forDriver(search), { state: 'waiting' }, event, 'ready');
     return this.#decode(await this.#jobs.once((jobs) => readPage(jobs.aggregate<Row>(stages), 'events', NARROW)));
+  }
+
+  async #forDriver(search: Search): Promise<Search> {
+    return forDriver(search, await this.#database.retry(() => this.#database.server()));
   }
 
   #decode(rows: Row[]): Found[] {

@@ -7,6 +7,7 @@ import { invalid } from '../../base/errors';
 import { checkInstant } from '../../calendar/instant';
 import { previewRuns } from '../../calendar/preview-runs';
 import type { Timing } from '../../calendar/timing';
+import { withDates } from '../../payload/map-instances';
 import type { Job } from '../../queues/types';
 import type { ScheduleDefinition } from '../../scheduler/types';
 import type { NewEvent, ScheduledEvent } from './types';
@@ -45,7 +46,7 @@ export function checkEvent(event: NewEvent): CheckedEvent {
   const content = {
     ...{ name, storage, conditions: { after, endDate: dateOf('endDate', event.endDate) }, cron },
     ...{ data: event.data ?? null, options: optional(checkObject, 'options', event.options) ?? { emitPerDoc: false } },
-    filter: id === null ? query : { ...query, _id: id },
+    filter: withDates('query', id === null ? query : { ...query, _id: id }),
   };
   return {
     key: createHash('sha256')

@@ -3,6 +3,8 @@ import { checkChoice, checkFilter, checkForce, checkText, describe, optional } f
 import { invalid, isOurError, MongodbEventsError } from '../../base/errors';
 import { checkInstant, LAST_INSTANT } from '../../calendar/instant';
 import type { Server } from '../../database/database';
+import { type BsonValue, typeOf } from '../../payload/bson-size';
+import { withDates } from '../../payload/map-instances';
 import { checkDefinition } from '../../scheduler/definition';
 import { Catalog, distinct, type Found, type Search } from './catalog';
 import type { Engine } from './engine';
@@ -57,7 +59,7 @@ export class Operations {
 
   async list(options: Order & { query?: Document } = {}): Promise<ScheduledEvent[]> {
     checkObject('The argument of list', options);
-    return this.#find({ query: optional(checkObject, 'query', options.query) }, options);
+    return this.#find({ query: withDates('query', optional(checkObject, 'query', options.query)) }, options);
   }
 
   async findByName(options: Order & { name: string }): Promise<ScheduledEvent[]> {
@@ -174,7 +176,7 @@ export class Operations {
 
   /** An ObjectId and its text are the same id. */
   async #withId(id: unknown): Promise<Document> {
-    const text = (id as ObjectId)._bsontype === 'ObjectId' ? (id as ObjectId).toHexString() : id;
+    const text = typeOf(id as BsonValue) === 'ObjectId' ? (id as ObjectId).toHexString() : id;
     if (typeof text !== 'string' || !OBJECT_ID.test(text)) return { 'storage.id': { $eq: id } };
     return { 'storage.id': { $in: [text, (await this.#server()).ObjectId.createFromHexString(text)] } };
   }

@@ -1,7 +1,7 @@
 // The shapes of mongo-scheduler-more's options, events and results.
 import type { Document, ObjectId } from 'mongodb';
 import type { AnyPayload } from '../../bus/types';
-import type { Instant } from '../../calendar/instant';
+import type { DateLike, Instant } from '../../calendar/instant';
 import type { DbHandle } from '../../database/connection';
 
 /** A connection string, a Mongoose connection or a driver `Db`. */
@@ -41,10 +41,10 @@ export interface Options extends ConnectionOptions {
 export interface NewEvent {
   name: string;
   /** @default now */
-  after?: Instant | null;
+  after?: Instant | DateLike | null;
   /** Overrides `after`. It is read in this process's time zone. */
   cron?: string | null;
-  endDate?: Instant | null;
+  endDate?: Instant | DateLike | null;
   /** The `_id` of the document that the event is about. */
   id?: unknown;
   /** Listeners get this collection's documents that match `id` and `query`. */
@@ -78,7 +78,7 @@ export interface RemoveFilter {
   name: string;
   id?: unknown;
   eventId?: ObjectId | string;
-  after?: Instant;
+  after?: Instant | DateLike;
 }
 
 export type Callback<Result> = (error: Error | null, result?: Result) => unknown;
