@@ -82,6 +82,12 @@ function expand(item: string, field: Field, remarks: Remarks): number[] {
         'So only its first value runs. For an even interval, use everyMs.',
     );
   }
+  if (field === WEEKDAY && from !== undefined && to === undefined && step > 1) {
+    remarks.doubt(
+      'has a step after one weekday, which counts days within each week, not weeks. ' +
+        'List the days, or use everyMs with startAt.',
+    );
+  }
   const values: number[] = [];
   for (let value = first; value <= (last < first ? last + cycle : last); value += step) {
     values.push(field.min + ((value - field.min) % cycle));

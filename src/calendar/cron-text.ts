@@ -33,9 +33,11 @@ const MACROS = new Map([
 const LAYOUT = 'Use 5 (minute hour day month weekday), or 6 with seconds first.';
 
 /** The last such weekday of a month, as some dialects write it. */
-const LAST_WEEKDAY = /(?<=\w)#(?:l|-1)(?![^\s,])/gi;
-/** In `1#2` and `1#-2` the sign belongs to the field. */
-const COMMENT = /(?:(?<!\S)#|#(?!-?\d)).*/g;
+const LAST_WEEKDAY = /(?<=[\s,](?:\d+|[a-z]{3,}))#(?:l|-1)(?![^\s,])/gi;
+/** In `1#2` the sign belongs to the field. */
+const COMMENT = /(?:(?<!\S)#|#(?!\d)).*/g;
+/** Nobody puts a bare `*` in a list, so across a space it was meant as a field. */
+const JOINED_STAR = /\s,[*?](?!\/)|,\s+[*?](?!\/)|[*?]\s+,|[*?],\s/;
 
 export function cleanCron(value: unknown): CleanCron {
   const text = checkText('cron', value);
@@ -49,8 +51,11 @@ export function cleanCron(value: unknown): CleanCron {
   };
   const respelt = text.replace(LAST_WEEKDAY, 'l');
   const bare = respelt.replace(COMMENT, '').trim();
-  if (/\w#\D/.test(respelt.slice(0, respelt.indexOf('#') + 2))) {
-    remarks.doubt('has a # that starts a comment. Write 5#2 for a second Friday, 5L for a last, or a space before it.');
+  const faults: string[] = [];
+  const comment = respelt.search(COMMENT);
+  if (comment > 0 && /\w/.test(respelt[comment - 1]!)) {
+    const cause = 'has a # that starts a comment. Write 5#2 for a second Friday, 5L for a last, or a space before it.';
+    (/^#(-\d|l\b)/i.test(respelt.slice(comment)) ? faults : doubts).push(about(cause));
   }
   const [, timezone, fieldsText = ''] = /^(?:(?:cron_)?tz=["']?(\S*?)["']?(?:\s+|$))?(.*)$/is.exec(bare)!;
   if (/^(utc|gmt)[+-]0*[1-9]/i.test(timezone ?? '')) {
@@ -65,14 +70,14 @@ export function cleanCron(value: unknown): CleanCron {
   const six = sixFields(words, remarks);
   const fields = cleanFields(six, remarks);
   compareDialects(six, words.length, remarks);
-  const joinsStar = /\s,[*?](?!\/)|,\s+[*?](?!\/)|[*?]\s+,|[*?],\s/.test(spaced);
+  if (JOINED_STAR.test(spaced)) faults.push(about('has a comma that joins two fields into one. Remove the comma.'));
   if (words.length === 5 && spaced.split(/\s+/).length === 6) {
     remarks.doubt('has a space beside a comma, and is read as five fields. Remove the space, or the comma.');
   }
   return {
     ...{ expression: fields.join(' '), timezone, everyHour: fields[2] === '*', doubts },
     isPortable: respelt === text && words.length < 7 && !/^[+-]/.test(timezone ?? ''),
-    fault: joinsStar ? about('has a comma that joins two fields into one. Remove the comma.') : undefined,
+    fault: faults[0],
   };
 }
 
@@ -107,5 +112,10 @@ function compareDialects(words: string[], given: number, remarks: Remarks): void
   }
   if ([day, weekday].some((word) => word.startsWith('*/')) && ![day, weekday].some((word) => /^[*?]$/.test(word))) {
     remarks.doubt('runs when either its day or its weekday matches. Some crons ask for both. Put * in one of them.');
+  }
+  if (/^(1-7|8-14|15-21|22-28|25-31)$/.test(day) && /^(\d|[a-z]{3,})$/.test(weekday)) {
+    remarks.doubt(
+      'runs on each of these days and on every such weekday. For a first Monday write 1#1, and for a last 1L, with * as the day.',
+    );
   }
 }

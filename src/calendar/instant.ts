@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
+import { dateIn } from '../base/instances';
 import type { Zone } from './zone';
 
 /** A `Date`, epoch milliseconds, or ISO 8601 text. */
@@ -19,6 +20,9 @@ const SMALLEST_EPOCH_MS = 1e11;
 
 const ISO =
   /^(\d{4})-(\d\d?)-(\d\d?)(?:(?:t|\s+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?$/i;
+
+/** As Temporal and js-joda write it. The offset has already fixed the instant. */
+const ZONE_AFTER_OFFSET = /(?<=z|:\d\d[+-]\d\d:\d\d)\[[\w/+:-]+\]$/i;
 
 /** Returns epoch milliseconds. Text with no offset is read in `zone`. */
 export function checkInstant(name: string, value: unknown, zone?: Zone): number {
@@ -46,18 +50,15 @@ function read(name: string, value: unknown, zone: Zone | undefined): number {
   return Math.ceil(value);
 }
 
-function fromDateLibrary(value: object): unknown {
-  const { epochMilliseconds, toJSDate, toDate, toJSON } = value as Record<string, unknown>;
-  if (typeof epochMilliseconds === 'number') return new Date(epochMilliseconds);
-  // One that takes an argument wants a time zone, and may fall back on this machine's.
-  const convert = [toJSDate, toDate, toJSON].find((method) => typeof method === 'function' && method.length === 0);
-  const converted = (convert as (() => unknown) | undefined)?.call(value);
-  return types.isDate(converted) || typeof converted === 'string' ? converted : value;
+/** A value that is no instant by itself, such as Temporal's `PlainDateTime`, is read by its text. */
+function fromDateLibrary(value: { toJSON?: unknown }): unknown {
+  const read = dateIn(value) ?? (typeof value.toJSON === 'function' && (value.toJSON as () => unknown)());
+  return types.isDate(read) || typeof read === 'string' ? read : value;
 }
 
 function readText(name: string, text: string, zone: Zone | undefined): number {
   const shown = `${name} ${describe(text)}`;
-  const match = text.length < 100 ? ISO.exec(text.trim()) : null;
+  const match = text.length < 100 ? ISO.exec(text.trim().replace(ZONE_AFTER_OFFSET, '')) : null;
   if (!match) {
     const cause = /^\s*\d\d?[/.-]\d\d?[/.-]\d/.test(text)
       ? 'is ambiguous: day and month could be either way round'
