@@ -1,5 +1,6 @@
 import { inspect } from 'node:util';
 import { invalid } from './errors';
+import { isInstance } from './instances';
 
 const MAX_TEXT_BYTES = 1024;
 
@@ -32,7 +33,8 @@ export function checkName(name: string, value: unknown): string {
 
 function isId(value: unknown): boolean {
   if (typeof value !== 'object') return typeof value === 'bigint' || Number.isFinite(value);
-  const { _bsontype, toHexString } = (value ?? {}) as { _bsontype?: unknown; toHexString?: unknown };
+  if (value === null || !isInstance(value)) return false;
+  const { _bsontype, toHexString } = value as { _bsontype?: unknown; toHexString?: unknown };
   return _bsontype === 'Long' || (typeof _bsontype === 'string' && typeof toHexString === 'function');
 }
 
