@@ -72,10 +72,14 @@ export interface RecentRequest {
   minDocuments: number;
   maxDocuments: number;
   maxBytes: number;
+  /** In a change stream, the run may end at this time, short of the end of the log. */
+  until?: bigint | undefined;
+  /** All that can be read for now has been, and the rest is slow to come. It may end the read by throwing. */
+  onLag(): void;
 }
 
 export interface Recent {
-  /** An unbroken run up to the end of the log, oldest first. */
+  /** An unbroken run up to the end of the log or `until`, oldest first. */
   entries: Entry[];
   /** Whether nothing is stored before the first entry. */
   complete: boolean;

@@ -1,4 +1,6 @@
 import type { Timestamp } from 'mongodb';
+import { sleep } from '../../base/async';
+import { backoffMs } from '../../base/backoff';
 import { Fifo } from '../../base/fifo';
 import { bsonBytes } from '../../payload/bson-size';
 import { isResetMarker } from '../format';
@@ -31,6 +33,10 @@ export const streamTransport: Transport = {
 };
 
 const NOTHING: Recent = { entries: [], complete: false };
+/** Empty batches in a row after which a stream counts as lagging. The pauses between them add up to about half a second. */
+const EMPTY_BATCHES = 6;
+const FIRST_PAUSE_MS = 20;
+const MAX_PAUSE_MS = 2000;
 
 /** A change stream only goes forwards, so this reads from the oldest wanted position and keeps what fits. */
 async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Recent> {
@@ -55,28 +61,36 @@ async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Rec
 
 async function readUpTo(
   attempt: Attempt,
-  { maxBytes, maxDocuments }: RecentRequest,
+  request: RecentRequest,
   from: bigint,
-  until: Timestamp,
+  now: Timestamp,
   earliest?: Earliest,
 ): Promise<Recent> {
+  const { maxBytes, maxDocuments } = request;
+  const until = request.until !== undefined && request.until < timeOf(now) ? request.until : timeOf(now);
   const kept = new Fifo<{ entry: Entry; bytes: number }>();
   let bytes = 0;
   let complete = earliest !== undefined;
   let since = earliest ? undefined : from - 1n;
-  const stream = watchInserts(attempt, { ...startingAt(from, until), maxAwaitTimeMS: 10, batchSize: 10_000 });
+  const stream = watchInserts(attempt, { ...startingAt(from, now), maxAwaitTimeMS: 10, batchSize: 10_000 });
   let read: ReturnType<typeof stream.tryNext> | undefined;
   try {
-    for (;;) {
+    for (let empty = 0, reached: bigint | undefined; ;) {
       const change = await attempt.reply((read = stream.tryNext()));
       if (!change) {
         // An empty batch alone does not mean the end: the server may have run out of time.
-        if ((timeOfToken(stream.resumeToken) ?? Infinity) >= timeOf(until)) break;
+        const token = timeOfToken(stream.resumeToken);
+        if (token === undefined || token >= until) break;
+        // A token that stands still is waiting for a majority, or for an idle shard.
+        empty = token === reached ? empty + 1 : 0;
+        reached = token;
+        if (empty >= EMPTY_BATCHES) request.onLag();
+        if (empty > 0) await sleep(backoffMs(empty, FIRST_PAUSE_MS, MAX_PAUSE_MS), attempt.signal);
         continue;
       }
       if (change.operationType === 'invalidate') return NOTHING;
       const entry = entryOf(change);
-      if (entry.time > timeOf(until)) break;
+      if (entry.time > until) break;
       if (earliest && !(await earliest.precedes(attempt, entry))) continue;
       if (isResetMarker(entry.document)) {
         kept.clear();

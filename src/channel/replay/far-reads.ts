@@ -5,7 +5,6 @@ import type { Channel } from '../channel';
 import { isResetMarker } from '../format';
 import { Reader, type ReaderSink } from '../reader';
 import type { Entry, Position, Sink } from '../transport';
-import type { History } from './history';
 
 /** Each holds a connection, and a reply of up to 16 MiB. */
 const MAX_CURSORS = 8;
@@ -13,6 +12,8 @@ const MAX_CURSORS = 8;
 const STALL_MS = 100;
 /** and otherwise after this long. Opening it again costs a scan. */
 const TURN_MS = 5000;
+/** How often a read with nothing to deliver looks whether it is still needed. */
+const IDLE_CHECK_MS = 250;
 
 /** Replays from before the history, which read with cursors of their own, and take turns at that. */
 export class FarReads {
@@ -24,21 +25,22 @@ export class FarReads {
   async read(
     from: Position | 'earliest',
     last: Position | undefined,
-    history: History,
+    isInHistory: (last: Position | undefined) => boolean,
     target: Sink,
     signal: AbortSignal,
   ): Promise<Position | undefined> {
     let taking: Promise<void> | void;
-    const hasMet = (): boolean => last !== undefined && history.get(last.id) !== undefined;
+    const hasMet = (): boolean => isInHistory(last);
 
     await this.#cursors.use(async () => {
+      if (hasMet()) return;
       const turnEnds = performance.now() + TURN_MS;
       const done = new AbortController();
       const stop = (): void => done.abort();
       const isOver = (): boolean => this.#cursors.contested && performance.now() > turnEnds;
       let idleCheck: NodeJS.Timeout | undefined;
       const sink: ReaderSink = {
-        listening: () => (idleCheck ??= setInterval(() => isOver() && stop(), TURN_MS).unref()),
+        listening: () => (idleCheck ??= setInterval(() => (hasMet() || isOver()) && stop(), IDLE_CHECK_MS).unref()),
         gap: () => target.gap(),
         entry: async (next) => {
           if (hasMet()) return stop();

@@ -1,4 +1,5 @@
 import type { Document } from 'mongodb';
+import { ignore } from '../../base/async';
 import { Batcher } from '../../base/batcher';
 import { Slots } from '../../base/slots';
 import { clearTimeout, performance, setTimeout } from '../../base/timers';
@@ -9,6 +10,7 @@ import { query } from '../reader';
 import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
 import { FarReads, positionOf } from './far-reads';
 import { History } from './history';
+import { SharedRead } from './shared-read';
 
 const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
 const MAX_HISTORY_DOCUMENTS = 20_000;
@@ -41,6 +43,7 @@ export interface ReplayTarget {
 export class Replays {
   #history: History | undefined;
   readonly #farReads: FarReads;
+  readonly #shared: SharedRead;
   readonly #fetches = new Slots(MAX_FETCHES);
   readonly #fetching = new Map<string, Promise<Document | null | undefined>>();
   #users = 0;
@@ -54,6 +57,7 @@ export class Replays {
     private readonly live: Follower,
   ) {
     this.#farReads = new FarReads(channel);
+    this.#shared = new SharedRead(channel);
   }
 
   /** Must be told of each entry before the live reader delivers it. */
@@ -70,15 +74,22 @@ export class Replays {
   async run(from: From, target: ReplayTarget, signal: AbortSignal): Promise<void> {
     const history = this.#hold(await this.channel.database.retry(() => this.channel.open()));
     try {
-      const locate = async (at: From): Promise<Entry | undefined> =>
-        this.#held(at) ? this.#entryAt(at) : this.#loads.add(at);
+      let isLoaded = true;
+      const locate = async (at: From): Promise<Entry | undefined> => {
+        if (this.#held(at)) return this.#entryAt(at);
+        isLoaded = false;
+        return this.#locate(at, () => (isLoaded = true));
+      };
+      // Until its load is done, the live reader may still be short of a start that is no document.
+      const isInHistory = (last: Position | undefined): boolean =>
+        last ? history.get(last.id) !== undefined : isLoaded && this.#reachesBackTo(from);
       if (isOnlyTime(from)) target = this.#unlessErased(from.time, target);
       let last = await locate(from)
         .then((first) => target.started(first, locate))
         .then(positionOf);
       while (!signal.aborted) {
-        if (last ? !history.get(last.id) : !this.#reachesBackTo(from)) {
-          last = await this.#farReads.read(last ?? from, last, history, target, signal);
+        if (!isInHistory(last)) {
+          last = await this.#farReads.read(last ?? from, last, isInHistory, target, signal);
           continue;
         }
         const next = last ? history.after(last.id) : history.first;
@@ -107,6 +118,16 @@ export class Replays {
       ...target,
       entry: (entry) => (entry.time! <= time ? undefined : isChecked ? target.entry(entry) : check(entry)),
     };
+  }
+
+  /** While the shared read lags, the replay starts with a cursor of its own, and meets the history when that is done. */
+  #locate(from: From, onLoaded: () => void): Promise<Entry | undefined> {
+    this.#users++;
+    const loaded = this.#loads.add(from).finally(() => this.#release());
+    loaded.then(onLoaded, ignore);
+    return this.#shared.unlessLagging(loaded, async () =>
+      from === 'earliest' || isOnlyTime(from) ? undefined : this.#fetch(from),
+    );
   }
 
   #held(from: From): boolean {
@@ -150,9 +171,14 @@ export class Replays {
 
     let unread: Entry[] = [];
     if (reachable.length > 0) {
-      const request = { ...history.limits, wanted: reachable, minDocuments: Math.max(64, 2 * history.length) };
+      const request = {
+        ...history.limits,
+        wanted: reachable,
+        minDocuments: Math.max(64, 2 * history.length),
+        until: latestTime(this.live.position, reachable),
+      };
       const { losses } = history;
-      const recent = await query(this.channel, (attempt) => this.channel.transport.recent(attempt, request));
+      const recent = await this.#shared.read(request);
       unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);
     }
     const ahead = new Set(unread.map(({ id }) => id));
@@ -193,4 +219,10 @@ export class Replays {
     if (!document) throw expiredCursor();
     return { id, time, document };
   }
+}
+
+/** What comes after both the live reader and the wanted positions is the live reader's to deliver. */
+function latestTime(live: Position | undefined, wanted: From[]): bigint | undefined {
+  const times = wanted.map((from) => (from === 'earliest' ? 0n : (from.time ?? 0n)));
+  return live?.time && times.reduce((latest, time) => (time > latest ? time : latest), live.time);
 }
