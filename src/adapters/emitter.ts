@@ -2,6 +2,7 @@ import { checkFunction } from '../base/checks';
 import { closed } from '../base/errors';
 import type { Bus } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
+import type { OwnMessages } from '../channel/own-messages';
 import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
 type AnyEvents = Record<string | symbol, AnyPayload[]>;
@@ -14,6 +15,8 @@ interface Registration {
   listener: AnyListener;
   context: unknown;
   once: boolean;
+  /** It does not hear this instance's messages with serials above `after`, up to `upTo`. They were sent before it. */
+  earlier: { after: number; upTo: number };
 }
 
 /**
@@ -23,16 +26,18 @@ interface Registration {
 export class MongodbEmitter<Events extends object = AnyEvents> {
   readonly #pubsub: AdapterOptions['pubsub'];
   readonly #bus: Bus;
+  readonly #own: OwnMessages;
   /** A list is replaced, never changed, so that a delivery under way keeps its own. */
   readonly #events = new Map<string | symbol, { registrations: Registration[]; stop: (() => void) | undefined }>();
-  /** The name whose listeners are being called. It stays subscribed meanwhile, in case they add another. */
-  #hearing: string | symbol | undefined;
+  /** While listeners are being called: their name, which stays subscribed meanwhile, and the latest serial before them. */
+  #hearing: { name: string | symbol; latest: number } | undefined;
   #maxListeners = Infinity;
   #closed = false;
 
   constructor(options: AdapterOptions) {
     this.#bus = checkAdapterOptions('MongodbEmitter', options);
     this.#pubsub = options.pubsub;
+    this.#own = this.#bus.writer.numberMessages();
   }
 
   /** Publishes without waiting, and returns true, since listeners elsewhere are unknown. A failure goes to `'error'`. */
@@ -142,10 +147,12 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     return this.#events.get(name)?.registrations ?? [];
   }
 
-  #add(name: string | symbol, registration: Registration, place: 'first' | 'last'): this {
+  #add(name: string | symbol, given: Omit<Registration, 'earlier'>, place: 'first' | 'last'): this {
     if (this.#closed) throw closed('MongodbEmitter');
-    checkFunction('listener', registration.listener);
-    const payload = (value: unknown): void => this.#hear(name, value);
+    checkFunction('listener', given.listener);
+    // What a listener adds hears all that follows that listener's event, as it would if `emit` had called the listener.
+    const registration = { ...given, earlier: { after: this.#hearing?.latest ?? -1, upTo: this.#own.latest } };
+    const payload = (value: unknown, cursor: string): void => this.#hear(name, value, cursor);
     const { registrations, stop } = this.#events.get(name) ?? {
       registrations: [],
       stop: isLocal(name) ? undefined : listen(this.#bus, name, { payload }),
@@ -159,31 +166,32 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     const event = this.#events.get(name);
     if (!event) return this;
     event.registrations = event.registrations.filter(test);
-    if (event.registrations.length === 0 && name !== this.#hearing) {
+    if (event.registrations.length === 0 && name !== this.#hearing?.name) {
       event.stop?.();
       this.#events.delete(name);
     }
     return this;
   }
 
-  #hear(name: string | symbol, payload: unknown): void {
-    this.#hearing = name;
+  #hear(name: string | symbol, payload: unknown, cursor: string): void {
+    this.#hearing = { name, latest: this.#own.latest };
     try {
       // What another publisher sends on the topic is one argument, unless it is an array.
-      this.#deliver(name, Array.isArray(payload) ? payload : [payload]);
+      this.#deliver(name, Array.isArray(payload) ? payload : [payload], this.#own.serialOf(cursor));
     } finally {
       this.#hearing = undefined;
       if (this.#registrationsOf(name).length === 0) this.#keep(name, () => false);
     }
   }
 
-  #deliver(name: string | symbol, args: unknown[]): boolean {
+  #deliver(name: string | symbol, args: unknown[], serial?: number): boolean {
     const registrations = this.#registrationsOf(name);
     const report = this.#bus.health.error;
     const onError = name === 'error' ? report : (error: unknown): void => void this.#deliver('error', [error]);
     if (name === 'error' && registrations.length === 0) report(args[0]);
     for (const registration of registrations) {
-      const { listener, context, once } = registration;
+      const { listener, context, once, earlier } = registration;
+      if (serial !== undefined && serial > earlier.after && serial <= earlier.upTo) continue;
       if (once) this.#keep(name, (each) => each !== registration);
       try {
         const result = listener.apply(context ?? this, args) as Promise<unknown> | undefined;

@@ -17,7 +17,7 @@ export interface AdapterOptions {
 }
 
 interface Listener {
-  payload(payload: unknown): void;
+  payload(payload: unknown, cursor: string): void;
   gap?(error: Error): void;
   /** No more will come: the instance was closed, or cannot read its channel. */
   end?(error?: Error): void;
@@ -55,8 +55,8 @@ class HostSubscriber extends Subscriber {
     super(checkInterest(topics, { pattern }));
   }
 
-  deliver({ payload }: Message): PushResult {
-    this.listener.payload(payload);
+  deliver({ payload, cursor }: Message): PushResult {
+    this.listener.payload(payload, cursor);
     return ++this.#deliveries % DELIVERIES_PER_TURN === 0 ? 'full' : 'taken';
   }
 

@@ -12,6 +12,8 @@ export interface Outgoing extends OutgoingMessage {
   permit?: { wanted(): boolean } | undefined;
   /** It was stored before another message failed its batch, and is left out when each is tried alone. */
   stored?: boolean;
+  /** Its number among the instance's messages, if they are numbered. */
+  serial?: number;
 }
 
 /** The messages of one document. Its envelope, and so its `_id`, is the same in every try. */
@@ -37,7 +39,12 @@ export class BatchInsert {
   readonly #durable: boolean;
   readonly #keyed: boolean;
 
-  constructor(channel: Channel, open: OpenChannel, messages: Outgoing[]) {
+  constructor(
+    channel: Channel,
+    open: OpenChannel,
+    messages: Outgoing[],
+    private readonly onDocument?: (id: unknown, messages: Outgoing[]) => void,
+  ) {
     const keys = new Set<string>();
     const unique = messages.filter(
       ({ key, stored }) => !stored && (key === undefined || (!keys.has(key) && keys.add(key))),
@@ -115,6 +122,7 @@ export class BatchInsert {
   }
 
   #document({ envelope, messages }: Slot): Document {
+    this.onDocument?.(envelope._id, messages);
     return this.#pack ? packedDocument(envelope, messages) : singleDocument(envelope, messages[0]!);
   }
 

@@ -9,6 +9,7 @@ import { type Payload, tooLarge } from '../payload/encode';
 import { BatchInsert, type Outgoing } from './batch-insert';
 import type { Channel, OpenChannel } from './channel';
 import { overheadBytes } from './format';
+import { OwnMessages } from './own-messages';
 
 const MAX_WRITE_BYTES = 1024 * 1024;
 const MAX_PACKED_MESSAGES = 1000;
@@ -60,12 +61,18 @@ export class Writer {
   #joinable: Pending | undefined;
   readonly #unsettled = new Set<Pending>();
   #draining = false;
+  #own: OwnMessages | undefined;
 
   constructor(
     private readonly channel: Channel,
     private readonly options: WriterOptions,
   ) {
     this.#allowance = new Backlog('messages', options.maxBacklogBytes);
+  }
+
+  /** Numbers the messages from now on. Only those who ask pay for that. */
+  numberMessages(): OwnMessages {
+    return (this.#own ??= new OwnMessages());
   }
 
   write(message: Outgoing): Promise<void> {
@@ -76,6 +83,7 @@ export class Writer {
     const refusal = isCounted && this.#allowance.admit(bytes, memory);
     if (refusal) return this.#refuse(refusal);
     this.backlog++;
+    if (this.#own) message.serial = ++this.#own.latest;
 
     // A message that could fail alone gets a promise of its own.
     const open = message.payload.mayBeRefused ? undefined : this.channel.current;
@@ -143,6 +151,7 @@ export class Writer {
       this.channel,
       open,
       batch.length === 1 ? batch[0]!.messages : batch.flatMap(({ messages }) => messages),
+      this.#own?.sending,
     );
     try {
       await this.#retry(async () => insert.attempt(await this.#prepare()));

@@ -1,6 +1,18 @@
 import { on, once } from 'node:events';
 import { MongodbEmitter } from '../../src/adapters/emitter';
-import { connect, failure, freshDb, nextEvent, open, record, STANDALONE, take } from '../support/harness';
+import {
+  connect,
+  failure,
+  freshDb,
+  nextEvent,
+  open,
+  range,
+  record,
+  STANDALONE,
+  take,
+  TRANSPORTS,
+  until,
+} from '../support/harness';
 
 function setUp() {
   const db = freshDb();
@@ -106,6 +118,19 @@ describe('MongodbEmitter', () => {
     expect(pubsub.stats().subscribers).toBe(0);
   });
 
+  it('does not call a listener that is added after an event was emitted and acknowledged', async () => {
+    const { emitter } = setUp();
+    const first = record(emitter, 'n');
+    await emitter.ready();
+    for (const n of range(20)) {
+      await emitter.emitAsync('n', n);
+      const heard = once(emitter, 'n');
+      emitter.emit('n', 'next');
+      expect(await heard).toEqual(['next']);
+    }
+    expect(first).toHaveLength(40);
+  });
+
   it("keeps 'error' and symbols in its own instance", async () => {
     const { emitter, other } = setUp();
     const symbol = Symbol();
@@ -174,3 +199,45 @@ describe('MongodbEmitter', () => {
     expect(emitter.eventNames()).toEqual([]);
   });
 });
+
+describe.each(TRANSPORTS.flatMap((mode) => [true, false].map((pack) => ({ ...mode, pack }))))(
+  'MongodbEmitter on the $transport transport, pack: $pack',
+  ({ transport, uri, pack }) => {
+    it('calls a listener for what is emitted after it was added, and not before, within one tick', async () => {
+      const pubsub = open(freshDb(uri), { transport, pack });
+      const emitter = new MongodbEmitter({ pubsub });
+      const heard: unknown[][] = [];
+      // The first round finds the channel closed, and the second open.
+      for (const name of ['a', 'b']) {
+        emitter.emit(name, 0);
+        const first = record(emitter, name);
+        // The second of these is left out of its document, which moves the messages behind it.
+        for (const n of [1, -1]) void pubsub.publish(name, n, { key: name });
+        const single = once(emitter, name);
+        emitter.emit(name, 2);
+        const second = record(new MongodbEmitter({ pubsub }), name);
+        emitter.emit(name, 3);
+        await until(() => first.includes(3));
+        heard.push([first, await single, second]);
+      }
+
+      expect(heard).toEqual(range(2).map(() => [[1, 2, 3], [2], [3]]));
+    });
+
+    it('orders what a listener emits and adds in the same way', async () => {
+      const emitter = new MongodbEmitter({ pubsub: open(freshDb(uri), { transport, pack }) });
+      let heard: unknown[] = [];
+      emitter.once('n', () => {
+        emitter.emit('n', 'before');
+        heard = record(emitter, 'n');
+        emitter.emit('n', 'after');
+      });
+      emitter.emit('n', 'first');
+      // With Node's emitter the listener would have run by now.
+      emitter.emit('n', 'second');
+
+      await until(() => heard.includes('after'));
+      expect(heard).toEqual(['second', 'after']);
+    });
+  },
+);
