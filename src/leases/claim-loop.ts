@@ -7,6 +7,7 @@ import { isClientClosed } from '../database/driver-errors';
 import { type Candidate, choose } from './candidates';
 import type { Claim, Leasable, Stamp } from './claim';
 import type { Leases } from './leases';
+import { pollMs } from './options';
 import type { Signals } from './wake-signals';
 
 const MIN_LOOKAHEAD = 8;
@@ -24,10 +25,12 @@ export interface ClaimLoopOptions<Doc, Context> {
   weighted?: boolean;
   /** The signals' topic that announces due times. */
   topic: string;
-  pollIntervalMs: number;
+  pollIntervalMs: number | undefined;
   /** How much more weight may be claimed. The last document may exceed it. Call `capacityFreed` when it rises. */
   capacity(): number;
   mayClaim?(): Promise<boolean>;
+  /** Whether a lone document may be claimed with no look, and with no call of `mayClaim`. */
+  isUnrestricted?(): boolean;
   /** Fields to set with each claim. */
   fields?(now: Date): Document;
   /** Expressions to set on what was claimed, but is handed back for lack of memory. They must restore `due`. */
@@ -46,6 +49,10 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   readonly #running: Promise<void>;
   /** By the database's clock. */
   #nextDue = Infinity;
+  /** The only document that is due before `#nextDue`. It is claimed without a look. */
+  #lone: { id: string; due: number } | undefined;
+  /** By `performance.now()`. */
+  #lookedAt = -Infinity;
   #lookahead = MIN_LOOKAHEAD;
   /** Until then, by `performance.now()`, a look may start at `#nextDue`. */
   #shortcutUntil = 0;
@@ -58,17 +65,25 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
 
   constructor(
     private readonly leases: Leases<Doc>,
-    signals: Signals,
+    private readonly signals: Signals,
     private readonly options: ClaimLoopOptions<Doc, Context>,
   ) {
-    this.#unlisten = signals.listen(options.topic, (times = [0]) => this.wake(Math.min(...(times as number[]))));
+    this.#unlisten = signals.listen(options.topic, (times = [0], id) =>
+      this.wake(Math.min(...(times as number[])), id),
+    );
     this.#running = this.#run();
   }
 
-  /** Says that work is due at `time`. */
-  wake(time: number): void {
+  /** Says that work is due at `time`. `id` names its document, if there is only one. */
+  wake(time: number, id?: string): void {
     if (time >= this.#nextDue) return;
-    this.#nextDue = time;
+    const other = this.#lone?.id === id ? undefined : this.#lone;
+    if (id === undefined || (other && other.due <= time)) {
+      this.#nextDue = time;
+    } else {
+      this.#nextDue = Math.min(this.#nextDue, other?.due ?? Infinity);
+      this.#lone = { id, due: time };
+    }
     this.#interrupt?.();
   }
 
@@ -90,7 +105,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     let reported: string | undefined;
     while (!signal.aborted) {
       try {
-        await this.#round();
+        await this.leases.table.ready();
+        await (this.#isLoneNext ? this.#claimLone() : this.#round());
         failures = 0;
         reported = undefined;
         await this.#rest();
@@ -100,17 +116,34 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
         reported = toError(error).message;
         this.leases.table.forget();
         this.#shortcutUntil = 0;
+        this.#nextDue = 0;
         await sleep(reconnectDelayMs(++failures), signal, { keepAlive: !isClientClosed(error) });
       }
     }
   }
 
+  get #isLoneNext(): boolean {
+    const soon = this.leases.table.database.clock.now() + LEAD_MS;
+    if (!this.#lone || this.#lone.due > soon || this.#nextDue <= soon || this.#untilPollMs <= 0) return false;
+    return (
+      this.#capacity > 0 && this.leases.among([this.#lone.id]).length === 0 && (this.options.isUnrestricted?.() ?? true)
+    );
+  }
+
+  async #claimLone(): Promise<void> {
+    const { id, due } = this.#lone!;
+    this.#lone = undefined;
+    const now = await this.#awaitNear(new Date(due));
+    if ((await this.#claim([id], 1, now, due)) === 0) this.wake(0);
+  }
+
   async #round(): Promise<void> {
     const { leases, options } = this;
-    await leases.table.ready();
     // Claimed work leaves dead keys at the start of the index, and the server would step over them in every look.
-    const from = performance.now() < this.#shortcutUntil ? Math.max(0, this.#nextDue) : 0;
+    const from = performance.now() < this.#shortcutUntil ? Math.max(0, this.#firstDue) : 0;
     this.#nextDue = Infinity;
+    this.#lone = undefined;
+    this.#lookedAt = performance.now();
     if (options.mayClaim && !(await options.mayClaim())) {
       this.#shortcutUntil = 0;
       return;
@@ -137,18 +170,32 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     }
     const isBacklog = nextDue <= now.getTime();
     // A shortcut may have passed work that nobody announced, so a backlog ends with a full look.
-    this.wake(from > 0 && !isBacklog ? 0 : nextDue);
-    const shortcutMs = isBacklog ? Math.min(FULL_LOOK_MS, options.pollIntervalMs) : 0;
+    if (from > 0 && !isBacklog) this.wake(0);
+    else if (isBacklog) this.wake(nextDue);
+    else this.#expect(upcoming.slice(ids.length), upcoming.length <= limit);
+    const shortcutMs = isBacklog ? Math.min(FULL_LOOK_MS, this.#pollMs) : 0;
     if (from === 0) this.#shortcutUntil = performance.now() + shortcutMs;
     this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
-    if (ids.length === 0 || this.#stopped.signal.aborted) return;
+    if (ids.length > 0) await this.#claim(ids, weight, now, upcoming[0]!.due.getTime());
+  }
 
-    const stamp = await leases.stamp(ids, { ...options.filter, due: { $lte: now } }, options.fields?.(now));
+  /** Takes note of the candidates that are not due yet. `areAll` says that the index has no more. */
+  #expect([first, second]: Candidate[], areAll: boolean): void {
+    if (second) this.wake(second.due.getTime());
+    if (first) this.wake(first.due.getTime(), (second ?? areAll) && !first.weight ? first._id : undefined);
+  }
+
+  /** Resolves with how many it has won, at most. */
+  async #claim(ids: string[], weight: number, now: Date, due: number): Promise<number> {
+    const { filter, fields } = this.options;
+    if (this.#stopped.signal.aborted) return 0;
+    const stamp = await this.leases.stamp(ids, { ...filter, due: { $lte: now } }, fields?.(now));
     // Whoever holds them now may die.
-    this.wake(now.getTime() + leases.leaseMs);
-    if (stamp.count === 0) return;
+    this.wake(now.getTime() + this.leases.leaseMs);
     // Each one that another process has won weighs 1 at least.
-    this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), upcoming[0]!.due, this.#handedOver);
+    if (stamp.count > 0)
+      this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), due, this.#handedOver);
+    return stamp.count;
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */
@@ -163,7 +210,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   }
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
-  async #handOver(stamp: Stamp, weight: number, due: Date, previous: Promise<void> | undefined): Promise<void> {
+  async #handOver(stamp: Stamp<Doc>, weight: number, due: number, previous: Promise<void> | undefined): Promise<void> {
     this.#incoming += weight;
     const { surplus } = this.options;
     // Where sizes are not known, each read has to see what the last has taken.
@@ -176,7 +223,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     this.#collected = collected.then(ignore);
     const [claims, context] = await Promise.all([collected, this.options.context(), previous]);
     this.#incoming -= weight;
-    if (surplus && claims.length < stamp.count) this.wake(due.getTime());
+    if (surplus && claims.length < stamp.count) this.wake(due);
     if (claims.length > 0) await this.options.run(claims, context);
     this.capacityFreed();
   }
@@ -185,14 +232,23 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     return this.options.capacity() - this.#incoming;
   }
 
+  get #firstDue(): number {
+    return Math.min(this.#nextDue, this.#lone?.due ?? Infinity);
+  }
+
+  get #pollMs(): number {
+    return pollMs(this.options.pollIntervalMs, this.signals.areHeard);
+  }
+
+  get #untilPollMs(): number {
+    return this.#lookedAt + this.#pollMs - performance.now();
+  }
+
   async #rest(): Promise<void> {
     const { clock } = this.leases.table.database;
-    const pollAt = performance.now() + this.options.pollIntervalMs;
     while (!this.#stopped.signal.aborted) {
       this.#starved = this.#capacity <= 0;
-      const ms = this.#starved
-        ? this.options.pollIntervalMs
-        : Math.min(this.#nextDue - LEAD_MS - clock.now(), pollAt - performance.now());
+      const ms = this.#starved ? this.#pollMs : Math.min(this.#firstDue - LEAD_MS - clock.now(), this.#untilPollMs);
       if (ms <= 0) return;
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {

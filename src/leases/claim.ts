@@ -62,12 +62,14 @@ export function unclaimed($set: Document): Update {
 }
 
 /** A token that has been written on documents, which are yet to be read. */
-export interface Stamp {
+export interface Stamp<Doc = unknown> {
   ids: string[];
   /** How many of them carry the token, at most. */
   count: number;
   lease: string;
   validUntil: number;
+  /** A lone document comes back with its claim. */
+  doc?: Doc | undefined;
 }
 
 export interface Settlement<Doc> {

@@ -54,17 +54,24 @@ export class Leases<Doc extends Leasable> {
   }
 
   /** Claims those of `ids` that match `filter`, which must no longer match once they are claimed. `collect` must follow. */
-  async stamp(ids: string[], filter: Document, fields: Document = {}): Promise<Stamp> {
+  async stamp(ids: string[], filter: Document, fields: Document = {}): Promise<Stamp<Doc>> {
     const lease = randomBytes(9).toString('base64url');
     const { validUntil, due } = this.#term();
     const update = { $set: { ...fields, lease, due }, $inc: { attempts: 1, claims: 1 } };
     let tries = 0;
-    const { matchedCount } = await this.#retry((collection) => {
+    const { matchedCount, doc } = await this.#retry<{ matchedCount: number; doc?: Doc }>(async (collection) => {
       tries++;
-      return collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
+      if (ids.length > 1) return collection.updateMany({ ...filter, _id: { $in: ids } }, update, { hint: BY_ID });
+      const options = {
+        hint: BY_ID as unknown as Document,
+        returnDocument: 'after',
+        includeResultMetadata: true,
+      } as const;
+      const { value } = await collection.findOneAndUpdate({ ...filter, _id: ids[0]! }, update, options);
+      return value ? { matchedCount: 1, doc: value as Doc } : { matchedCount: 0 };
     });
     // After a lost reply, an earlier try may have taken them.
-    const stamp = { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil };
+    const stamp = { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil, doc };
     if (stamp.count > 0) {
       this.#unread.add(stamp);
       this.renewal.start();
@@ -76,11 +83,12 @@ export class Leases<Doc extends Leasable> {
    * Reads what a stamp has won, in the order of its ids, and holds it until it is settled. What there is no memory for
    * is handed back, with the expressions of `surplus` set.
    */
-  async collect(stamp: Stamp, surplus?: Document): Promise<Claim<Doc>[]> {
+  async collect(stamp: Stamp<Doc>, surplus?: Document): Promise<Claim<Doc>[]> {
     const { ids, count, lease } = stamp;
     const { memory } = this;
     const claims = new Map<string, Claim<Doc>>();
     try {
+      if (stamp.doc) return [this.#hold(new Claim(stamp.doc, lease, stamp.validUntil))];
       // Large documents take several replies.
       for (let unread = ids; claims.size < count && unread.length > 0;) {
         if (memory?.room === 0) {

@@ -8,14 +8,23 @@ export interface LeaseOptions {
   leaseMs?: number;
   /**
    * The longest time between two looks for due work. Processes wake each other, so this is only a safety net.
-   * @default 1_000
+   * @default 5_000, or 1_000 while they cannot
    */
   pollIntervalMs?: number;
 }
 
-export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): Required<LeaseOptions> {
+export interface LeaseTimes {
+  leaseMs: number;
+  pollIntervalMs: number | undefined;
+}
+
+export function pollMs(given: number | undefined, signalsAreHeard: boolean): number {
+  return given ?? (signalsAreHeard ? 5000 : 1000);
+}
+
+export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): LeaseTimes {
   return {
     leaseMs: optional(checkNumber, 'leaseMs', leaseMs, 50, MAX_TIMER_MS) ?? 30_000,
-    pollIntervalMs: optional(checkNumber, 'pollIntervalMs', pollIntervalMs, 1, MAX_TIMER_MS) ?? 1000,
+    pollIntervalMs: optional(checkNumber, 'pollIntervalMs', pollIntervalMs, 1, MAX_TIMER_MS),
   };
 }

@@ -1,10 +1,11 @@
+import { inspect, types } from 'node:util';
 import { checkNumber } from '../base/checks';
 import { toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { performance } from '../base/timers';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { isBsonError } from '../database/driver-errors';
-import { type Claim, type Outcome, unclaimed, type Update } from '../leases/claim';
+import { type Claim, unclaimed, type Update } from '../leases/claim';
 import type { Leases } from '../leases/leases';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
@@ -70,8 +71,7 @@ export class Endings {
         outcome = { ...outcome, $set: { ...outcome.$set, result: toStored(encoded) } };
       }
     } catch (error) {
-      // The work is done. Another attempt would do it again, and end the same way.
-      return this.bury(claim, toError(error), claim.doc.attempts);
+      outcome = this.#withoutResult(claim, outcome, error);
     }
     const isSure = await this.#settle(claim, outcome, undefined, bytes);
     // While its lease lasts, only a removal can have come between.
@@ -127,18 +127,28 @@ export class Endings {
   }
 
   /** Resolves with false if the outcome may not have been written, and nothing has been reported. */
-  async #settle(claim: Claimed, outcome: Outcome, due?: Date, bytes?: number): Promise<boolean> {
+  async #settle(claim: Claimed, outcome: Update, due?: Date, bytes?: number): Promise<boolean> {
     let isSure = true;
     try {
       isSure = await this.leases.settle([{ claim, outcome, bytes }]);
       if (due) this.services.signals.sendDue(dueTopic(claim.doc.queue), due.getTime());
       else this.progressed(claim.doc._id);
     } catch (error) {
-      if (isBsonError(error)) await this.bury(claim, toError(error), claim.doc.attempts);
-      else this.#report(error);
+      if (!isBsonError(error) || !outcome.$set?.result) this.#report(error);
+      else return this.#settle(claim, this.#withoutResult(claim, outcome, error));
     }
     this.onSettled();
     return isSure;
+  }
+
+  /** The work is done. Were the job dead, an operator would have it done again. */
+  #withoutResult({ doc }: Claimed, { $set, $unset }: Update, cause: unknown): Update {
+    const reason = textOf(toError(cause));
+    this.services.reporter.warn(
+      `A job in the queue ${JSON.stringify(doc.queue)} is done, but its result cannot be stored: ${reason}`,
+    );
+    const error = `The job is done, but its result could not be stored: ${reason}`;
+    return { $set: { ...$set, result: undefined, error }, $unset: { ...$unset, error: undefined } };
   }
 
   async #checkStored({ doc }: Claimed): Promise<void> {
@@ -173,6 +183,18 @@ export class Endings {
   }
 }
 
-function textOf({ message, name }: Error): string {
-  return (message || String(name)).slice(0, MAX_ERROR_LENGTH);
+/** Without a message, an Error is known by its name, and anything else by its JSON. */
+function textOf(error: Error): string {
+  return (error.message || (types.isNativeError(error) ? String(error.name) : jsonOf(error))).slice(
+    0,
+    MAX_ERROR_LENGTH,
+  );
+}
+
+function jsonOf(value: object): string {
+  try {
+    return JSON.stringify(value);
+  } catch {
+    return inspect(value);
+  }
 }

@@ -73,6 +73,6 @@ export function toRecord(doc: JobDocument, codec: Codec): JobRecord {
   for (const field of ['startedAt', 'finishedAt', 'key', 'tid', 'to', 'parentId', 'error'] as const) {
     if (doc[field]) Object.assign(record, { [field]: doc[field] });
   }
-  if (state === 'done') record.result = resultOf(doc, codec);
+  if (state === 'done' && doc.error === undefined) record.result = resultOf(doc, codec);
   return record;
 }

@@ -67,6 +67,15 @@ export function checkHandlers(handlers: JobHandler | Record<string, JobHandler>)
   );
 }
 
+/** Other libraries pass a callback, and this one would be `undefined`. */
+export function doubtAbout(queue: string, handlers: Map<string, JobHandler>): string | undefined {
+  if (![...handlers.values()].some(({ length }) => length > 1)) return undefined;
+  return (
+    `A handler of the queue ${describe(queue)} takes a second argument, but gets only the job, which is done when the ` +
+    'handler returns. In place of calling done(), return a promise or make the handler async.'
+  );
+}
+
 export function checkWorkOptions(options: WorkOptions): Required<WorkOptions> {
   checkOptions('the options of work', options, ['concurrency', 'maxAttempts', 'backoff']);
   const { concurrency, maxAttempts, backoff } = options;

@@ -111,10 +111,15 @@ export class Producer {
       await this.jobs.retry((jobs) => insertOnce(jobs, docs, existing));
     }
 
-    const earliest = new Map<string, number>();
-    for (const { queue, runAt } of docs)
-      earliest.set(queue, Math.min(runAt.getTime(), earliest.get(queue) ?? Infinity));
-    for (const [queue, time] of earliest) this.signals.sendDue(dueTopic(queue), time, session);
+    const earliest = new Map<string, { time: number; only?: string }>();
+    for (const { _id, queue, runAt } of docs) {
+      const time = earliest.get(queue)?.time;
+      earliest.set(
+        queue,
+        time === undefined ? { time: runAt.getTime(), only: _id } : { time: Math.min(time, runAt.getTime()) },
+      );
+    }
+    for (const [queue, { time, only }] of earliest) this.signals.sendDue(dueTopic(queue), time, session, only);
     return docs.map(({ _id, queue }) => ({ id: existing.get(_id) ?? _id, queue }));
   }
 

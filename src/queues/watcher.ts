@@ -31,7 +31,7 @@ export class Watcher {
   readonly #waiters = new Map<string, Set<Waiter>>();
   readonly #toRead = new Set<string>();
   #reading = false;
-  #listening = false;
+  #unlisten: (() => void) | undefined;
   #closed = false;
   #poll: NodeJS.Timeout | undefined;
 
@@ -65,13 +65,15 @@ export class Watcher {
   close(): void {
     this.#closed = true;
     clearInterval(this.#poll);
+    this.#unlisten?.();
     for (const waiters of this.#waiters.values()) for (const waiter of waiters) waiter.reject(closed('WorkQueues'));
   }
 
   #listen(): void {
-    if (this.#listening) return;
-    this.#listening = true;
-    this.signals.listen(PROGRESS_TOPIC, (ids) => this.#read((ids as string[] | undefined) ?? this.#waiters.keys()));
+    if (this.#unlisten) return;
+    this.#unlisten = this.signals.listen(PROGRESS_TOPIC, (ids) =>
+      this.#read((ids as string[] | undefined) ?? this.#waiters.keys()),
+    );
     this.#poll = setInterval(() => this.#read(this.#waiters.keys()), this.options.pollIntervalMs).unref();
   }
 
@@ -116,9 +118,9 @@ export class Watcher {
     try {
       if (waiter.until === 'received') {
         if (job.startedAt) waiter.resolve();
-      } else if (job.state === 'done') {
+      } else if (job.state === 'done' && job.error === undefined) {
         waiter.resolve(resultOf(job, this.options.codec));
-      } else if (job.state === 'dead') {
+      } else if (job.state === 'done' || job.state === 'dead') {
         waiter.reject(new Error(job.error));
       }
     } catch (error) {

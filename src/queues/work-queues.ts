@@ -24,7 +24,7 @@ import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
 import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC, toRecord } from './job-document';
-import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions } from './options';
+import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, Producer } from './producer';
 import { queueStats } from './stats';
 import type {
@@ -60,6 +60,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   readonly #watcher: Watcher;
   readonly #services: WorkerServices;
   readonly #workers = new Set<QueueWorker>();
+  readonly #warn: (message: string) => void;
   #state: 'open' | 'closing' | 'closed' = 'open';
   #closing: Promise<void> | undefined;
 
@@ -73,16 +74,20 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
 
     const { codec } = bus;
     const reporter = new Reporter(this);
-    const warn = (message: string): void => reporter.warn(message);
+    const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const jobs = new Table<JobDocument>(bus, JOBS);
-    const signals = new Signals(bus, warn);
+    const signals = Signals.join(bus, warn);
     this.#bindings = new Bindings(bus);
     const producer = new Producer(jobs, this.#bindings, signals, {
       warn,
       // While the database takes them, a burst of jobs is limited only by memory.
       backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
     });
-    this.#watcher = new Watcher(jobs, signals, { codec, pollIntervalMs, onError: reporter.error });
+    this.#watcher = new Watcher(jobs, signals, {
+      codec,
+      pollIntervalMs: pollIntervalMs ?? 1000,
+      onError: reporter.error,
+    });
     this.#services = {
       ...{ jobs, signals, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
       instanceName: bus.channel.settings.sentBy,
@@ -167,12 +172,11 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     options: WorkOptions = {},
   ): Worker {
     if (this.#state !== 'open') throw closed('WorkQueues');
-    const worker = new QueueWorker(
-      checkText('queue', queue),
-      checkHandlers(handlers),
-      checkWorkOptions(options),
-      this.#services,
-    );
+    checkText('queue', queue);
+    const byTopic = checkHandlers(handlers);
+    const worker = new QueueWorker(queue, byTopic, checkWorkOptions(options), this.#services);
+    const doubt = doubtAbout(queue, byTopic);
+    if (doubt) this.#warn(doubt);
     this.#workers.add(worker);
     return {
       close: async (closeOptions) => {
@@ -254,7 +258,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#state = 'closed';
     this.#watcher.close();
     await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
-    await this.#services.signals.close();
+    await this.#services.signals.leave(this.#warn);
     this.#bus.dependents.delete(this);
   }
 

@@ -5,7 +5,7 @@ import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
 import { ClaimedMemory } from '../leases/claimed-memory';
 import { Leases } from '../leases/leases';
-import type { LeaseOptions } from '../leases/options';
+import type { LeaseTimes } from '../leases/options';
 import { onTrial, trialMs } from '../leases/trials';
 import { mayRunWithOthers, standingOf } from './attempt-count';
 import { Endings, type EndingServices } from './endings';
@@ -16,7 +16,7 @@ import type { JobHandler, WorkOptions } from './types';
 
 const WRITE_DEADLINE_MS = 2000;
 
-export interface WorkerServices extends JobServices, EndingServices, Required<LeaseOptions> {
+export interface WorkerServices extends JobServices, EndingServices, LeaseTimes {
   instanceName: string | undefined;
 }
 

@@ -5,7 +5,7 @@ import { isRecurring } from '../calendar/timing';
 import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
 import { Leases } from '../leases/leases';
-import type { LeaseOptions } from '../leases/options';
+import type { LeaseTimes } from '../leases/options';
 import { onTrial, trialMs } from '../leases/trials';
 import { ClaimedSchedule } from './claimed-schedule';
 import { faultIn, isLargeCatchUp } from './delivery';
@@ -25,8 +25,9 @@ import { SlowLane } from './slow-lane';
 const MAX_LOAD = 3000;
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
-/** An older look at `pauseAll` is repeated before a batch starts. */
+/** A look at `pauseAll` that is so much older than such a look takes is repeated before a batch starts. */
 const FRESH_PAUSE_MS = 10;
+const MAX_LOOK_MS = 200;
 /** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
 const FRESH_CLAIM_MS = 500;
 /** A schedule that was on trial in so many crashes in a row is marked as failed. */
@@ -34,7 +35,7 @@ const MAX_TRIALS = 3;
 const CLOSE_DEADLINE_MS = 3000;
 const HAND_BACK_DEADLINE_MS = 1000;
 
-export interface FiringOptions extends PublisherOptions, Required<LeaseOptions> {
+export interface FiringOptions extends PublisherOptions, LeaseTimes {
   misfireThresholdMs: number;
 }
 
@@ -57,6 +58,7 @@ export class Firing {
   #loop: ClaimLoop<ScheduleDocument, PauseReading> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
+  #quickestLookMs = MAX_LOOK_MS;
   readonly #slowLane = new SlowLane();
   readonly #publisher: Publisher;
   readonly #closing = new AbortController();
@@ -75,6 +77,7 @@ export class Firing {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, topic: DUE_TOPIC, pollIntervalMs, onError: reporter.error },
       weighted: true,
       capacity: () => MAX_LOAD - Math.max(0, this.#leases.load - this.#slowLane.load),
+      isUnrestricted: () => !this.#paused,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
       // Read after the claim, so that nothing starts once `pauseAll` has resolved.
       context: async () => ({ askedAt: performance.now(), pause: await this.#pauseIfUnknown() }),
@@ -123,7 +126,9 @@ export class Firing {
   }
 
   async #readPause(): Promise<Pause> {
+    const askedAt = performance.now();
     const pause = await this.options.table.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
+    this.#quickestLookMs = Math.min(this.#quickestLookMs, performance.now() - askedAt);
     this.#paused = isAllPaused(pause);
     return this.#paused ? 'paused' : (pause ?? {});
   }
@@ -138,7 +143,7 @@ export class Firing {
 
   /** A batch that was held up on its way here may have been paused or cancelled meanwhile. */
   async #recheck(claims: Claimed[], { pause, askedAt }: PauseReading): Promise<Pause> {
-    if (performance.now() - askedAt > FRESH_PAUSE_MS) pause = await this.#pauseIfUnknown();
+    if (performance.now() - askedAt > FRESH_PAUSE_MS + 2 * this.#quickestLookMs) pause = await this.#pauseIfUnknown();
     const confirmedAt = claims[0]!.validUntil - this.#leases.leaseMs;
     if (performance.now() - confirmedAt <= FRESH_CLAIM_MS) return pause;
     return (await Promise.all([this.#pauseIfUnknown(), this.#leases.confirm(claims).catch(ignore)]))[0];

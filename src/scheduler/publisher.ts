@@ -93,7 +93,8 @@ export class Publisher {
     await this.leases.settle(settlements).catch((error: unknown) => this.#report(error));
     const times = settlements.flatMap(({ outcome }) => (outcome === 'delete' ? [] : Number(outcome.$set?.due)));
     // The others saw only our lease. They must learn the new time, in case this process is gone by then.
-    if (times.length > 0) this.options.signals.sendDue(DUE_TOPIC, Math.min(...times));
+    const only = settlements.length === 1 ? settlements[0]!.claim.doc._id : undefined;
+    if (times.length > 0) this.options.signals.sendDue(DUE_TOPIC, Math.min(...times), undefined, only);
     this.onSettled();
   }
 

@@ -80,7 +80,8 @@ export class Registry {
     const stored = await (session
       ? this.table.once((schedules) => write(schedules, { session }))
       : this.table.inTime((schedules, _, deadline) => write(schedules, deadline)));
-    this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session);
+    const only = stored.length === 1 ? stored[0]!._id : undefined;
+    this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session, only);
     return stored;
   }
 

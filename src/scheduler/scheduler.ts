@@ -77,7 +77,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     const reporter = new Reporter(this);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const table = (this.#table = new Table(bus, SCHEDULES));
-    const signals = (this.#signals = new Signals(bus, warn));
+    const signals = (this.#signals = Signals.join(bus, warn));
     const producer = (): Producer =>
       producerOf(
         queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
@@ -198,7 +198,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   async #close(): Promise<void> {
     await Promise.all([this.#firing.close(), settleWithin(Promise.allSettled(this.#registering), FLUSH_DEADLINE_MS)]);
-    await Promise.all([this.#signals.close(), this.#ownQueues?.close()]);
+    await Promise.all([this.#signals.leave(this.#warn), this.#ownQueues?.close()]);
     this.#bus.dependents.delete(this);
   }
 

@@ -151,13 +151,39 @@ describe('a failing job', () => {
     expect(hours).toBeLessThan(55);
   });
 
-  it('is dead at once if its result cannot be stored, so that its work is not done again', async () => {
+  it('is done even if its result cannot be stored, so that nobody has its work done again', async () => {
     const { queues, publish, stored } = await setUp();
-    queues.work('q', () => new Set());
-    const handle = await publish();
+    const warnings = record(queues, 'warning');
+    queues.work('q', () => new Response('sent'));
+    const handles = [await publish(), await publish()];
 
-    await expect(handle.result()).rejects.toThrow('result is a Set');
-    expect(await stored(handle)).toMatchObject({ state: 'dead', attempts: 1 });
+    for (const handle of handles) await expect(handle.result()).rejects.toThrow(/is done, but .*result is a Response/);
+    const job = await stored(handles[0]!);
+    expect([job.state, job.attempts, 'result' in job]).toEqual(['done', 1, false]);
+    expect(warnings).toMatchObject([{ message: expect.stringContaining('its result cannot be stored') }]);
+  });
+
+  it.each([
+    [{ message: '', status: 503 }, '{"message":"","status":503}'],
+    [new RangeError(), 'RangeError'],
+    [{ message: '', id: 1n }, "{ message: '', id: 1n }"],
+  ])('keeps what was thrown when that has no message (%#)', async (thrown, text) => {
+    const { queues, publish } = await setUp();
+    queues.work('q', () => Promise.reject(thrown as Error), { maxAttempts: 1 });
+
+    await expect((await publish()).result()).rejects.toThrow(text);
+  });
+
+  it('has a warning if its handler expects a callback', async () => {
+    const { queues } = await setUp();
+    const warnings = record(queues, 'warning');
+
+    queues.work('q', ({ payload }, extra = 1) => payload + extra);
+    expect(warnings).toEqual([]);
+    queues.work('q', { t: ((_: Job, done: () => void) => done()) as any });
+    expect(warnings).toMatchObject([
+      { message: expect.stringContaining('In place of calling done(), return a promise') },
+    ]);
   });
 
   it('does not double its follow-ups, even when they have been done and removed', async () => {

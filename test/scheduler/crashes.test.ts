@@ -41,8 +41,8 @@ it('does not publish when a frozen process wakes after the channel has overwritt
     channelOptions: { max: 10 },
   });
   await scheduler.schedule({ topic: 't', payload: 'once' });
-  // The first read finds what is due, and the second fetches what was claimed.
-  const stopAt = { command: 'find', collection: 'mubsub_schedules', when: 'after', count: 2, signal: 'SIGSTOP' };
+  // A lone schedule comes back with its claim.
+  const stopAt = { ...CLAIM, command: 'findAndModify', signal: 'SIGSTOP' };
   const frozen = startChild('scheduler', { uri: uriOf(STANDALONE, db), leaseMs: 500, stopAt });
   while ((await frozen.next()) !== 'stopping');
   await Promise.all([nextEvent(scheduler, 'fired'), scheduler.start()]);

@@ -240,7 +240,7 @@ describe('a process whose replies are held up after its claim', () => {
     await until(() => connections.length >= 6);
     const claimed = new Promise<void>((resolve) => {
       proxied.client.on('commandSucceeded', function onReply({ commandName }) {
-        if (commandName !== 'update') return;
+        if (commandName !== 'findAndModify') return;
         proxied.client.off('commandSucceeded', onReply);
         resolve(proxy.hold());
       });
