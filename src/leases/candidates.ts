@@ -24,3 +24,22 @@ export function choose(candidates: Candidate[], now: Date, limit: number, capaci
   }
   return { ids, weight, nextDue: Infinity };
 }
+
+/** What a look has found due. */
+export interface Offer {
+  ids: string[];
+  /** Of the first candidate that is left, or `Infinity`. */
+  nextDue: number;
+  /** How many there is room for. */
+  limit: number;
+  now: Date;
+}
+
+/** What to claim in place of an offer. */
+export interface Selection<Context> {
+  ids: string[];
+  /** When to look again, unless a signal comes first. */
+  nextDue: number;
+  /** Stands in for the loop's `context`. */
+  context: () => Promise<Context> | Context;
+}

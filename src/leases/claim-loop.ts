@@ -4,7 +4,7 @@ import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
 import { clearTimeout, performance, setTimeout } from '../base/timers';
 import { isClientClosed } from '../database/driver-errors';
-import { type Candidate, choose } from './candidates';
+import { type Candidate, choose, type Offer, type Selection } from './candidates';
 import type { Claim, Leasable, Stamp } from './claim';
 import type { Leases } from './leases';
 import { pollMs } from './options';
@@ -29,14 +29,18 @@ export interface ClaimLoopOptions<Doc, Context> {
   /** How much more weight may be claimed. The last document may exceed it. Call `capacityFreed` when it rises. */
   capacity(): number;
   mayClaim?(): Promise<boolean>;
-  /** Whether a lone document may be claimed with no look, and with no call of `mayClaim`. */
-  isUnrestricted?(): boolean;
+  /** Whether what is due may simply be claimed, a lone document even without a look. */
+  isUnrestricted(): boolean;
+  /** Otherwise this decides. `incoming` are claimed, and have not reached `run` yet. */
+  select?(offer: Offer, incoming: number): Promise<Selection<Context>>;
   /** Fields to set with each claim. */
-  fields?(now: Date): Document;
+  fields?: (now: Date) => Document;
   /** Expressions to set on what was claimed, but is handed back for lack of memory. They must restore `due`. */
   surplus?: Document;
   /** Is called after each claim, beside the reading of what it has won. It must not fail. */
-  context(): Promise<Context> | Context;
+  context: () => Promise<Context> | Context;
+  /** Sees what a stamp has won, even if that is nothing, and gives the claims that go on to `run`. It must not fail. */
+  vet?(claims: Claim<Doc>[], stamp: Stamp): Promise<Claim<Doc>[]> | Claim<Doc>[];
   /** Takes over the claims, oldest due first. The next batch waits for a returned promise. It must not fail. */
   run(claims: Claim<Doc>[], context: Context): Promise<void> | void;
   onError(error: unknown): void;
@@ -125,9 +129,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   get #isLoneNext(): boolean {
     const soon = this.leases.table.database.clock.now() + LEAD_MS;
     if (!this.#lone || this.#lone.due > soon || this.#nextDue <= soon || this.#untilPollMs <= 0) return false;
-    return (
-      this.#capacity > 0 && this.leases.among([this.#lone.id]).length === 0 && (this.options.isUnrestricted?.() ?? true)
-    );
+    return this.#capacity > 0 && this.leases.among([this.#lone.id]).length === 0 && this.options.isUnrestricted();
   }
 
   async #claimLone(): Promise<void> {
@@ -160,13 +162,23 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
       limit: limit + 1,
     });
     const now = await this.#awaitNear(upcoming[0]?.due);
-    const { ids, weight, nextDue } = choose(upcoming, now, limit, capacity);
+    const choice = choose(upcoming, now, limit, capacity);
+    const mustSelect = choice.ids.length > 0 && !options.isUnrestricted();
+    const selection = mustSelect ? await options.select?.({ ...choice, limit, now }, this.#incoming) : undefined;
+    const { ids, nextDue } = selection ?? choice;
     // Our own leases are due if this process has stalled. They are renewed, not taken a second time.
     const own = leases.among(ids);
     if (own.length > 0) {
       await leases.confirm(own);
       this.#shortcutUntil = 0;
       return this.wake(0);
+    }
+    this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
+    if (selection) {
+      this.#shortcutUntil = 0;
+      this.wake(from > 0 ? 0 : nextDue);
+      const won = ids.length === 0 ? 0 : await this.#claim(ids, ids.length, now, 0, selection.context);
+      return won < ids.length ? this.wake(0) : undefined;
     }
     const isBacklog = nextDue <= now.getTime();
     // A shortcut may have passed work that nobody announced, so a backlog ends with a full look.
@@ -175,8 +187,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     else this.#expect(upcoming.slice(ids.length), upcoming.length <= limit);
     const shortcutMs = isBacklog ? Math.min(FULL_LOOK_MS, this.#pollMs) : 0;
     if (from === 0) this.#shortcutUntil = performance.now() + shortcutMs;
-    this.#lookahead = Math.min(MAX_BATCH, Math.max(MIN_LOOKAHEAD, ids.length * 16));
-    if (ids.length > 0) await this.#claim(ids, weight, now, upcoming[0]!.due.getTime());
+    if (ids.length > 0) await this.#claim(ids, choice.weight, now, upcoming[0]!.due.getTime());
   }
 
   /** Takes note of the candidates that are not due yet. `areAll` says that the index has no more. */
@@ -186,15 +197,14 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   }
 
   /** Resolves with how many it has won, at most. */
-  async #claim(ids: string[], weight: number, now: Date, due: number): Promise<number> {
+  async #claim(ids: string[], weight: number, now: Date, due: number, context = this.options.context): Promise<number> {
     const { filter, fields } = this.options;
     if (this.#stopped.signal.aborted) return 0;
     const stamp = await this.leases.stamp(ids, { ...filter, due: { $lte: now } }, fields?.(now));
     // Whoever holds them now may die.
     this.wake(now.getTime() + this.leases.leaseMs);
     // Each one that another process has won weighs 1 at least.
-    if (stamp.count > 0)
-      this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), due, this.#handedOver);
+    if (stamp.count > 0) this.#handedOver = this.#handOver(stamp, weight - (ids.length - stamp.count), due, context());
     return stamp.count;
   }
 
@@ -210,7 +220,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   }
 
   /** Runs beside the next round, so that the server claims one batch while we read the last. */
-  async #handOver(stamp: Stamp<Doc>, weight: number, due: number, previous: Promise<void> | undefined): Promise<void> {
+  async #handOver(stamp: Stamp<Doc>, weight: number, due: number, context: Promise<Context> | Context): Promise<void> {
+    const previous = this.#handedOver;
     this.#incoming += weight;
     const { surplus } = this.options;
     // Where sizes are not known, each read has to see what the last has taken.
@@ -221,10 +232,13 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
       return [];
     });
     this.#collected = collected.then(ignore);
-    const [claims, context] = await Promise.all([collected, this.options.context(), previous]);
+    const vetted = collected.then((won) => {
+      if (surplus && won.length < stamp.count) this.wake(due);
+      return this.options.vet?.(won, stamp) ?? won;
+    });
+    const [claims, terms] = await Promise.all([vetted, context, previous]);
     this.#incoming -= weight;
-    if (surplus && claims.length < stamp.count) this.wake(due);
-    if (claims.length > 0) await this.options.run(claims, context);
+    if (claims.length > 0) await this.options.run(claims, terms);
     this.capacityFreed();
   }
 

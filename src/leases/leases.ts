@@ -34,10 +34,7 @@ export class Leases<Doc extends Leasable> {
     this.renewal = new Renewal(table.database, leaseMs, {
       holdsAny: () => this.#held.size + this.#unread.size > 0,
       renewAll: async () => {
-        await Promise.all([
-          this.confirm([...this.#held.values()]),
-          ...[...this.#unread].map((stamp) => this.#renewStamp(stamp)),
-        ]);
+        await Promise.all([this.confirm(this.held), ...[...this.#unread].map((stamp) => this.#renewStamp(stamp))]);
       },
       checkLapses: () => this.#held.forEach((claim) => claim.valid || claim.onLapsed?.()),
     });
@@ -46,6 +43,10 @@ export class Leases<Doc extends Leasable> {
   /** The weight of all that is held. */
   get load(): number {
     return this.#load;
+  }
+
+  get held(): Claim<Doc>[] {
+    return [...this.#held.values()];
   }
 
   /** The claims that are held on any of these documents. */

@@ -1,4 +1,4 @@
-import { inspect, types } from 'node:util';
+import { deferred, type Deferred, ignore } from '../base/async';
 import { checkNumber } from '../base/checks';
 import { toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
@@ -11,11 +11,13 @@ import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import type { Codec } from '../payload/codec';
 import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
+import { failureFields, MAX_FAILURES_BYTES, textOf } from './failures';
+import { type Held, vacancies, type Vacancies } from './flow/cancellation';
+import type { Groups } from './flow/groups';
 import { dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
 import { defaultBackoff } from './options';
+import { MAX_PROGRESS_BYTES, ProgressWriter } from './progress';
 import type { JobFailure, WorkOptions } from './types';
-
-const MAX_ERROR_LENGTH = 4000;
 
 export const TAKEN =
   'it was removed, or another worker took it when its lease ran out. If handlers block for long, raise leaseMs';
@@ -27,6 +29,7 @@ export interface EndingServices {
   signals: Signals;
   reporter: Reporter;
   codec: Codec;
+  groups: Groups;
   retentionMs: number;
 }
 
@@ -37,28 +40,49 @@ export interface Failure {
   fields?: object;
   /** How many of its earlier attempts turn out not to count. */
   forgiven: number;
+  /** Whether there is to be no other attempt. */
+  isFinal: boolean;
 }
 
 /** Stores how a worker's jobs end, and says so. No promise of it rejects. */
 export class Endings {
   /** While the worker closes, a database that is away is not reported. */
   quiet = false;
+  readonly progress: ProgressWriter;
   /** Jobs that end in the same millisecond with no result share it, and so one statement. */
   #done: { at: number; outcome: Update } | undefined;
   readonly #progressed: string[] = [];
+  readonly #vacancies: Vacancies;
+  readonly #nextInGroup = new WeakMap<Claimed, string>();
+  #unfinished = 0;
+  #idle: Deferred<void> | undefined;
 
   constructor(
     private readonly leases: Leases<JobDocument>,
     private readonly options: Required<WorkOptions>,
     private readonly services: EndingServices,
     private readonly onSettled: () => void,
-  ) {}
+  ) {
+    this.progress = new ProgressWriter(services, (error) => this.#report(error));
+    this.#vacancies = vacancies(services.jobs);
+  }
+
+  /** Resolves when every ending so far is written, and its group has moved on. */
+  async idle(): Promise<void> {
+    if (this.#unfinished > 0) await (this.#idle ??= deferred()).promise;
+    await this.services.groups.idle();
+  }
+
+  /** Notes which job of its group is likely to follow. */
+  expectNext(claim: Claimed, id: string): void {
+    this.#nextInGroup.set(claim, id);
+  }
 
   async finish(claim: Claimed, result: unknown): Promise<void> {
     const at = this.#after(0).getTime();
     if (this.#done?.at !== at) {
       const $set = { state: 'done', finishedAt: new Date(at), expiresAt: new Date(at + this.services.retentionMs) };
-      this.#done = { at, outcome: { $set, $unset: { due: true, error: true } } };
+      this.#done = { at, outcome: { $set, $unset: { due: true, error: true, front: true } } };
     }
     let { outcome } = this.#done;
     let bytes = 0;
@@ -78,29 +102,61 @@ export class Endings {
     if (!isSure && performance.now() >= claim.validUntil) await this.#checkStored(claim);
   }
 
-  async fail(claim: Claimed, { error, retryAt, fields, forgiven }: Failure): Promise<void> {
+  async fail(claim: Claimed, { error, retryAt, fields, forgiven, isFinal }: Failure): Promise<void> {
     const attempt = claim.doc.attempts;
     const attempts = attempt - forgiven;
-    if (attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
+    if (isFinal || attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
     const due = retryAt === undefined ? this.#after(this.#backoff(attempts)) : new Date(retryAt);
     await this.#settle(
       claim,
-      { $set: { ...fields, state: 'waiting', attempts, due, runAt: due, error: textOf(error) } },
+      {
+        $set: {
+          ...fields,
+          state: 'waiting',
+          attempts,
+          due,
+          runAt: due,
+          ...failureFields(claim.doc, error, attempt, this.#after(0)),
+        },
+      },
       due,
     );
     this.#announce(claim.doc, { attempt, error, dead: false });
   }
 
   async bury(claim: Claimed, error: Error, attempts: number, fields: object = {}): Promise<void> {
-    const $set = { ...fields, state: 'dead', attempts, finishedAt: this.#after(0), error: textOf(error) };
-    await this.#settle(claim, { $set, $unset: { due: true } });
+    const finishedAt = this.#after(0);
+    const $set = {
+      ...fields,
+      state: 'dead',
+      attempts,
+      finishedAt,
+      ...failureFields(claim.doc, error, attempts, finishedAt),
+    };
+    await this.#settle(claim, { $set, $unset: { due: true, front: true, cancelled: true } });
     this.#announce(claim.doc, { attempt: attempts, error, dead: true });
   }
 
   /** For a job whose handler was not started. */
   async handBack(claim: Claimed, delayMs?: number): Promise<void> {
     const due = delayMs === undefined ? claim.doc.runAt : this.#after(delayMs);
-    await this.#settle(claim, unclaimed({ state: 'waiting', due }), due);
+    const $unset = { ...(claim.doc.attempts === 1 && { startedAt: true }) };
+    await this.#settle(claim, { ...unclaimed({ state: 'waiting', due }), $unset }, due);
+  }
+
+  /** For a job that was not started, since another of its group goes first. */
+  async putBehind(claim: Claimed): Promise<void> {
+    const $unset = { due: true, front: true, startedAt: true };
+    await this.#settle(claim, { ...unclaimed({ state: 'waiting', behind: claim.doc.turn }), $unset });
+  }
+
+  /** For a job that is no longer ours, once its handler does not run. Resolves with whether it was cancelled. */
+  async vacate(claim: Held): Promise<boolean> {
+    this.#unfinished++;
+    const freed = await this.#vacancies.add(claim).catch(ignore);
+    if (freed?.group !== undefined) void this.services.groups.advance({ queue: freed.queue, group: freed.group });
+    this.#finished();
+    return freed !== undefined;
   }
 
   /** Makes it wait as before, with this many attempts made. */
@@ -114,7 +170,7 @@ export class Endings {
     await this.requeue(claim, claim.doc.attempts - (this.options.maxAttempts > 1 ? 1 : 0));
   }
 
-  /** Tells those who wait for the job that it has started or ended. */
+  /** Tells those who wait for the job that it has changed. */
   progressed(id: string): void {
     if (this.#progressed.push(id) > 1) return;
     void Promise.resolve().then(() => this.services.signals.send(PROGRESS_TOPIC, this.#progressed.splice(0)));
@@ -127,18 +183,36 @@ export class Endings {
   }
 
   /** Resolves with false if the outcome may not have been written, and nothing has been reported. */
-  async #settle(claim: Claimed, outcome: Update, due?: Date, bytes?: number): Promise<boolean> {
-    let isSure = true;
+  async #settle(claim: Claimed, ending: Update, due?: Date, bytes = 0): Promise<boolean> {
+    const { _id, queue, group } = claim.doc;
+    const progress = this.progress.last(claim);
+    const outcome = progress ? { ...ending, $set: { ...ending.$set, ...progress } } : ending;
+    if (progress) bytes += MAX_PROGRESS_BYTES;
+    if (ending.$set?.failures) bytes += MAX_FAILURES_BYTES;
+    this.#unfinished++;
     try {
-      isSure = await this.leases.settle([{ claim, outcome, bytes }]);
-      if (due) this.services.signals.sendDue(dueTopic(claim.doc.queue), due.getTime());
-      else this.progressed(claim.doc._id);
+      const isSure = await this.leases.settle([{ claim, outcome, bytes }]);
+      this.progressed(_id);
+      if (due) this.services.signals.sendDue(dueTopic(queue), due.getTime());
+      if (!isSure && (await this.vacate(claim))) return true;
+      if (!due && group !== undefined)
+        void this.services.groups.advance({ queue, group, next: this.#nextInGroup.get(claim) });
+      return isSure;
     } catch (error) {
-      if (!isBsonError(error) || !outcome.$set?.result) this.#report(error);
-      else return this.#settle(claim, this.#withoutResult(claim, outcome, error));
+      if (isBsonError(error) && ending.$set?.result)
+        return await this.#settle(claim, this.#withoutResult(claim, ending, error));
+      this.#report(error);
+      return true;
+    } finally {
+      this.#finished();
     }
+  }
+
+  #finished(): void {
     this.onSettled();
-    return isSure;
+    if (--this.#unfinished > 0) return;
+    this.#idle?.resolve();
+    this.#idle = undefined;
   }
 
   /** The work is done. Were the job dead, an operator would have it done again. */
@@ -180,21 +254,5 @@ export class Endings {
 
   #after(delayMs: number): Date {
     return new Date(this.services.jobs.database.clock.after(delayMs));
-  }
-}
-
-/** Without a message, an Error is known by its name, and anything else by its JSON. */
-function textOf(error: Error): string {
-  return (error.message || (types.isNativeError(error) ? String(error.name) : jsonOf(error))).slice(
-    0,
-    MAX_ERROR_LENGTH,
-  );
-}
-
-function jsonOf(value: object): string {
-  try {
-    return JSON.stringify(value);
-  } catch {
-    return inspect(value);
   }
 }

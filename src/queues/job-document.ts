@@ -4,7 +4,7 @@ import type { Leasable } from '../leases/claim';
 import type { TableSpec } from '../leases/table';
 import type { Codec } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
-import type { JobRecord, JobState } from './types';
+import type { FailedAttempt, JobRecord, JobState } from './types';
 
 export const JOB_STATES = ['waiting', 'running', 'done', 'dead'] as const;
 
@@ -28,9 +28,23 @@ export interface JobDocument extends Leasable {
   error?: string;
   /** How many follow-ups earlier attempts published on each topic. Those may have expired since. */
   followUps?: [topic: string, count: number][];
+  failures?: FailedAttempt[];
+  progress?: StoredPayload;
+  progressCount?: number;
+  /** Left out if it is 0. */
+  priority?: number | undefined;
+  group?: string | undefined;
+  /** Its place in its group: when it falls due, with a fraction that orders one instance's calls. */
+  turn?: number;
+  /** Until it ends, a job of a group is either in front, or `behind` with a copy of `turn` and no `due`. */
+  front?: true;
+  behind?: number;
+  cancelled?: true;
+  /** For one that was cancelled as it ran: when its lease would have run out. */
+  heldUntil?: Date;
 }
 
-const has = (field: string): { partialFilterExpression: object } => ({
+export const has = (field: string): { partialFilterExpression: object } => ({
   partialFilterExpression: { [field]: { $exists: true } },
 });
 
@@ -57,10 +71,10 @@ export function dueTopic(queue: string): string {
   return `queue ${queue}`;
 }
 
-/** The signals' topic for the ids of jobs that have started, ended or gone. */
+/** The signals' topic for the ids of jobs that have changed or gone. */
 export const PROGRESS_TOPIC = 'jobs';
 
-/** The signals' topic for the ids of jobs that were removed, and may have been running. */
+/** The signals' topic for the ids of jobs that were removed or cancelled, and may have been running. */
 export const REMOVED_TOPIC = 'removed jobs';
 
 export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec): unknown {
@@ -70,9 +84,22 @@ export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec):
 export function toRecord(doc: JobDocument, codec: Codec): JobRecord {
   const { _id: id, queue, topic, state, attempts, createdAt, runAt } = doc;
   const record: JobRecord = { id, queue, topic, payload: codec.decode(doc.payload), state, attempts, createdAt, runAt };
-  for (const field of ['startedAt', 'finishedAt', 'key', 'tid', 'to', 'parentId', 'error'] as const) {
+  for (const field of [
+    'startedAt',
+    'finishedAt',
+    'key',
+    'tid',
+    'to',
+    'parentId',
+    'error',
+    'priority',
+    'group',
+  ] as const) {
     if (doc[field]) Object.assign(record, { [field]: doc[field] });
   }
+  if (doc.failures) record.failures = doc.failures.map((failure) => ({ ...failure }));
+  if (doc.progress) record.progress = codec.decode(doc.progress);
+  if (doc.cancelled && state === 'dead') record.cancelled = true;
   if (state === 'done' && doc.error === undefined) record.result = resultOf(doc, codec);
   return record;
 }

@@ -19,7 +19,7 @@ import { checkInstant, MAX_DELAY_MS } from '../calendar/instant';
 import type { Codec } from '../payload/codec';
 import { JOB_STATES, type JobDocument } from './job-document';
 import type { JobRequest } from './producer';
-import type { JobFilter, JobHandler, JobOptions, WaitOptions, WorkOptions } from './types';
+import type { JobFilter, JobHandler, JobOptions, JobOrder, QueueLimits, WaitOptions, WorkOptions } from './types';
 
 const HOUR_MS = 3_600_000;
 
@@ -33,7 +33,16 @@ export function checkJob(
   payload: unknown,
   options: JobOptions,
 ): JobRequest & { session: ClientSession | undefined } {
-  checkOptions('the options of the job', options, ['at', 'delayMs', 'key', 'tid', 'to', 'session']);
+  checkOptions('the options of the job', options, [
+    'at',
+    'delayMs',
+    'key',
+    'tid',
+    'to',
+    'session',
+    'priority',
+    'group',
+  ]);
   if (options.at != null && options.delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
   return {
     topic: checkName('topic', topic),
@@ -43,7 +52,35 @@ export function checkJob(
     key: optional(checkName, 'key', options.key),
     tid: optional(checkName, 'tid', options.tid),
     to: optional(checkText, 'to', options.to),
+    ...checkOrder(options),
     session: optional(checkSession, 'session', options.session),
+  };
+}
+
+export function checkOrder({ priority, group }: JobOrder): Pick<JobRequest, 'priority' | 'group'> {
+  if (priority != null && !Number.isSafeInteger(priority))
+    throw invalid(`priority is ${describe(priority)}. Pass a whole number: higher starts first, and 0 is the default.`);
+  return {
+    priority: priority || undefined,
+    group: optional(checkName, 'group', group),
+  };
+}
+
+export function checkLimits(limits: QueueLimits): QueueLimits {
+  checkOptions('the limits', limits, ['concurrency', 'rateLimit']);
+  const { concurrency, rateLimit } = limits;
+  const checkCount = (name: string, value: unknown): number => {
+    if (value === 0 || value === Infinity)
+      throw invalid(`${name} is ${value}. Pass 1 or more, or null to lift the limit. To stop the queue, call pause().`);
+    return checkInteger(name, value, 1);
+  };
+  if (rateLimit != null) checkOptions('rateLimit', rateLimit, ['max', 'perMs']);
+  return {
+    concurrency: concurrency == null ? concurrency : checkCount('concurrency', concurrency),
+    rateLimit: rateLimit && {
+      max: checkCount('rateLimit.max', rateLimit.max),
+      perMs: checkInteger('rateLimit.perMs', rateLimit.perMs, 1, MAX_DELAY_MS),
+    },
   };
 }
 
@@ -77,19 +114,21 @@ export function doubtAbout(queue: string, handlers: Map<string, JobHandler>): st
 }
 
 export function checkWorkOptions(options: WorkOptions): Required<WorkOptions> {
-  checkOptions('the options of work', options, ['concurrency', 'maxAttempts', 'backoff']);
-  const { concurrency, maxAttempts, backoff } = options;
+  checkOptions('the options of work', options, ['concurrency', 'maxAttempts', 'backoff', 'timeoutMs']);
+  const { concurrency, maxAttempts, backoff, timeoutMs } = options;
   return {
     concurrency: optional(checkInteger, 'concurrency', concurrency, 1, 100_000) ?? 1,
     maxAttempts: maxAttempts === Infinity ? Infinity : (optional(checkInteger, 'maxAttempts', maxAttempts, 1) ?? 20),
     backoff: checkFunction('backoff', backoff ?? defaultBackoff),
+    timeoutMs:
+      timeoutMs === Infinity ? Infinity : (optional(checkNumber, 'timeoutMs', timeoutMs, 1, MAX_TIMER_MS) ?? Infinity),
   };
 }
 
 export function checkJobFilter(filter: JobFilter): { query: Filter<JobDocument>; limit: number | undefined } {
-  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'after', 'limit']);
+  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'group', 'after', 'limit']);
   const query: Filter<JobDocument> = {};
-  for (const field of ['queue', 'topic', 'tid', 'parentId'] as const) {
+  for (const field of ['queue', 'topic', 'tid', 'parentId', 'group'] as const) {
     if (field in filter) query[field] = checkName(field, filter[field]);
   }
   if (filter.state !== undefined) query.state = checkChoice('state', filter.state, JOB_STATES);

@@ -1,15 +1,19 @@
 import type { ClientSession } from 'mongodb';
-import { afterMicrotasks } from '../base/async';
+import { afterMicrotasks, settleWithin } from '../base/async';
 import type { Backlog } from '../base/backlog';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
 import { MIB } from '../base/heap';
+import { delay } from '../base/timers';
 import type { Occurrence } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
+import { afterTransaction } from '../leases/after-transaction';
 import { newId, type Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import { type Payload, toStored } from '../payload/encode';
 import type { Bindings } from './bindings';
+import type { Groups } from './flow/groups';
+import { FRESH_MS, type SettingsStore } from './flow/settings';
 import { insertIn, insertOnce } from './insert-jobs';
 import { dueTopic, type JobDocument } from './job-document';
 
@@ -18,6 +22,10 @@ const JOB_BYTES = 300;
 const JOB_MEMORY = 2000;
 /** One write is well inside the deadline for its reply, and holds other queues up only briefly. */
 const MAX_WRITE_BYTES = 4 * MIB;
+/** The least step that a double can still add to a time in milliseconds, with room to spare. */
+const TURN_STEP = 2 ** -10;
+/** The jobs are stored by then, and a sweep finds their groups. */
+const ADVANCE_DEADLINE_MS = 2000;
 
 /** One publish, which becomes a job in each bound queue. */
 export interface JobRequest {
@@ -30,6 +38,10 @@ export interface JobRequest {
   to?: string | undefined;
   parentId?: string | undefined;
   schedule?: Occurrence | undefined;
+  priority?: number | undefined;
+  group?: string | undefined;
+  /** Bound queues that get no job. */
+  except?: Set<string> | undefined;
 }
 
 export interface JobRef {
@@ -39,6 +51,8 @@ export interface JobRef {
 
 export interface ProducerOptions {
   backlog: Backlog;
+  groups: Groups;
+  settings: SettingsStore;
   warn(message: string): void;
 }
 
@@ -56,6 +70,8 @@ export class Producer {
     laneOf: ({ doc }) => doc.queue,
     isItemFault: isBsonError,
   });
+  readonly #name = newId();
+  #lastTurn = 0;
 
   constructor(
     private readonly jobs: Table<JobDocument>,
@@ -72,8 +88,13 @@ export class Producer {
     const refusal = backlog?.admit(bytes, memory);
     if (refusal) throw refusal;
     try {
-      const docs = (await this.#routes.add(request.topic)).map((queue) => this.#document(request, queue));
-      if (session) return docs.length === 0 ? [] : await this.#store(docs, session);
+      const queues = await this.#routes.add(request.topic);
+      const { except } = request;
+      const docs = (except ? queues.filter((queue) => !except.has(queue)) : queues).map((queue) =>
+        this.#document(request, queue),
+      );
+      if (session)
+        return docs.length === 0 ? [] : await Promise.all((await this.#store(docs, session)).map(async (ref) => ref));
       return await Promise.all(docs.map((doc) => this.#writes.add({ doc, bytes })));
     } finally {
       backlog?.release(bytes, memory);
@@ -92,6 +113,7 @@ export class Producer {
     await this.#routes.idle();
     await afterMicrotasks();
     await this.#writes.idle();
+    await this.options.groups.idle();
   }
 
   async #queuesOf(topics: string[]): Promise<string[][]> {
@@ -103,8 +125,10 @@ export class Producer {
     return topics.map((topic) => queuesOf.get(topic)!);
   }
 
-  async #store(docs: JobDocument[], session?: ClientSession): Promise<JobRef[]> {
+  async #store(docs: JobDocument[], session?: ClientSession): Promise<(JobRef | Promise<JobRef>)[]> {
     const existing = new Map<string, string>();
+    const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
+    const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [delay(FRESH_MS)] : [];
     if (session) {
       await this.jobs.once((jobs) => insertIn(session, jobs, docs, existing));
     } else {
@@ -112,7 +136,8 @@ export class Producer {
     }
 
     const earliest = new Map<string, { time: number; only?: string }>();
-    for (const { _id, queue, runAt } of docs) {
+    for (const { _id, queue, runAt, group } of docs) {
+      if (group !== undefined) continue;
       const time = earliest.get(queue)?.time;
       earliest.set(
         queue,
@@ -120,18 +145,43 @@ export class Producer {
       );
     }
     for (const [queue, { time, only }] of earliest) this.signals.sendDue(dueTopic(queue), time, session, only);
-    return docs.map(({ _id, queue }) => ({ id: existing.get(_id) ?? _id, queue }));
+    const refs = docs.map(({ _id, queue }) => ({ id: existing.get(_id) ?? _id, queue }));
+    if (ordered.length === 0) return refs;
+
+    for (const { queue, group } of ordered) {
+      if (group === undefined) continue;
+      const advance = (): void => void waits.push(this.options.groups.advance({ queue, group }));
+      afterTransaction(session, JSON.stringify([this.#name, queue, group]), advance);
+    }
+    const inOrder = settleWithin(Promise.all(waits), ADVANCE_DEADLINE_MS);
+    return refs.map((ref, index) => (docs[index]!.priority || docs[index]!.group ? inOrder.then(() => ref) : ref));
+  }
+
+  /** Resolves with whether some workers have yet to learn that their queue has priorities. */
+  async #mark(docs: JobDocument[]): Promise<boolean> {
+    const markAll = (feature: 'ranked' | 'grouped', field: 'priority' | 'group'): Promise<boolean[]> => {
+      const queues = new Set(docs.flatMap((doc) => (doc[field] === undefined ? [] : doc.queue)));
+      return Promise.all([...queues].map((queue) => this.options.settings.mark(queue, feature)));
+    };
+    await markAll('grouped', 'group');
+    return (await markAll('ranked', 'priority')).includes(true);
   }
 
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {
     const { clock } = this.jobs.database;
     const due = new Date(at ?? clock.after(delayMs));
-    const { key, tid, parentId, schedule } = rest;
-    return {
+    const { key, tid, parentId, schedule, priority, group } = rest;
+    const doc: JobDocument = {
       _id: newId(),
       v: this.jobs.spec.version,
       ...{ queue, topic, to, key, tid, parentId, schedule, payload: toStored(payload) },
       ...{ state: 'waiting', attempts: 0, createdAt: new Date(clock.now()), runAt: due, due },
     };
+    if (priority !== undefined) doc.priority = priority;
+    if (group === undefined) return doc;
+    // The reading of the clock can step back a little, and the order of calls must not.
+    const isImmediate = at === undefined && delayMs === 0;
+    const turn = isImmediate ? (this.#lastTurn = Math.max(due.getTime(), this.#lastTurn + TURN_STEP)) : due.getTime();
+    return { ...doc, due: undefined, group, turn, behind: turn };
   }
 }

@@ -2,6 +2,7 @@ import { deferred, type Deferred } from '../base/async';
 import { describe } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
+import { clearTimeout, performance, setTimeout } from '../base/timers';
 import type { Claim } from '../leases/claim';
 import type { Renewal } from '../leases/renewal';
 import { type Endings, TAKEN } from './endings';
@@ -9,11 +10,16 @@ import type { JobDocument } from './job-document';
 import { type JobServices, Run, RunningJob } from './running-job';
 import type { JobHandler } from './types';
 
+/** How long a handler has to stop, before the next job of its group or its own retry may run beside it. */
+const MIN_GRACE_MS = 1000;
+const MAX_GRACE_MS = 5000;
+
 export interface RunnerParts {
   handlers: Map<string, JobHandler>;
   services: JobServices & { reporter: Reporter };
   endings: Endings;
   renewal: Renewal;
+  timeoutMs: number;
   onSlotFreed(): void;
 }
 
@@ -39,16 +45,20 @@ export class Runner {
 
   /** Resolves when the outcome is stored. A failure takes back `forgiven` earlier attempts. */
   async run(claim: Claim<JobDocument>, forgiven = 0): Promise<void> {
-    const { services, endings, renewal } = this.parts;
+    const { services, endings, renewal, timeoutMs } = this.parts;
     const { doc } = claim;
-    const run = new Run(doc, services);
+    const run: Run = new Run(doc, services, (value) => {
+      if (this.#running.has(claim) && !run.timedOut) endings.progress.report(claim, value);
+    });
     this.#running.set(claim, run);
     claim.onLapsed = () =>
       run.abort(new Error('The lease on this job has run out, since the database does not answer.'));
     claim.onLost = () => {
-      run.abort(new Error('The lease on this job was lost: it was removed, or this process stalled.'));
+      run.abort(new Error('The lease on this job was lost: it was cancelled or removed, or this process stalled.'));
       this.#free(claim);
+      run.timer = setTimeout(() => void endings.vacate(claim), MAX_GRACE_MS).unref();
     };
+    if (timeoutMs < Infinity) run.timer = setTimeout(() => this.#timeOut(claim, run, forgiven), timeoutMs);
     endings.progressed(doc._id);
     let result: unknown;
     let error: Error | undefined;
@@ -57,20 +67,33 @@ export class Runner {
     } catch (thrown) {
       error = toError(thrown ?? 'The handler threw nothing, or asked for a retry.');
     }
+    clearTimeout(run.timer);
+    // A handler that blocks keeps the timer from firing.
+    if (timeoutMs < Infinity && performance.now() - run.startedAt > timeoutMs) run.timedOut ??= this.#timeoutError();
     // The handlers that resume next may block too, before any timer can fire.
     void renewal.renewIfDue();
     const followUps = run.hasFollowUps ? await run.settleFollowUps() : undefined;
-    error ??= followUps?.unheard;
+    error = run.gaveUp ?? run.timedOut ?? error ?? followUps?.unheard;
     if (run.retryAt !== undefined) error ??= new Error('The handler asked for a retry.');
 
-    if (!this.#free(claim)) return claim.lost && !error ? endings.discarded(doc, TAKEN) : undefined;
-    if (run.mayHaveStopped) {
+    if (!this.#free(claim)) {
+      clearTimeout(run.timer);
+      if (claim.lost && !(await endings.vacate(claim)) && !error) endings.discarded(doc, TAKEN);
+      return;
+    }
+    if (run.mayHaveStopped && !run.timedOut && !run.gaveUp) {
       if (!error)
         endings.discarded(doc, 'its signal was aborted while the database did not answer, so it is handed back');
       return endings.interrupt(claim);
     }
     if (!error) return endings.finish(claim, result);
-    return endings.fail(claim, { error, retryAt: run.retryAt, fields: followUps?.fields, forgiven });
+    return endings.fail(claim, {
+      error,
+      retryAt: run.retryAt,
+      fields: followUps?.fields,
+      forgiven,
+      isFinal: !!run.gaveUp,
+    });
   }
 
   /** Gives up on the handlers that are still running. */
@@ -80,13 +103,38 @@ export class Runner {
       run.abort(
         new MongodbEventsError('CLOSED', 'The worker closed before this job was finished, and handed it back.'),
       );
-      void this.parts.endings.interrupt(claim);
+      const error = run.gaveUp ?? run.timedOut;
+      const { endings } = this.parts;
+      void (error ? endings.fail(claim, { error, forgiven: 0, isFinal: !!run.gaveUp }) : endings.interrupt(claim));
     }
+  }
+
+  #timeOut(claim: Claim<JobDocument>, run: Run, forgiven: number): void {
+    const { services, endings, timeoutMs } = this.parts;
+    const error = (run.timedOut = this.#timeoutError());
+    const giveUpOnHandler = (): void => {
+      if (!this.#free(claim)) return;
+      services.reporter.warn(
+        `A handler of the queue ${describe(claim.doc.queue)} has not stopped after its timeout, and may run on beside ` +
+          'its retry. Pass job.signal to what it awaits.',
+      );
+      void endings.fail(claim, { error: run.gaveUp ?? error, forgiven, isFinal: !!run.gaveUp });
+    };
+    run.timer = setTimeout(giveUpOnHandler, Math.min(MAX_GRACE_MS, Math.max(MIN_GRACE_MS, timeoutMs)));
+    run.abort(error);
+  }
+
+  #timeoutError(): Error {
+    return new MongodbEventsError(
+      'TIMEOUT',
+      `The handler took longer than ${this.parts.timeoutMs} ms. Make it quicker, or raise the worker's timeoutMs.`,
+    );
   }
 
   /** Returns false if the job had left its slot already. */
   #free(claim: Claim<JobDocument>): boolean {
     claim.onLapsed = claim.onLost = undefined;
+    clearTimeout(this.#running.get(claim)?.timer);
     if (!this.#running.delete(claim)) return false;
     this.parts.onSlotFreed();
     if (this.#running.size === 0) {

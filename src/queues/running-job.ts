@@ -18,6 +18,9 @@ export interface JobServices {
 /** One attempt at a job: what its handler has asked for, and whether it is still wanted. */
 export class Run {
   retryAt: number | undefined;
+  gaveUp: Error | undefined;
+  timedOut: Error | undefined;
+  timer: NodeJS.Timeout | undefined;
   readonly startedAt = performance.now();
   #followUps: Watched<JobHandle[]>[] | undefined;
   #aborted: Error | undefined;
@@ -28,6 +31,7 @@ export class Run {
   constructor(
     readonly doc: JobDocument,
     private readonly services: JobServices,
+    readonly progress: (value: unknown) => void,
   ) {}
 
   get signal(): AbortSignal {
@@ -99,6 +103,7 @@ export class RunningJob implements Job {
   readonly attempt: number;
   readonly tid: string | undefined;
   readonly parentId: string | undefined;
+  readonly group: string | undefined;
   readonly schedule: Occurrence | undefined;
   readonly #run: Run;
 
@@ -113,6 +118,7 @@ export class RunningJob implements Job {
     this.attempt = doc.attempts;
     this.tid = doc.tid;
     this.parentId = doc.parentId;
+    this.group = doc.group;
     this.schedule = doc.schedule;
   }
 
@@ -122,6 +128,16 @@ export class RunningJob implements Job {
 
   get followUp(): Job['followUp'] {
     return (topic, payload, options = {}) => this.#run.followUp(topic, payload, options);
+  }
+
+  get progress(): Job['progress'] {
+    return this.#run.progress;
+  }
+
+  get giveUp(): Job['giveUp'] {
+    return (reason) => {
+      this.#run.gaveUp ??= toError(reason ?? 'The handler gave up.');
+    };
   }
 
   get retryAt(): Job['retryAt'] {

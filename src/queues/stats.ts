@@ -1,56 +1,123 @@
-import type { Collection, Document } from 'mongodb';
-import type { JobDocument } from './job-document';
-import type { JobState, QueueStats, Spread } from './types';
+import type { Document, IndexDescription } from 'mongodb';
+import { Slots } from '../base/slots';
+import { withIndexes } from '../leases/lazy-index';
+import type { Table } from '../leases/table';
+import { GROUP_INDEXES, IN_LINE, LINE_INDEX } from './flow/groups';
+import type { Settings } from './flow/settings';
+import { DUE_INDEX, has, type JobDocument, JOBS } from './job-document';
+import type { QueueStats, Spread } from './types';
 
 const RATE_WINDOW_MS = 60_000;
+/** The times are those of so many of the latest done jobs. */
+const SAMPLE_SIZE = 1000;
+const READS_AT_ONCE = 8;
+const ANY_DATE = { $gte: new Date(-8.64e15) };
+const FINISHED_INDEX = 'finished';
+const FINISHED: IndexDescription = {
+  name: FINISHED_INDEX,
+  key: { queue: 1, state: 1, finishedAt: 1 },
+  ...has('finishedAt'),
+};
 
-interface Group extends Record<`${'wait' | 'run'}${'Min' | 'Avg' | 'Max'}`, number> {
-  _id: { queue: string; state: JobState };
+interface Count<Id = string> {
+  _id: Id;
   count: number;
   recent: number;
-  oldestDue: Date | null;
-  last: { finishedAt?: Date; id: string; topic: string };
+  /** A due time. */
+  oldest: Date | number;
 }
 
-/** One pass over the kept jobs. `queues` are listed even if they have none. */
+interface Sample extends Record<`${'wait' | 'run'}${'Min' | 'Avg' | 'Max'}`, number> {
+  last: { finishedAt: Date; id: string; topic: string };
+}
+
+type Ended = { queue: string; state: 'done' | 'dead' };
+
+/** Counts by the keys of indexes, and reads only running jobs and a sample. `queues` are listed even if they have no jobs. */
 export async function queueStats(
-  jobs: Collection<JobDocument>,
+  jobs: Table<JobDocument>,
   queues: string[],
-  now: number,
+  settings: Map<string, Settings>,
 ): Promise<Record<string, QueueStats>> {
+  const now = jobs.database.clock.after(1);
+  const stats = new Map<string, QueueStats>();
+  const of = (queue: string): QueueStats =>
+    stats.get(queue) ?? stats.set(queue, emptyStats(settings.get(queue))).get(queue)!;
+  for (const queue of queues) of(queue);
+  for (const [queue, { paused, concurrency, rateLimit }] of settings) if (paused || concurrency || rateLimit) of(queue);
+
+  const count = <Id>(hint: string, $match: Document, fields: Document): Promise<Count<Id>[]> =>
+    aggregate(jobs, hint, [{ $match }, { $group: { _id: '$queue', count: { $sum: 1 }, ...fields } }]);
+  const recent = { $sum: { $cond: [{ $gte: ['$finishedAt', new Date(now - RATE_WINDOW_MS)] }, 1, 0] } };
+  const hasGroups = [...settings.values()].some(({ grouped }) => grouped);
+  const [claimable, inLine, running, ended] = await Promise.all([
+    count<string>(DUE_INDEX, { queue: { $gte: '' }, due: ANY_DATE }, { oldest: { $min: '$due' } }),
+    hasGroups ? count<string>(LINE_INDEX, { queue: { $gte: '' }, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
+    count<string>('state', { state: 'running' }, {}),
+    count<Ended>(
+      FINISHED_INDEX,
+      { queue: { $gte: '' }, finishedAt: ANY_DATE },
+      { _id: { queue: '$queue', state: '$state' }, recent },
+    ),
+  ]);
+  for (const { _id: queue, count, oldest } of [...claimable, ...inLine]) {
+    const each = of(queue);
+    each.waiting += count;
+    if (Number(oldest) <= now)
+      each.oldestDueAgeMs = Math.max(Math.floor(now - Number(oldest)), each.oldestDueAgeMs ?? 0);
+  }
+  for (const { _id: queue, count } of running) {
+    Object.assign(of(queue), { running: count, waiting: Math.max(0, of(queue).waiting - count) });
+  }
+  const slots = new Slots(READS_AT_ONCE);
+  await Promise.all(ended.map((each) => slots.use(() => addEnded(jobs, of(each._id.queue), each))));
+  return Object.fromEntries(stats);
+}
+
+async function addEnded(
+  jobs: Table<JobDocument>,
+  stats: QueueStats,
+  { _id, count, recent }: Count<Ended>,
+): Promise<void> {
+  const { state } = _id;
   const $group = {
-    _id: { queue: '$queue', state: '$state' },
-    count: { $sum: 1 },
-    recent: { $sum: { $cond: [{ $gte: ['$finishedAt', new Date(now - RATE_WINDOW_MS)] }, 1, 0] } },
-    oldestDue: { $min: '$due' },
+    _id: null,
     last: { $max: { finishedAt: '$finishedAt', id: '$_id', topic: '$topic' } },
     ...spreadOf('wait', { $max: ['$runAt', '$createdAt'] }, '$startedAt'),
     ...spreadOf('run', '$startedAt', '$finishedAt'),
   };
-  const stats = new Map(queues.map((queue) => [queue, emptyStats()]));
-  for (const group of await jobs.aggregate<Group>([{ $group }]).toArray()) {
-    const { queue, state } = group._id;
-    const each = stats.get(queue) ?? emptyStats();
-    stats.set(queue, each);
-    each[state] = group.count;
-    const age = group.oldestDue ? now - group.oldestDue.getTime() : -1;
-    if (age >= 0) each.oldestDueAgeMs = Math.max(age, each.oldestDueAgeMs ?? 0);
-    const { finishedAt, id, topic } = group.last;
-    if (finishedAt && !(each.lastJob && each.lastJob.finishedAt > finishedAt))
-      each.lastJob = { id, topic, state, finishedAt };
-    if (state !== 'done') continue;
-    const spread = (name: 'wait' | 'run'): Spread => ({
-      min: group[`${name}Min`],
-      mean: group[`${name}Avg`],
-      max: group[`${name}Max`],
-    });
-    Object.assign(each, {
-      waitMs: spread('wait'),
-      runMs: spread('run'),
-      jobsPerSecond: (group.recent * 1000) / RATE_WINDOW_MS,
-    });
-  }
-  return Object.fromEntries(stats);
+  const [sample] = await aggregate<Sample>(jobs, FINISHED_INDEX, [
+    { $match: { ..._id, finishedAt: ANY_DATE } },
+    { $sort: { finishedAt: -1 } },
+    { $limit: state === 'done' ? SAMPLE_SIZE : 1 },
+    { $group },
+  ]);
+  stats[state] = count;
+  if (!sample) return;
+  const { finishedAt, id, topic } = sample.last;
+  if (!(stats.lastJob && stats.lastJob.finishedAt > finishedAt)) stats.lastJob = { id, topic, state, finishedAt };
+  if (state !== 'done') return;
+  const spread = (name: 'wait' | 'run'): Spread => ({
+    min: sample[`${name}Min`],
+    mean: sample[`${name}Avg`],
+    max: sample[`${name}Max`],
+  });
+  Object.assign(stats, {
+    waitMs: spread('wait'),
+    runMs: spread('run'),
+    jobsPerSecond: (recent * 1000) / RATE_WINDOW_MS,
+  });
+}
+
+async function aggregate<T extends Document>(
+  jobs: Table<JobDocument>,
+  hint: string,
+  pipeline: Document[],
+): Promise<T[]> {
+  const indexes = hint === LINE_INDEX ? GROUP_INDEXES : hint === FINISHED_INDEX ? [FINISHED] : JOBS.indexes;
+  return withIndexes(jobs, indexes, () =>
+    jobs.once((collection) => collection.aggregate<T>(pipeline, { hint }).toArray()),
+  );
 }
 
 function spreadOf(name: string, from: unknown, to: string): Document {
@@ -58,16 +125,10 @@ function spreadOf(name: string, from: unknown, to: string): Document {
   return { [`${name}Min`]: { $min: span }, [`${name}Avg`]: { $avg: span }, [`${name}Max`]: { $max: span } };
 }
 
-function emptyStats(): QueueStats {
+function emptyStats({ paused, concurrency, rateLimit }: Settings = {}): QueueStats {
   return {
-    waiting: 0,
-    running: 0,
-    done: 0,
-    dead: 0,
-    oldestDueAgeMs: null,
-    waitMs: null,
-    runMs: null,
-    jobsPerSecond: 0,
-    lastJob: null,
+    ...{ waiting: 0, running: 0, done: 0, dead: 0 },
+    ...{ oldestDueAgeMs: null, waitMs: null, runMs: null, jobsPerSecond: 0, lastJob: null },
+    ...{ paused: paused ?? false, concurrency: concurrency ?? null, rateLimit: rateLimit ?? null },
   };
 }

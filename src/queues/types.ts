@@ -20,7 +20,17 @@ export interface Binding {
   pattern: boolean;
 }
 
-export interface JobOptions {
+export interface JobOrder {
+  /**
+   * An integer. Of the due jobs, those with a higher one start first. It never reorders a group.
+   * @default 0
+   */
+  priority?: number;
+  /** A queue runs one job of a group at a time, across processes, in the order in which they fall due. */
+  group?: string;
+}
+
+export interface JobOptions extends JobOrder {
   /** When the job is due. Text needs an offset. */
   at?: Instant | DateLike;
   delayMs?: number;
@@ -57,6 +67,7 @@ export interface Job<Payload = AnyPayload> {
   readonly attempt: number;
   readonly tid: string | undefined;
   readonly parentId: string | undefined;
+  readonly group: string | undefined;
   /** Set when a schedule made the job. */
   readonly schedule: { key: string; scheduledFor: Date } | undefined;
   /** Aborts when the job is no longer this worker's. Whatever the handler then returns is discarded. */
@@ -65,6 +76,10 @@ export interface Job<Payload = AnyPayload> {
   readonly followUp: (topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>) => Promise<JobHandle[]>;
   /** Makes this attempt count as failed, however the handler ends, and sets the time of the next. */
   readonly retryAt: (time: Instant | DateLike) => void;
+  /** Makes the job dead after this attempt, however the handler ends. */
+  readonly giveUp: (reason?: string | Error) => void;
+  /** Stores a value of up to 64 KiB in the job's record, for `watch`. Values in quick succession share a write. */
+  readonly progress: (value: unknown) => void;
 }
 
 export type JobHandler<Payload = AnyPayload> = (job: Job<Payload>) => unknown;
@@ -85,6 +100,24 @@ export interface WorkOptions {
    * @default doubles from 1 s up to 12 h, with jitter, so that 20 attempts span about two days
    */
   backoff?: (attempt: number) => number;
+  /**
+   * Past this, `job.signal` aborts and the attempt fails with `TIMEOUT`.
+   * @default Infinity
+   */
+  timeoutMs?: number;
+}
+
+export interface RateLimit {
+  /** So many jobs start at most, in any span of `perMs`. */
+  max: number;
+  perMs: number;
+}
+
+/** They hold across all processes. `null` lifts one, and one that is left out stays as it is. */
+export interface QueueLimits {
+  /** Jobs that run at once. */
+  concurrency?: number | null;
+  rateLimit?: RateLimit | null;
 }
 
 export interface CloseOptions {
@@ -108,13 +141,21 @@ export interface JobFilter {
   state?: JobState;
   tid?: string;
   parentId?: string;
+  group?: string;
   /** The id of the last job of the page before. */
   after?: string;
-  /** `find` gives at most 1,000 jobs unless this is set. `remove` and `retry` take all. */
+  /** `find` gives at most 1,000 jobs unless this is set. `remove`, `retry` and `cancel` take all. */
   limit?: number;
 }
 
-export interface JobRecord {
+export interface FailedAttempt {
+  attempt: number;
+  at: Date;
+  message: string;
+  stack?: string;
+}
+
+export interface JobRecord extends JobOrder {
   id: string;
   queue: string;
   topic: string;
@@ -133,6 +174,12 @@ export interface JobRecord {
   result?: AnyPayload;
   /** The message of its latest failure. */
   error?: string;
+  /** The last five, oldest first. */
+  failures?: FailedAttempt[];
+  /** What its handler last gave to `job.progress`. */
+  progress?: AnyPayload;
+  /** Set if it is dead because it was cancelled. */
+  cancelled?: true;
 }
 
 export interface Spread {
@@ -141,10 +188,11 @@ export interface Spread {
   max: number;
 }
 
-export interface QueueStats extends Record<JobState, number> {
+export interface QueueStats extends Record<JobState, number>, Required<QueueLimits> {
+  paused: boolean;
   /** How long the oldest due job has been waiting, or null if none is due. */
   oldestDueAgeMs: number | null;
-  /** From due to started, over the done jobs that are kept. */
+  /** From due to started, over the latest 1,000 done jobs. */
   waitMs: Spread | null;
   /** From started to done. */
   runMs: Spread | null;

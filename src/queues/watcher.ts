@@ -1,4 +1,4 @@
-import type { ClientSession } from 'mongodb';
+import type { ClientSession, Document } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
@@ -10,11 +10,20 @@ import { type JobDocument, PROGRESS_TOPIC, resultOf } from './job-document';
 
 const IDS_PER_READ = 5000;
 
-type Progress = Pick<JobDocument, '_id' | 'state' | 'startedAt' | 'result' | 'error'>;
+const PROJECTION = { state: 1, attempts: 1, runAt: 1, startedAt: 1, progressCount: 1, result: 1, error: 1 };
+
+type Progress = Pick<JobDocument, '_id' | keyof typeof PROJECTION>;
+
+/** Differs between any two records of a job that are worth telling apart. */
+export function versionOf({ state, attempts, runAt, progressCount }: Progress): string {
+  return `${state} ${attempts} ${runAt.getTime()} ${progressCount}`;
+}
 
 export interface Wait {
   id: string;
-  until: 'received' | 'result';
+  /** A `'change'` from the version `seen` gives the whole document. */
+  until: 'received' | 'result' | 'change';
+  seen?: string | undefined;
   timeoutMs?: number | undefined;
   signal?: AbortSignal | undefined;
   /** While this is in its transaction, the job is not to be seen yet. */
@@ -50,12 +59,13 @@ export class Watcher {
         <T>(settle: (value: T) => void) =>
         (value: T) => {
           clearTimeout(timer);
+          unlisten?.();
           if (waiters.delete(waiter) && waiters.size === 0) this.#waiters.delete(id);
           settle(value);
         };
       const waiter: Waiter = { ...wait, resolve: ending(resolve), reject: ending(reject) };
       const timer = timeoutMs === undefined ? undefined : setTimeout(() => waiter.reject(timedOut(wait)), timeoutMs);
-      if (signal) onAbort(signal, () => waiter.resolve());
+      const unlisten = signal && onAbort(signal, () => waiter.resolve());
       this.#waiters.set(id, waiters.add(waiter));
       this.#listen();
       this.#read([id]);
@@ -98,20 +108,38 @@ export class Watcher {
   async #check(ids: string[]): Promise<void> {
     const waiters = ids.flatMap((id) => [...(this.#waiters.get(id) ?? [])]);
     const uncommitted = new Set(waiters.filter(({ session }) => session?.inTransaction()));
-    const options = { projection: { state: 1, startedAt: 1, result: 1, error: 1 }, batchSize: ids.length + 1 };
-    const unseen = new Set(ids);
-    // One at a time, since results can be large. A repeat goes on with the rest.
-    await this.jobs.retry(async (jobs) => {
-      for await (const job of jobs.find({ _id: { $in: [...unseen] } }, options)) {
-        unseen.delete(job._id);
-        for (const waiter of this.#waiters.get(job._id) ?? []) this.#tell(waiter, job);
-      }
+    const changed = new Set<string>();
+    const unseen = await this.#readEach(ids, PROJECTION, (waiter, job) => {
+      if (waiter.until !== 'change') this.#tell(waiter, job);
+      else if (waiter.seen !== versionOf(job)) changed.add(job._id);
     });
+    const gone = await this.#readEach([...changed], undefined, (waiter, job) => {
+      if (waiter.until === 'change' && waiter.seen !== versionOf(job)) waiter.resolve(job);
+    });
+    for (const id of gone) unseen.add(id);
     for (const waiter of waiters.filter(({ id }) => unseen.has(id))) {
       // A commit that is under way shows neither the transaction nor the job, so the job gets one more look.
       if (waiter.session) waiter.session = uncommitted.has(waiter) ? waiter.session : undefined;
       else waiter.reject(new Error(`Job ${waiter.id} does not exist: it was removed, expired or never committed.`));
     }
+  }
+
+  /** Resolves with the ids that were not found. */
+  async #readEach(
+    ids: string[],
+    projection: Document | undefined,
+    tell: (waiter: Waiter, job: JobDocument) => void,
+  ): Promise<Set<string>> {
+    const unseen = new Set(ids);
+    if (ids.length === 0) return unseen;
+    // One at a time, since jobs can be large. A repeat goes on with the rest.
+    await this.jobs.retry(async (jobs) => {
+      for await (const job of jobs.find({ _id: { $in: [...unseen] } }, { projection, batchSize: ids.length + 1 })) {
+        unseen.delete(job._id);
+        for (const waiter of this.#waiters.get(job._id) ?? []) tell(waiter, job);
+      }
+    });
+    return unseen;
   }
 
   #tell(waiter: Waiter, job: Progress): void {

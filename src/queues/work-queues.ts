@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import type { ClientSession, Filter } from 'mongodb';
+import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin, within } from '../base/async';
 import { Backlog } from '../base/backlog';
 import {
@@ -8,6 +8,7 @@ import {
   checkName,
   checkNumber,
   checkOptions,
+  checkSignal,
   checkText,
   describe,
   optional,
@@ -19,13 +20,16 @@ import { type Bus, busOf } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { checkLeaseOptions } from '../leases/options';
-import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
-import { dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC, toRecord } from './job-document';
-import { checkHandlers, checkJob, checkJobFilter, checkTimeout, checkWorkOptions, doubtAbout } from './options';
-import { type JobRef, Producer } from './producer';
+import { Groups } from './flow/groups';
+import { makeWay, type Newcomer } from './flow/overlap';
+import { type SettingsChange, SettingsStore } from './flow/settings';
+import { type JobDocument, JOBS, toRecord } from './job-document';
+import { JobStore } from './job-store';
+import { checkHandlers, checkJob, checkLimits, checkTimeout, checkWorkOptions, doubtAbout } from './options';
+import { type JobRef, type JobRequest, Producer } from './producer';
 import { queueStats } from './stats';
 import type {
   Binding,
@@ -35,6 +39,7 @@ import type {
   JobHandler,
   JobOptions,
   JobRecord,
+  QueueLimits,
   QueueStats,
   WaitOptions,
   Worker,
@@ -42,10 +47,10 @@ import type {
   WorkQueuesEvents,
   WorkQueuesOptions,
 } from './types';
+import { watchJob } from './watch';
 import { Watcher } from './watcher';
 import { QueueWorker, type WorkerServices } from './worker';
 
-const PAGE_SIZE = 1000;
 const REQUEST_TIMEOUT_MS = 30_000;
 const CLOSE_TIMEOUT_MS = 10_000;
 const FLUSH_DEADLINE_MS = 5000;
@@ -53,11 +58,18 @@ const FLUSH_DEADLINE_MS = 5000;
 /** Under this key a WorkQueues shows its producer to the scheduler. */
 export const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
 
+export interface ScheduledJobs {
+  publish(request: JobRequest): Promise<unknown>;
+  /** Resolves with the queues that get no job. */
+  makeWay(newcomer: Newcomer): Promise<Set<string>>;
+}
+
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
 export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   readonly #bus: Bus;
   readonly #bindings: Bindings;
   readonly #watcher: Watcher;
+  readonly #store: JobStore;
   readonly #services: WorkerServices;
   readonly #workers = new Set<QueueWorker>();
   readonly #warn: (message: string) => void;
@@ -78,8 +90,11 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const jobs = new Table<JobDocument>(bus, JOBS);
     const signals = Signals.join(bus, warn);
     this.#bindings = new Bindings(bus);
+    const settings = new SettingsStore(jobs, signals);
+    const groups = new Groups(jobs, signals, (error) => this.#state === 'open' && reporter.error(error));
+    const store = (this.#store = new JobStore(jobs, signals, groups));
     const producer = new Producer(jobs, this.#bindings, signals, {
-      warn,
+      ...{ warn, groups, settings },
       // While the database takes them, a burst of jobs is limited only by memory.
       backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
     });
@@ -89,11 +104,15 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       onError: reporter.error,
     });
     this.#services = {
-      ...{ jobs, signals, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
+      ...{ jobs, signals, settings, groups, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
       instanceName: bus.channel.settings.sentBy,
       handleOf: (ref) => this.#handleOf(ref),
     };
-    Object.defineProperty(this, PRODUCER, { value: producer });
+    const value: ScheduledJobs = {
+      publish: (request) => producer.publish(request),
+      makeWay: (newcomer) => makeWay(jobs, store, newcomer),
+    };
+    Object.defineProperty(this, PRODUCER, { value });
     bus.dependents.add(this);
     // A transaction cannot write to a collection that was made after it began.
     jobs.ready().catch(ignore);
@@ -186,59 +205,66 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     };
   }
 
+  /** Stores limits that hold across all processes. It resolves when every worker keeps to them. */
+  async configure(queue: string, limits: QueueLimits): Promise<void> {
+    return this.#changeSettings(queue, checkLimits(limits));
+  }
+
+  /** Once this has resolved, no process starts a job of the queue until `resume`. Running jobs finish. */
+  async pause(queue: string): Promise<void> {
+    return this.#changeSettings(queue, { paused: true });
+  }
+
+  async resume(queue: string): Promise<void> {
+    return this.#changeSettings(queue, { paused: null });
+  }
+
+  /** Yields the job's record now and after each change, and ends when the job is done or dead. */
+  watch(id: string, options: { signal?: AbortSignal } = {}): AsyncIterableIterator<JobRecord> {
+    this.#checkOpen();
+    checkOptions('the options of watch', options, ['signal']);
+    return watchJob(
+      this.#watcher,
+      this.#bus.codec,
+      checkName('id', id),
+      optional(checkSignal, 'signal', options.signal),
+    );
+  }
+
   /** Jobs in the order of their ids, which is about the order of their creation. */
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
     this.#checkOpen();
-    const { query, limit = PAGE_SIZE } = checkJobFilter(filter);
-    const docs = await this.#services.jobs.once((jobs) =>
-      readPage(jobs.find(query, { sort: { _id: 1 }, limit }), 'jobs'),
-    );
-    for (const doc of docs) this.#services.jobs.checkVersion(doc);
-    return docs.map((doc) => toRecord(doc, this.#bus.codec));
+    return (await this.#store.find(filter)).map((doc) => toRecord(doc, this.#bus.codec));
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
   async remove(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    const { query, limit } = checkJobFilter(filter);
-    if (Object.keys(query).length === 0)
-      throw invalid('The filter is empty, and would remove every job. Name a queue or a state.');
-    return this.#change(query, limit, async (ids) => {
-      const { deletedCount } = await this.#services.jobs.once((jobs) =>
-        jobs.deleteMany({ ...query, _id: { $in: ids } }),
-      );
-      this.#services.signals.send(PROGRESS_TOPIC, ids);
-      if (query.state === undefined || query.state === 'running') this.#services.signals.send(REMOVED_TOPIC, ids);
-      return deletedCount;
-    });
+    return this.#store.remove(filter);
   }
 
-  /** Makes dead jobs due now, with all their attempts again, and resolves with their number. */
+  /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
+  async cancel(filter: JobFilter): Promise<number> {
+    this.#checkOpen();
+    return this.#store.cancel(filter);
+  }
+
+  /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
   async retry(filter: JobFilter = {}): Promise<number> {
     this.#checkOpen();
-    const { query, limit } = checkJobFilter(filter);
-    if ((query.state ??= 'dead') !== 'dead')
-      throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
-    return this.#change(query, limit, async (ids, queues) => {
-      const due = new Date(this.#bus.database.clock.now());
-      const update = {
-        $set: { state: 'waiting', attempts: 0, due, runAt: due },
-        $unset: { finishedAt: true, claims: true, trial: true },
-      } as const;
-      const { modifiedCount } = await this.#services.jobs.once((jobs) =>
-        jobs.updateMany({ ...query, _id: { $in: ids } }, update),
-      );
-      for (const queue of queues) this.#services.signals.sendDue(dueTopic(queue), due.getTime());
-      return modifiedCount;
-    });
+    return this.#store.retry(filter);
   }
 
-  /** Figures for each queue, by its name. It reads every kept job. */
+  /** Figures for each queue, by its name. */
   async stats(): Promise<Record<string, QueueStats>> {
     this.#checkOpen();
-    const [bindings] = await Promise.all([this.#bindings.list({}), this.#services.jobs.ready()]);
-    const queues = bindings.map(({ queue }) => queue);
-    return this.#services.jobs.once((jobs) => queueStats(jobs, queues, this.#bus.database.clock.after(1)));
+    const { jobs, settings } = this.#services;
+    const [bindings, stored] = await Promise.all([this.#bindings.list({}), settings.readAll(), jobs.ready()]);
+    return queueStats(
+      jobs,
+      bindings.map(({ queue }) => queue),
+      stored,
+    );
   }
 
   /** Closes every worker. Callers that still wait for a job get `CLOSED`. */
@@ -277,27 +303,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     };
   }
 
-  /** Applies `change` to the matching jobs a page at a time, so that no single command holds the database long. */
-  async #change(
-    query: Filter<JobDocument>,
-    limit = Infinity,
-    change: (ids: string[], queues: Set<string>) => Promise<number>,
-  ): Promise<number> {
-    await this.#services.jobs.ready();
-    let changed = 0;
-    for (let after = '', left = limit; left > 0; left -= PAGE_SIZE) {
-      const options = { sort: { _id: 1 }, projection: { queue: 1 }, limit: Math.min(left, PAGE_SIZE) } as const;
-      const page = await this.#services.jobs.once((jobs) =>
-        jobs.find({ $and: [query, { _id: { $gt: after } }] }, options).toArray(),
-      );
-      if (page.length > 0)
-        changed += await change(
-          page.map(({ _id }) => _id),
-          new Set(page.map(({ queue }) => queue)),
-        );
-      if (page.length < PAGE_SIZE) break;
-      after = page.at(-1)!._id;
-    }
-    return changed;
+  #changeSettings(queue: string, change: SettingsChange): Promise<void> {
+    this.#checkOpen();
+    return this.#services.settings.change(checkText('queue', queue), change);
   }
 }

@@ -5,10 +5,14 @@ import type { Claim } from '../leases/claim';
 import { ClaimLoop } from '../leases/claim-loop';
 import { ClaimedMemory } from '../leases/claimed-memory';
 import { Leases } from '../leases/leases';
-import type { LeaseTimes } from '../leases/options';
+import { type LeaseTimes, pollMs } from '../leases/options';
 import { onTrial, trialMs } from '../leases/trials';
 import { mayRunWithOthers, standingOf } from './attempt-count';
 import { Endings, type EndingServices } from './endings';
+import { Gate, type GateServices, type Ticket } from './flow/gate';
+import { SETTINGS_TOPIC } from './flow/settings';
+import { keepSweeping } from './flow/sweep';
+import { vet } from './flow/vet';
 import { DUE_INDEX, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
 import { Runner } from './runner';
 import type { JobServices } from './running-job';
@@ -16,7 +20,7 @@ import type { JobHandler, WorkOptions } from './types';
 
 const WRITE_DEADLINE_MS = 2000;
 
-export interface WorkerServices extends JobServices, EndingServices, LeaseTimes {
+export interface WorkerServices extends JobServices, EndingServices, GateServices, LeaseTimes {
   instanceName: string | undefined;
 }
 
@@ -25,15 +29,18 @@ type Claimed = Claim<JobDocument>;
 /** Claims one queue's jobs for this process, and decides when each may start. */
 export class QueueWorker {
   readonly #leases: Leases<JobDocument>;
-  readonly #loop: ClaimLoop<JobDocument>;
+  readonly #loop: ClaimLoop<JobDocument, Ticket>;
+  readonly #gate: Gate;
   readonly #endings: Endings;
   readonly #runner: Runner;
   /** Claimed, and not started yet. */
   readonly #waiting = new Fifo<Claimed>();
   /** Suspected jobs that came back with others, so that the crash may have been before their start. */
   readonly #inCompany = new WeakSet<Claimed>();
+  /** Left out for the usual, empty one. */
+  readonly #tickets = new WeakMap<Claimed, Ticket>();
   readonly #stopped = new AbortController();
-  readonly #unlisten: () => void;
+  readonly #unlisten: (() => void)[];
   #starting: Promise<void> | undefined;
   #isOnTrial = false;
   #closing: Promise<void> | undefined;
@@ -45,14 +52,18 @@ export class QueueWorker {
     private readonly services: WorkerServices,
   ) {
     const { jobs, signals, leaseMs, pollIntervalMs, instanceName, reporter } = services;
-    const { concurrency } = options;
+    const { concurrency, timeoutMs } = options;
+    const gate = (this.#gate = new Gate(queue, instanceName === undefined ? [''] : ['', instanceName], services));
     const memory = new ClaimedMemory();
     const leases = (this.#leases = new Leases(jobs, leaseMs, memory));
     const freed = (): void => this.#loop.capacityFreed();
-    const endings = (this.#endings = new Endings(leases, options, services, freed));
-    this.#runner = new Runner({ handlers, services, endings, renewal: leases.renewal, onSlotFreed: freed });
+    const endings = (this.#endings = new Endings(leases, options, services, () => {
+      freed();
+      gate.shareFreed();
+    }));
+    this.#runner = new Runner({ handlers, services, endings, renewal: leases.renewal, timeoutMs, onSlotFreed: freed });
     this.#loop = new ClaimLoop(leases, signals, {
-      filter: { queue, to: instanceName === undefined ? '' : { $in: ['', instanceName] } },
+      filter: gate.filter,
       index: DUE_INDEX,
       topic: dueTopic(queue),
       pollIntervalMs,
@@ -63,14 +74,29 @@ export class QueueWorker {
       },
       fields: (now) => ({ state: 'running', startedAt: now }),
       surplus: { state: 'waiting', due: '$runAt' },
-      context: ignore,
-      run: (claims) => this.#admit(claims),
+      isUnrestricted: () => gate.isUnrestricted,
+      select: (offer, incoming) => gate.select(offer, incoming + this.#waiting.length),
+      context: () => gate.plainTicket(),
+      vet: (claims, stamp) => vet(claims, stamp, endings, services),
+      run: (claims, ticket) => this.#admit(claims, ticket),
       onError: reporter.error,
     });
-    this.#unlisten = signals.listen(
-      REMOVED_TOPIC,
-      (ids = []) => void leases.confirm(leases.among(ids as string[])).catch(ignore),
-    );
+    this.#unlisten = [
+      signals.listen(
+        REMOVED_TOPIC,
+        (ids) => void leases.confirm(ids ? leases.among(ids as string[]) : leases.held).catch(ignore),
+      ),
+      signals.listen(SETTINGS_TOPIC, (queues) => {
+        if (queues?.includes(queue) === false) return;
+        gate.settings.expire();
+        this.#loop.wake(0);
+      }),
+    ];
+    void keepSweeping(queue, {
+      ...{ groups: services.groups, settings: gate.settings, signal: this.#stopped.signal, onError: reporter.error },
+      periodMs: () => Math.min(leaseMs, pollMs(pollIntervalMs, signals.areHeard)),
+      idleMs: leaseMs,
+    });
   }
 
   close(timeoutMs: number): Promise<void> {
@@ -83,14 +109,15 @@ export class QueueWorker {
     const stopped = this.#loop.stop();
     if (this.#runner.size > 0) await settleWithin(this.#runner.idle(), timeoutMs);
     this.#runner.interruptAll();
-    this.#unlisten();
+    for (const unlisten of this.#unlisten) unlisten();
     await settleWithin(
-      stopped.then(() => this.#starting).then(() => this.#leases.settled()),
+      stopped.then(() => this.#starting).then(() => Promise.all([this.#endings.idle(), this.#gate.close()])),
       WRITE_DEADLINE_MS,
     );
   }
 
-  #admit(claims: Claimed[]): void {
+  #admit(claims: Claimed[], ticket: Ticket): void {
+    if (ticket !== '') for (const claim of claims) this.#tickets.set(claim, ticket);
     const suspects = claims.filter(({ doc }) => doc.claims! > 1);
     if (suspects.length > 1) {
       for (const claim of suspects) this.#inCompany.add(claim);
@@ -109,6 +136,8 @@ export class QueueWorker {
       const renewing = renewal.renewIfDue();
       if (renewing) await renewing;
       if (!claim.valid && !claim.lost) await this.#leases.confirm([claim]).catch(ignore);
+      const preparing = this.#gate.prepare(this.#waiting.length);
+      if (preparing) await preparing;
       const starting = this.#start(claim);
       if (starting) await starting;
       this.#waiting.shift();
@@ -119,25 +148,33 @@ export class QueueWorker {
   /** Returns a promise if the next job has to wait. */
   #start(claim: Claimed): Promise<void> | void {
     const { maxAttempts } = this.options;
-    if (claim.lost) return;
+    if (claim.lost) return void this.#endings.vacate(claim);
     try {
       this.services.jobs.checkVersion(claim.doc);
     } catch (error) {
       this.services.reporter.error(error);
       return void this.#endings.handBack(claim, this.services.leaseMs);
     }
-    if (this.#stopped.signal.aborted || !claim.valid) return void this.#endings.handBack(claim);
+    const ticket = this.#ticketOf(claim);
+    if (this.#stopped.signal.aborted || !claim.valid || !this.#gate.honours(ticket))
+      return void this.#endings.handBack(claim);
     const { attempt, suspected } = standingOf(claim.doc, maxAttempts);
     if (attempt > maxAttempts) {
       const cause = `Its worker died, stalled or closed during attempt ${attempt - 1}, which was the last.`;
       return void this.#endings.bury(claim, new Error(cause), attempt - 1);
     }
-    if (!suspected && attempt < maxAttempts) return void this.#runner.run(claim);
+    if (!suspected && attempt < maxAttempts)
+      return void (this.#gate.pass(ticket) ? this.#runner.run(claim) : this.#endings.handBack(claim));
     if (suspected && !mayRunWithOthers(claim.doc, maxAttempts)) return this.#startAlone(claim, attempt);
     const forgiven = this.#forgivable(claim, attempt);
     return this.#recordTrial(claim, attempt, suspected ? 0 : 1).then(
       (mayStart) => void (mayStart && this.#runner.run(claim, forgiven)),
     );
+  }
+
+  #ticketOf(claim: Claimed): Ticket {
+    const ticket = this.#tickets.get(claim);
+    return ticket === undefined ? '' : ticket;
   }
 
   /** The attempts that ended in crashes which nothing ties to this job. */
@@ -176,7 +213,8 @@ export class QueueWorker {
       return false;
     });
     const [isRecorded] = await Promise.all([recording, this.#leases.settled()]);
-    if (isRecorded && !claim.lost && !this.#stopped.signal.aborted) {
+    await this.#gate.prepare(this.#waiting.length);
+    if (isRecorded && !claim.lost && !this.#stopped.signal.aborted && this.#gate.pass(this.#ticketOf(claim))) {
       Object.assign(claim.doc, fields);
       return true;
     }

@@ -22,6 +22,7 @@ import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
 import { encodePayload, type StoredPayload, toStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
+import { checkOrder } from '../queues/options';
 import {
   type ScheduleDocument,
   SCHEDULES,
@@ -31,7 +32,8 @@ import {
 } from './schedule-document';
 import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
 
-const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...TIMING_KEYS];
+const JOB_KEYS = ['priority', 'group', 'overlap'] as const;
+const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...JOB_KEYS, ...TIMING_KEYS];
 const FILTER_KEYS = ['topic', 'status', 'source', 'from', 'to'];
 const PAGE_SIZE = 1000;
 
@@ -53,7 +55,20 @@ export function checkDefinition(
     deliverTo: checkUnlessDefault('deliverTo', definition.deliverTo, 'subscribers', ['queues']),
     misfire: checkUnlessDefault('misfire', definition.misfire, 'once', ['skip', 'all']),
     source: definition.source == null ? undefined : checkSource(definition.source),
+    job: checkJobFields(definition),
   };
+}
+
+function checkJobFields(definition: ScheduleDefinition): StoredDefinition['job'] {
+  const given = JOB_KEYS.find((key) => definition[key] != null);
+  if (!given) return undefined;
+  if (definition.deliverTo !== 'queues')
+    throw invalid(
+      `${given} applies to jobs, but this schedule publishes to subscribers. Add deliverTo: 'queues', or leave ${given} out.`,
+    );
+  const overlap = checkUnlessDefault('overlap', definition.overlap, 'allow', ['skip', 'queue', 'replace']);
+  const fields = Object.entries({ ...checkOrder(definition), overlap }).filter(([, value]) => value !== undefined);
+  return fields.length === 0 ? undefined : Object.fromEntries(fields);
 }
 
 function checkUnlessDefault<T extends string>(name: string, value: unknown, usual: string, others: T[]): T | undefined {

@@ -6,7 +6,8 @@ import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../datab
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
 import { weigh } from '../payload/weigh';
-import type { Producer } from '../queues/producer';
+import type { Overlap } from '../queues/flow/overlap';
+import type { ScheduledJobs } from '../queues/work-queues';
 import { Allowance, type Share } from './allowance';
 import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
@@ -40,6 +41,8 @@ export interface Occurrence {
   key: string;
   /** A triggered occurrence needs none. */
   permit?: Permit;
+  /** The queues that its `overlap` leaves out. */
+  except?: Set<string>;
 }
 
 /** Whether so many runs of the schedule are too much to write together with other schedules. */
@@ -51,22 +54,25 @@ export function isLargeCatchUp({ weight = 1 }: ScheduleDocument, runs: number): 
 export class Delivery {
   readonly #allowance = new Allowance();
   #sources: Slots | undefined;
+  /** By schedule. A `trigger` may come while another occurrence is delivered. */
+  readonly #turns = new Map<string, Promise<unknown>>();
 
   constructor(
     private readonly bus: Bus,
-    private readonly producer: () => Producer,
+    private readonly producer: () => ScheduledJobs,
   ) {}
 
   deliver(occurrence: Occurrence): Promise<unknown> {
     const { doc, key } = occurrence;
+    if (overlapOf(doc) && !occurrence.except) return this.#deliverAlone(occurrence);
     return doc.source ? this.#deliverSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
   }
 
   /** For several occurrences of one schedule, in order. */
   async deliverAll(occurrences: Occurrence[]): Promise<void> {
     const { doc } = occurrences[0]!;
-    if (doc.source) {
-      for (const occurrence of occurrences) await this.#deliverSource(occurrence);
+    if (doc.source || overlapOf(doc)) {
+      for (const occurrence of occurrences) await this.deliver(occurrence);
       return;
     }
     const payload = fromStored(doc.payload);
@@ -80,12 +86,33 @@ export class Delivery {
     }
   }
 
-  #send({ doc, run, permit }: Occurrence, key: string, payload: Payload): Promise<unknown> {
+  #deliverAlone(occurrence: Occurrence): Promise<unknown> {
+    const { doc, run, permit } = occurrence;
+    const deliver = async (): Promise<unknown> => {
+      if (permit?.wanted() === false) return undefined;
+      const newcomer = { key: doc._id, scheduledFor: new Date(run), overlap: overlapOf(doc)!, mayRepeat: !!permit };
+      return this.deliver({ ...occurrence, except: await this.producer().makeWay(newcomer) });
+    };
+    const turn = (this.#turns.get(doc._id) ?? Promise.resolve()).then(deliver, deliver);
+    this.#turns.set(doc._id, turn);
+    return turn.finally(() => this.#turns.get(doc._id) === turn && this.#turns.delete(doc._id));
+  }
+
+  #send({ doc, run, permit, except }: Occurrence, key: string, payload: Payload): Promise<unknown> {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo !== 'queues')
       return this.bus.writer.write({ topic, payload, key, schedule, durable: true, permit });
-    return permit?.wanted() === false ? Promise.resolve() : this.producer().publish({ topic, payload, key, schedule });
+    if (permit?.wanted() === false) return Promise.resolve();
+    return this.producer().publish({
+      topic,
+      payload,
+      key,
+      schedule,
+      priority: doc.job?.priority,
+      group: groupOf(doc),
+      except,
+    });
   }
 
   async #deliverSource(occurrence: Occurrence): Promise<void> {
@@ -136,6 +163,16 @@ export class Delivery {
       throw new ScheduleFault('The schedule is at fault.', { cause: error });
     }
   }
+}
+
+function overlapOf({ deliverTo, job }: ScheduleDocument): Overlap | undefined {
+  return deliverTo === 'queues' ? job?.overlap : undefined;
+}
+
+/** A group keeps a schedule's jobs apart in any race. The many jobs of one skipping occurrence may run together. */
+function groupOf({ _id, job, source }: ScheduleDocument): string | undefined {
+  const needsOne = job?.overlap && !(job.overlap === 'skip' && source?.perDocument);
+  return job?.group ?? (needsOne ? `schedule ${_id}` : undefined);
 }
 
 function keyFor({ key }: Occurrence, id: unknown): string {

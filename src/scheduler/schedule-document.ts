@@ -5,6 +5,8 @@ import type { Leasable } from '../leases/claim';
 import type { Meta, Table, TableSpec } from '../leases/table';
 import { type Codec, restorePayload } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
+import type { Overlap } from '../queues/flow/overlap';
+import type { JobOrder } from '../queues/types';
 import type { Misfire, Schedule, ScheduleStatus } from './types';
 
 export interface StoredSource {
@@ -23,7 +25,7 @@ export interface StoredDefinition {
   source?: StoredSource | undefined;
   timing: CheckedTiming;
   /** For its jobs. */
-  job?: { priority?: number; group?: string; overlap?: 'skip' | 'queue' | 'replace' } | undefined;
+  job?: (JobOrder & { overlap?: Overlap }) | undefined;
 }
 
 export interface ScheduleDocument extends Leasable, StoredDefinition {
@@ -87,6 +89,7 @@ export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
     ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...asWritten(timing) },
     ...{ status, nextRunAt, lastRunAt: doc.lastRunAt ?? null, runCount },
   };
+  if (deliverTo === 'queues') Object.assign(schedule, doc.job);
   if (error !== undefined) schedule.error = error;
   if (source) {
     const { id, query, ...rest } = source;

@@ -14,8 +14,7 @@ import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { fromStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
-import type { Producer } from '../queues/producer';
-import { PRODUCER, WorkQueues } from '../queues/work-queues';
+import { PRODUCER, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
 import { checkDefinition, type CheckedDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
@@ -78,7 +77,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const table = (this.#table = new Table(bus, SCHEDULES));
     const signals = (this.#signals = Signals.join(bus, warn));
-    const producer = (): Producer =>
+    const producer = (): ScheduledJobs =>
       producerOf(
         queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
       )!;
@@ -303,6 +302,6 @@ function tooManyDefinitions(): MongodbEventsError {
   );
 }
 
-function producerOf(queues: WorkQueues): Producer | undefined {
-  return (queues as { [PRODUCER]?: Producer })[PRODUCER];
+function producerOf(queues: WorkQueues): ScheduledJobs | undefined {
+  return (queues as { [PRODUCER]?: ScheduledJobs })[PRODUCER];
 }

@@ -3,6 +3,7 @@ import type { DateLike, Instant } from '../calendar/instant';
 import type { Timing } from '../calendar/timing';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
+import type { JobOrder } from '../queues/types';
 import type { WorkQueues } from '../queues/work-queues';
 
 export interface SchedulerOptions extends LeaseOptions {
@@ -30,7 +31,7 @@ export interface ScheduleSource {
   perDocument?: boolean;
 }
 
-export interface ScheduleDefinition extends Timing {
+export interface ScheduleDefinition extends Timing, JobOrder {
   topic: string;
   payload?: unknown;
   /** Names the schedule. Using it again changes that schedule. By default one is generated. */
@@ -40,6 +41,12 @@ export interface ScheduleDefinition extends Timing {
   source?: ScheduleSource;
   /** @default 'once' */
   misfire?: Misfire;
+  /**
+   * With `deliverTo: 'queues'`, for when an earlier occurrence's job has not ended: run beside it, make no job, wait for
+   * it unless another job already does, or cancel it.
+   * @default 'allow'
+   */
+  overlap?: 'allow' | 'skip' | 'queue' | 'replace';
 }
 
 export type ScheduleStatus = 'active' | 'paused' | 'failed';

@@ -208,7 +208,7 @@ it('renews a lease while its jobs are still being read', async () => {
   const slow = connect(STANDALONE, db.databaseName, { appName: 'slow', monitorCommands: true });
   // The look for work passes, and the read that follows the claim takes longer than the lease.
   const claimed = new Promise<void>((resolve) =>
-    slow.client.on('commandStarted', ({ command }) => command.findAndModify === 'mubsub_jobs' && resolve()),
+    slow.client.on('commandStarted', ({ command }) => command.update === 'mubsub_jobs' && resolve()),
   );
   await db.admin().command({
     configureFailPoint: 'failCommand',

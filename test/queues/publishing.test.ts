@@ -229,6 +229,9 @@ it('gives figures for each queue', async () => {
     waitMs: null,
     runMs: null,
     jobsPerSecond: 0,
+    paused: false,
+    concurrency: null,
+    rateLimit: null,
     lastJob: null,
   });
 });
