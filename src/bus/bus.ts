@@ -50,7 +50,10 @@ export class Bus {
       opened: () => this.health.recovered('channel'),
     });
     this.maxBacklogBytes = maxBacklogBytes;
-    this.codec = new Codec(BSON, serializer);
+    this.codec = new Codec(BSON, serializer, {
+      driver: () => database.reached,
+      warn: (message) => reporter.warn(message),
+    });
     this.health = new Health(reporter, connectionListener);
     this.subscriptions = new Subscriptions(this.channel, this.codec, this.health);
     this.writer = new Writer(this.channel, {

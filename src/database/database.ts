@@ -75,6 +75,11 @@ export class Database {
     return this.#lifetime.signal;
   }
 
+  /** The server, once it has answered. */
+  get reached(): Server | undefined {
+    return this.#server.value;
+  }
+
   server(): Promise<Server> {
     return this.#server.get();
   }

@@ -20,7 +20,7 @@ import type { Clock } from '../database/clock';
 import { newId } from '../leases/table';
 import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
-import { encodePayload, type StoredPayload, toStored } from '../payload/encode';
+import { type StoredPayload, toStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
 import { checkOrder } from '../queues/options';
 import {
@@ -54,7 +54,7 @@ export function checkDefinition(
     payload: toStored(codec.encode(definition.payload)),
     deliverTo: checkUnlessDefault('deliverTo', definition.deliverTo, 'subscribers', ['queues']),
     misfire: checkUnlessDefault('misfire', definition.misfire, 'once', ['skip', 'all']),
-    source: definition.source == null ? undefined : checkSource(definition.source),
+    source: definition.source == null ? undefined : checkSource(definition.source, codec),
     job: checkJobFields(definition),
   };
 }
@@ -130,7 +130,7 @@ function forJson(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, each]) => [key, forJson(each)]));
 }
 
-function checkSource(source: ScheduleSource): StoredSource {
+function checkSource(source: ScheduleSource, codec: Codec): StoredSource {
   checkOptions('source', source, ['collection', 'id', 'query', 'perDocument']);
   const { id, query } = source;
   if ((id == null) === (query == null))
@@ -140,23 +140,27 @@ function checkSource(source: ScheduleSource): StoredSource {
   const perDocument = optional(checkBoolean, 'source.perDocument', source.perDocument);
   return {
     collection: checkCollectionName('source.collection', source.collection),
-    ...(id == null ? { query: toStored(encodePayload(query, 'source.query')) } : { id: checkSourceId(id) }),
+    ...(id == null ? { query: toStored(codec.encodeQuery(query, 'source.query')) } : { id: checkSourceId(id, codec) }),
     ...(perDocument !== undefined && { perDocument }),
   };
 }
 
-function checkSourceId(id: unknown): StoredPayload {
+function checkSourceId(id: unknown, codec: Codec): StoredPayload {
   if (id == null || (isPlainObject(id) && Object.keys(id).some((key) => key.startsWith('$')))) {
     throw invalid(`source.id is ${id == null ? String(id) : 'a query'}. Pass a document's _id, or use source.query.`);
   }
-  return toStored(encodePayload(id, 'source.id'));
+  return toStored(codec.encodeQuery(id, 'source.id'));
 }
 
 function isPlainObject(value: unknown): value is object {
   return Object.prototype.toString.call(value) === '[object Object]' && !('_bsontype' in (value as object));
 }
 
-export function checkScheduleFilter(filter: ScheduleFilter, moreKeys: string[] = []): Filter<ScheduleDocument> {
+export function checkScheduleFilter(
+  filter: ScheduleFilter,
+  codec: Codec,
+  moreKeys: string[] = [],
+): Filter<ScheduleDocument> {
   checkFilter(filter, [...FILTER_KEYS, ...moreKeys]);
   const { topic, status, source, from, to } = filter;
   const query: Filter<ScheduleDocument> = {};
@@ -168,13 +172,16 @@ export function checkScheduleFilter(filter: ScheduleFilter, moreKeys: string[] =
     checkFilter(source, ['collection', 'id']);
     query['source.collection'] =
       source.collection === undefined ? { $exists: true } : checkText('source.collection', source.collection);
-    if ('id' in source) query['source.id'] = { $eq: checkSourceId(source.id) };
+    if ('id' in source) query['source.id'] = { $eq: checkSourceId(source.id, codec) };
   }
   return query;
 }
 
-export function checkPage(filter: ScheduleFilter & SchedulePage): { query: Filter<ScheduleDocument>; limit: number } {
-  const query = checkScheduleFilter(filter, ['after', 'limit']);
+export function checkPage(
+  filter: ScheduleFilter & SchedulePage,
+  codec: Codec,
+): { query: Filter<ScheduleDocument>; limit: number } {
+  const query = checkScheduleFilter(filter, codec, ['after', 'limit']);
   const limit = optional(checkInteger, 'limit', filter.limit, 1, 100_000) ?? PAGE_SIZE;
   if (filter.after == null) return { query, limit };
   if (typeof filter.after !== 'object')

@@ -124,7 +124,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** One page of schedules, soonest first. */
   async list(filter: ScheduleFilter & SchedulePage = {}): Promise<Schedule[]> {
     this.#checkOpen();
-    const { query, limit } = checkPage(filter);
+    const { query, limit } = checkPage(filter, this.#bus.codec);
     const docs = await this.#table.once((schedules) =>
       readPage(schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }), 'schedules'),
     );
@@ -134,7 +134,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   async count(filter: ScheduleFilter = {}): Promise<number> {
     this.#checkOpen();
-    const query = checkScheduleFilter(filter);
+    const query = checkScheduleFilter(filter, this.#bus.codec);
     return this.#table.once((schedules) => schedules.countDocuments(query));
   }
 
@@ -146,7 +146,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** Resolves with the number cancelled. */
   async cancelMany(filter: ScheduleFilter): Promise<number> {
     this.#checkOpen();
-    const query = checkScheduleFilter(filter);
+    const query = checkScheduleFilter(filter, this.#bus.codec);
     if (Object.keys(query).length === 0)
       throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
     return this.#store.cancelMany(query);
