@@ -2,8 +2,8 @@ import { MongodbEventsError } from '../base/errors';
 
 export const MAX_PAYLOAD_BYTES = 15 * 1024 * 1024;
 export const MAX_DEPTH = 90;
-/** Every server takes this many levels inside our own documents. Atlas Free allows 50 in all. */
-export const SAFE_DEPTH = 40;
+/** Every server takes this many levels inside our own documents. One that parses 50, as Atlas Free, may store only 30. */
+export const SAFE_DEPTH = 24;
 
 export function tooLarge(name: string, limit: string): MongodbEventsError {
   return new MongodbEventsError(

@@ -13,7 +13,7 @@ beforeAll(async () => void (server = await Mongod.start({ args: ['--setParameter
 afterAll(() => server.stop());
 
 // The server parses the first and refuses to store it. The second fails the whole command.
-describe.each([44, 60])('a payload of %d levels, which is too deep for the server, fails alone [slow]', (levels) => {
+describe.each([32, 60])('a payload of %d levels, which is too deep for the server, fails alone [slow]', (levels) => {
   const payloads = [1, nested(levels), 2];
 
   it.each([true, false])('as a message (pack: %s)', async (pack) => {
