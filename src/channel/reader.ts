@@ -5,10 +5,12 @@ import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
-import { type Attempt, AWAIT_MS, type Feed, type Sink } from './transport';
+import type { Attempt, Feed, Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
 const QUERY_DEADLINE_MS = 30_000;
+/** A wait that suits nearly any client. */
+const AWAIT_MS = 1000;
 /** Each wait is a command, which hosted services count. It leaves time for the reply within `REPLY_DEADLINE_MS`. */
 const LONG_AWAIT_MS = 3000;
 /** In a smaller pool, writes may have to queue behind the waiting cursors. */

@@ -94,9 +94,6 @@ export interface Transport {
   end(attempt: Attempt): Promise<Entry>;
 }
 
-/** A wait that suits nearly any client. `Attempt.awaitMs` is fitted to the one at hand. */
-export const AWAIT_MS = 1000;
-
 /**
  * Closes a cursor without waiting. One that is closed before the server's first reply would stay open there, so pass
  * the read that is still `opening` it, if there is one.

@@ -8,11 +8,12 @@ import { collectionOf, type Database, READ_OPTIONS, type Server } from '../datab
 import { forDriver } from '../payload/foreign-bson';
 import { CatchUpFollower } from './catch-up';
 import { Cursors, type Method, type Place } from './cursor';
-import { OplogFollower } from './oplog';
+import { OplogFollower, type OplogStart } from './oplog';
 import type { Settings } from './options';
 import { PollingFollower } from './polling';
 import { Ranking } from './ranking';
 import { Selection } from './selection';
+import { reachesInnerWrites } from './where';
 
 /** How one collection is followed. */
 export interface FollowerChoice {
@@ -47,7 +48,7 @@ export async function chooseFollower(database: Database, name: string, settings:
   const selection = new Selection(key, filter, projection);
 
   const followers: Record<Method, () => Feed> = {
-    oplog: () => followOplog(from, trackField),
+    oplog: () => new OplogFollower(oplogStart(from, trackField), reachesInnerWrites(wanted)),
     tail: () =>
       new CappedFollower(typeof from === 'string' ? from : from.id ? { id: from.id } : 'earliest', { _id: 1 }),
     poll: () => new PollingFollower(typeof from === 'string' ? from : from.mark!, ranking, pollIntervalMs),
@@ -83,11 +84,11 @@ function followStream(from: From, ranking: Ranking, { stages }: Selection): Feed
   return new StreamFollower({ id: from.id!, time: from.time! }, stages);
 }
 
-function followOplog(from: From, trackField: string): Feed {
-  if (from === 'now') return new OplogFollower(from);
-  if (from !== 'earliest' && from.time !== undefined) return new OplogFollower({ time: from.time, anchored: true });
-  if (from === 'earliest' || trackField !== 'ts') return new OplogFollower({ time: 1n, anchored: false });
+function oplogStart(from: From, trackField: string): OplogStart {
+  if (from === 'now') return from;
+  if (from !== 'earliest' && from.time !== undefined) return { time: from.time, anchored: true };
+  if (from === 'earliest' || trackField !== 'ts') return { time: 1n, anchored: false };
   const ts = from.mark!.value as Timestamp;
-  if (ts._bsontype === 'Timestamp') return new OplogFollower({ time: timeOf(ts), anchored: false });
+  if (ts._bsontype === 'Timestamp') return { time: timeOf(ts), anchored: false };
   throw invalid("after is no Timestamp, as the oplog's ts is. Pass one, or a Date with trackField: 'wall'.");
 }

@@ -1,6 +1,6 @@
 import type { Document, Timestamp } from 'mongodb';
 import { startingAt, timeOf } from '../channel/change-stream/changes';
-import { type Attempt, AWAIT_MS, type Entry, type Feed, release, type Sink } from '../channel/transport';
+import { type Attempt, type Entry, type Feed, release, type Sink } from '../channel/transport';
 import { transient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 
@@ -56,6 +56,8 @@ export interface OplogEntry extends Entry {
   batch?: Batch | undefined;
 }
 
+export type OplogStart = 'now' | { time: bigint; anchored: boolean };
+
 /** Tails the oplog. Its entries have no `_id`, but their times rise, and the server can seek to one. */
 export class OplogFollower implements Feed {
   #ts!: Timestamp;
@@ -66,7 +68,11 @@ export class OplogFollower implements Feed {
   /** Where the oplog began, for a start at no entry. What was cut before is no loss, and time 0 means no entry. */
   #oldest = 1n;
 
-  constructor(private readonly from: 'now' | { time: bigint; anchored: boolean }) {}
+  constructor(
+    private readonly from: OplogStart,
+    /** Otherwise an `applyOps` entry is an entry like any other. */
+    private readonly opensBatches: boolean,
+  ) {}
 
   /** Starts with the last `unread` writes of the entry that it would otherwise start after. */
   startInside(unread: number | undefined): void {
@@ -87,7 +93,8 @@ export class OplogFollower implements Feed {
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const options = { tailable: true, awaitData: true, maxAwaitTimeMS: AWAIT_MS, projection: OUTLINE };
+    const projection = this.opensBatches ? OUTLINE : { ts: 1 };
+    const options = { tailable: true, awaitData: true, maxAwaitTimeMS: attempt.awaitMs, projection };
     const cursor = attempt.collection.find<Outline>({ ts: { $gte: this.#ts } }, options);
     let read: Promise<Outline | null> | undefined;
     try {

@@ -1,5 +1,4 @@
 import type { Collection, Document } from 'mongodb';
-import { invalid } from '../base/errors';
 import { MIB } from '../base/heap';
 import type { Entry } from '../channel/transport';
 import { idText } from '../database/id-text';
@@ -33,9 +32,6 @@ export class Selection {
     private readonly filter: Document,
     projection: Record<string, boolean>,
   ) {
-    if (key === 'ts' && hasWhere(filter)) {
-      throw invalid("filter has $where, which cannot select the writes inside the oplog's transactions. Use $expr.");
-    }
     const { _id, ...fields } = projection;
     this.#keepsListed = Object.values(fields)[0] ?? _id ?? false;
     this.#hidesKey = !(projection[key] ?? (key === '_id' || !this.#keepsListed));
@@ -118,9 +114,4 @@ export class Selection {
     // The oplog has no index, but seeks to a range of times.
     return this.key === 'ts' ? { ts: { $gte: keys[0], $lte: keys.at(-1), $in: keys } } : { _id: { $in: keys } };
   }
-}
-
-function hasWhere(filter: Document | null): boolean {
-  const branches = [filter?.$and, filter?.$or, filter?.$nor].filter(Array.isArray).flat() as Document[];
-  return filter?.$where !== undefined || branches.some(hasWhere);
 }

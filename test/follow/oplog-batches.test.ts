@@ -4,7 +4,7 @@ import type { ClientSession, Db } from 'mongodb';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { unpackRelease } from '../../scripts/release';
 import type * as current from '../../src';
-import { cleanUp, failure, freshDb, next, range, REPLICA_SET, stopLater, take, throughProxy } from '../support/harness';
+import { cleanUp, freshDb, next, range, REPLICA_SET, stopLater, take, throughProxy } from '../support/harness';
 import { documents, follow, things } from './support';
 
 async function setUp(uri = REPLICA_SET) {
@@ -156,9 +156,29 @@ it("takes the last release's cursors, and gives ones that it takes [slow]", asyn
   expect(await ids(await followAsReleased(results[0]!.cursor), 1)).toEqual([3]);
 });
 
-it('refuses $where, which the server cannot apply inside an entry', async () => {
-  const { oplog } = await setUp();
-  const filter = { $or: [{ $where: 'this.n > 0' }] };
+it('matches $where against whole entries as the last release does, and warns once [slow]', async () => {
+  const released: typeof current = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+  const { oplog, filter: own, write, commit } = await setUp();
+  const warnings: unknown[] = [];
+  const emitWarning = process.emitWarning.bind(process);
+  process.emitWarning = (warning) => void warnings.push(warning);
+  cleanUp(() => (process.emitWarning = emitWarning));
+  const $where = 'this.o.applyOps ? this.o.applyOps.length > 2 : this.o._id > 0';
+  const filter = { $or: [own, { 'o.applyOps.ns': own.ns }], $where };
+  const old = released.followCollection(oplog, { filter });
+  cleanUp(() => old.return());
+  await old.ready();
+  const [plain, nested] = [await follow(oplog, { filter }), await follow(oplog, { filter: { $and: [filter] } })];
+  await write([0]);
+  await write([1]);
+  await commit([2, 3]);
+  await commit([4, 5, 6]);
+  await write([7]);
 
-  await expect(follow(oplog, { filter })).rejects.toEqual(failure('INVALID_ARGUMENT', '$expr'));
+  const results = await take(old, 3);
+  expect(results.map(({ document: { o } }) => o._id ?? o.applyOps.length)).toEqual([1, 3, 7]);
+  expect(await take(plain, 3)).toEqual(results);
+  expect(await take(nested, 3)).toEqual(results);
+  expect(await ids(await follow(oplog, { filter, after: results[1]!.cursor }), 1)).toEqual([7]);
+  expect(warnings).toEqual([expect.stringContaining('$expr')]);
 });
