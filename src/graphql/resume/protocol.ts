@@ -4,6 +4,12 @@ import { isOurError, type MongodbEventsError } from '../../base/errors';
 /** The cursor of a stream whose place is not known. Resuming from it is a gap. The client has this word too. */
 export const UNKNOWN = 'unknown';
 
+/**
+ * The cursor of a stream that begins with the present state, and so loses nothing by starting anew. A client keeps only
+ * those subscriptions alive that have a cursor.
+ */
+export const ANEW = 'anew';
+
 /** A frame: a result of graphql's, or a position. */
 export interface Result {
   data?: unknown;

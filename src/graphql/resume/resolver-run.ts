@@ -3,12 +3,13 @@ import { closed } from '../../base/errors';
 import { clearTimeout, setTimeout } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 import type { Interest } from '../../bus/subscriber';
-import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
+import type { IteratorRequest } from '../../pubsub/interception';
 import { checkBufferOptions } from '../../pubsub/options';
 import type { PubSubIterator } from '../../pubsub/types';
+import type { WatchInterceptor } from '../../queues/watch';
 import { Opening } from './opening';
 import { type Point, Progress, type Taken } from './progress';
-import { type Gap, gapOf, type Result, UNKNOWN } from './protocol';
+import { ANEW, type Gap, gapOf, type Result, UNKNOWN } from './protocol';
 import { ResolverScope } from './resolver-scope';
 import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 
@@ -26,7 +27,7 @@ export type Start = Point | 'own' | 'now';
 
 export interface RunListener {
   /** A result that the client has not had. With no point, the stream is plain so far. */
-  result(result: Result, point: Point | typeof UNKNOWN | undefined): void;
+  result(result: Result, point: Point | typeof UNKNOWN | typeof ANEW | undefined): void;
   /** `pointNow` may have an answer. */
   idle(): void;
   /** It turns out that the run has not gone on exactly where the last one ended. */
@@ -38,7 +39,7 @@ export interface RunListener {
 }
 
 /** One run of a subscription's resolver, which follows where in the channel its results come from. */
-export class ResolverRun implements Interceptor, IteratorWatcher {
+export class ResolverRun implements WatchInterceptor, IteratorWatcher {
   /** Whether its first messages may be stored ones. */
   replays = false;
   /** `'starting'` until it asks for a message, and `'plain'` if it has not in time. */
@@ -57,6 +58,8 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   /** The first of them. With a second, the place is lost. */
   #tracked: AnyIterator | undefined;
   #iteratorEnded = false;
+  /** The cursor of its results until it asks for a message. */
+  #openingCursor: typeof ANEW | undefined;
   #results: AsyncIterator<Result> | undefined;
   #pulling = false;
 
@@ -161,6 +164,10 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#sentinel.next().catch(ignore);
   }
 
+  watch(): void {
+    this.#openingCursor = ANEW;
+  }
+
   pulled(): void {
     if (this.#state === 'starting' || this.#state === 'plain') return this.#track();
     if (this.#state !== 'tracked') return;
@@ -214,7 +221,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   /** A client that resumes has had these, unless the opening turns out to be another. */
   #onOpeningResult(result: Result): void {
     if (this.#state === 'starting' || this.#tracked) this.#opening.addResult(result);
-    if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : undefined);
+    if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : this.#openingCursor);
     else if (this.#opening.results > Opening.resultsOf(this.#from.opening)) this.listener.misplaced(OPENS_OTHERWISE);
     else this.pull();
   }

@@ -6,7 +6,7 @@ import type { AnyPayload } from '../../bus/types';
 import { DEFAULT_RETENTION_MS } from '../../channel/channel';
 import type { MongodbPubSub } from '../../pubsub/pubsub';
 import { PositionTicker } from './position-ticker';
-import { type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import { ANEW, type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE } from './protocol';
 import type { Start } from './resolver-run';
 import { ResumingStream, type StreamOptions } from './resuming-stream';
 import { type Binding, SignedCursors } from './signed-cursors';
@@ -84,7 +84,7 @@ export class Resumer {
   }
 
   #startOf(after: string | null, read: ReturnType<SignedCursors['read']>): [Start, Gap?] {
-    if (after === null) return ['own'];
+    if (after === null || after === ANEW) return ['own'];
     if (after === UNKNOWN) return ['now', UNKNOWN_PLACE];
     if (read && this.bus.database.clock.now() - read.writtenAt <= this.#maxAgeMs) return [read.point];
     const cause = read

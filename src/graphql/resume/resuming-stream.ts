@@ -3,7 +3,7 @@ import type { Bus } from '../../bus/bus';
 import type { DirectWriter } from './direct-writer';
 import type { PositionTicker, Ticked } from './position-ticker';
 import type { Point } from './progress';
-import { type Gap, gapOf, isInterruption, type Result, type Resume, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import { ANEW, type Gap, gapOf, isInterruption, type Result, type Resume, UNKNOWN, UNKNOWN_PLACE } from './protocol';
 import { ResolverRun, type RunListener, type Start, type Subscribe } from './resolver-run';
 import type { SignedCursors } from './signed-cursors';
 
@@ -54,7 +54,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     });
     if (refusal && !run.closed) {
       void run.close();
-      if (!bus.closed) return refusal;
+      if (!bus.closed && !refusal.errors?.some(isClosed)) return refusal;
       this.#interrupt(closed('MongodbPubSub'));
     }
     if (this.#resolve) run.pull();
@@ -85,18 +85,19 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     this.idle();
   }
 
-  result(result: Result, point: Point | typeof UNKNOWN | undefined): void {
+  result(result: Result, point: Point | typeof UNKNOWN | typeof ANEW | undefined): void {
     if (point === undefined) return this.#send(result);
+    if (point === ANEW) return this.#send(withCursor(result, ANEW));
     if (this.#owed === 'position') this.#owed = undefined;
     if (this.#owed === 'start' && this.#run.listens) {
       const before = point === UNKNOWN ? point : { ...point, results: point.results! - 1 };
       this.#sendPosition(before, point !== UNKNOWN && this.#run.replays);
     }
     this.sentAtDocument = this.#run.message?.documents ?? 0;
-    const resume: Resume = { cursor: this.#cursorOf(point) };
+    const cursor = this.#cursorOf(point);
     // A consumer that waits has sent all earlier frames.
-    if (this.#resolve && this.options.writer?.write(result, resume.cursor, this.#pullAgain)) return;
-    this.#send({ ...result, extensions: result.extensions ? { ...result.extensions, resume } : { resume } });
+    if (this.#resolve && this.options.writer?.write(result, cursor, this.#pullAgain)) return;
+    this.#send(withCursor(result, cursor));
   }
 
   idle(): void {
@@ -127,7 +128,8 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   }
 
   ended(failure?: { error: unknown }): void {
-    if (failure && this.options.bus.closed) return this.#interrupt(closed('MongodbPubSub'));
+    if (failure && (this.options.bus.closed || isClosed(failure.error)))
+      return this.#interrupt(closed('MongodbPubSub'));
     if (this.#gap && !failure) this.#sendPosition(UNKNOWN);
     void this.#finish(() => {
       if (failure) throw this.options.forClient(failure.error);
@@ -197,4 +199,15 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     this.#end = () => DONE;
     return end();
   }
+}
+
+function withCursor(result: Result, cursor: string): Result {
+  const resume: Resume = { cursor };
+  return { ...result, extensions: result.extensions ? { ...result.extensions, resume } : { resume } };
+}
+
+/** The queues close before their pubsub does. graphql wraps what a resolver throws. */
+function isClosed(error: unknown): boolean {
+  const cause = (error as { originalError?: unknown } | undefined)?.originalError ?? error;
+  return isOurError(cause) && cause.code === 'CLOSED';
 }
