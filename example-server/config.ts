@@ -3,6 +3,9 @@ export const LIMITS = {
   requestBytes: 512 * 1024,
   documentTokens: 1000,
   subscriptionsPerSocket: 20,
+  /** Stored at once, in any state, by all servers together. */
+  exports: 20,
+  exportSeconds: 60,
 };
 
 export interface Config {

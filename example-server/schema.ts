@@ -1,7 +1,8 @@
 import { makeExecutableSchema } from '@graphql-tools/schema';
 import type { GraphQLSchema } from 'graphql';
-import { type Message, type MongodbPubSub, type Scheduler, withFilter } from 'graphql-mongodb-events';
+import { type Message, type MongodbPubSub, type Scheduler, withFilter, type WorkQueues } from 'graphql-mongodb-events';
 import { type AccessRequest, createEventsSchema } from 'graphql-mongodb-events/graphql';
+import { createExportSchema } from './export-schema';
 
 const SCHEDULES_CHANGED = 'internal.schedules-changed';
 
@@ -22,8 +23,9 @@ function authorize({ action, topic }: AccessRequest): boolean {
   return !topic.startsWith('system.') || action === 'subscribe' || action === 'read';
 }
 
-export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler): GraphQLSchema {
+export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler, queues: WorkQueues): GraphQLSchema {
   const events = createEventsSchema({ pubsub, scheduler, authorize });
+  const jobs = createExportSchema(queues);
   const announceChange = (): void => void pubsub.publish(SCHEDULES_CHANGED, true).catch(console.error);
   scheduler.on('fired', announceChange);
 
@@ -58,5 +60,8 @@ export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler): Graph
       ),
     ),
   };
-  return makeExecutableSchema({ typeDefs: [events.typeDefs, typeDefs], resolvers: [events.resolvers, resolvers] });
+  return makeExecutableSchema({
+    typeDefs: [events.typeDefs, jobs.typeDefs, typeDefs],
+    resolvers: [events.resolvers, jobs.resolvers, resolvers],
+  });
 }

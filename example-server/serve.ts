@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net';
 import { MongodbPubSub, Scheduler, WorkQueues } from 'graphql-mongodb-events';
 import { MongoClient } from 'mongodb';
 import type { Config } from './config';
+import { workOnExports } from './exports';
 import { serveHttp } from './http';
 import { createSchema } from './schema';
 import { serveSockets } from './sockets';
@@ -18,14 +19,18 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
     closers.push(() => client.close());
 
     const pubsub = new MongodbPubSub({ connectionDb: client.db() }).on('error', log);
-    const queues = new WorkQueues({ pubsub }).on('error', log);
+    // With a short lease, the jobs of a killed server are soon taken over.
+    const queues = new WorkQueues({ pubsub, leaseMs: 5000 }).on('error', log);
     const scheduler = new Scheduler({ pubsub, queues }).on('error', log);
     // This closes the scheduler and the queues too.
     closers.push(() => pubsub.close());
     await pubsub.ready();
     await startReports(pubsub, scheduler, queues);
+    const exporter = await workOnExports(queues);
+    // Another server can go on with an export, so it is handed back and not waited for.
+    closers.push(() => exporter.close({ timeoutMs: 0 }));
 
-    const schema = createSchema(pubsub, scheduler);
+    const schema = createSchema(pubsub, scheduler, queues);
     const server = createServer();
     const apollo = await serveHttp(server, schema, client.db(), config);
     closers.push(() => apollo.stop());

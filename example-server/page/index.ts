@@ -1,6 +1,7 @@
 import { saveToken } from './api';
 import { Connection, type ConnectionState } from './connection';
 import { find, setText } from './dom';
+import { setUpExport } from './export';
 import { setUpFeed, startFeed } from './feed';
 import { setUpForm } from './form';
 import { followSchedules } from './schedules';
@@ -22,7 +23,7 @@ const connection: Connection = new Connection({
   onState(state) {
     const hasCaughtUp = state === 'live' && status.dataset.state === 'catching-up';
     status.dataset.state = state;
-    setText(status, hasCaughtUp ? 'Live, and caught up' : LABELS[state]);
+    setText(status, hasCaughtUp ? 'Live, caught up' : LABELS[state]);
     find('#offline-hint').hidden = state !== 'offline';
     if (state === 'locked' || state === 'live') unlock.hidden = state === 'live';
   },
@@ -43,3 +44,4 @@ unlock.addEventListener('submit', (event) => {
 setUpForm();
 setUpFeed(connection);
 followSchedules(connection.client);
+setUpExport(connection.client);

@@ -168,7 +168,7 @@ void it('has each event once after its server was killed, with one that a schedu
   await event(witness, 'fired').waitFor();
   await startServer({ PORT: new URL(url).port }).url();
 
-  await state(page, 'Live, and caught up');
+  await state(page, 'Live, caught up');
   assert.deepEqual(await payloads(page), ['fired', 'published', 'before']);
   assert.deepEqual(await page.locator('#events .missed').allTextContents(), ['caught up', 'caught up', '']);
   await publish('killed', 'after');
@@ -208,6 +208,64 @@ void it('shows markup as text, within the width of a phone', async () => {
   }
   assert.equal(await page.locator('img').count(), 0);
   assert.equal(await page.evaluate('document.documentElement.scrollWidth'), 340);
+});
+
+const exportIs = (page: Page, hasText: string) => page.locator('#export-state', { hasText }).waitFor();
+const hasProgress = (page: Page) => page.locator('progress:not([value="0"])').waitFor();
+const percentOf = async (page: Page) => Number(await page.getByRole('progressbar').getAttribute('value'));
+
+void it('starts and cancels an export by keyboard, within the width of a phone', async () => {
+  const page = await visit(one, { viewport: { width: 340, height: 700 } });
+  const start = page.getByRole('button', { name: 'Start export' });
+  const cancel = page.getByRole('button', { name: 'Cancel export' });
+  let starts = 0;
+  page.on('request', (request) => request.postData()?.includes('startExport') && starts++);
+  await exportIs(page, 'Not started');
+  assert.equal(await cancel.isDisabled(), true);
+
+  await start.press('Enter');
+  await page.keyboard.press('Enter');
+  await hasProgress(page);
+  await page.keyboard.press('Tab');
+  await page.keyboard.press('Space');
+  await exportIs(page, 'Cancelled');
+  assert.equal(starts, 1);
+  assert.deepEqual([await start.isDisabled(), await cancel.isDisabled()], [false, true]);
+  assert.equal(await page.evaluate('document.documentElement.scrollWidth'), 340);
+
+  await page.keyboard.press('Shift+Tab');
+  await page.keyboard.press('Enter');
+  await exportIs(page, 'Running');
+  await cancel.click();
+  await exportIs(page, 'Cancelled');
+});
+
+void it('follows an export to its end, through a reload and a time offline', async () => {
+  const page = await visit(two);
+  await page.getByRole('button', { name: 'Start export' }).click();
+  await hasProgress(page);
+  const before = await percentOf(page);
+  await page.reload();
+  await hasProgress(page);
+  assert.ok((await percentOf(page)) >= before);
+  await page.getByRole('switch').check();
+  await state(page, 'Offline');
+  await page.getByRole('switch').uncheck();
+
+  await exportIs(page, 'Done');
+  assert.equal(await percentOf(page), 100);
+  assert.equal(await page.locator('#export-notice').textContent(), '');
+});
+
+void it('says when its export is gone, or cannot be started', async () => {
+  const page = await visit(one);
+  await page.evaluate(`sessionStorage.setItem('export', 'gone')`);
+  await page.reload();
+  await page.getByText('no such export').waitFor();
+  await page.route('**/graphql', (route) => route.abort());
+  await page.getByRole('button', { name: 'Start export' }).click();
+  await page.locator('#export-notice', { hasText: 'not reachable' }).waitFor();
+  await exportIs(page, 'Not started');
 });
 
 void it('asks for the token of a server that has one', async () => {
