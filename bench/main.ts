@@ -8,6 +8,7 @@ import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
 import { scaleCases } from './cases/scale';
 import { socketCases } from './cases/sockets';
+import { thriftCases } from './cases/thrift';
 import type { Case } from './support/case';
 import { publish } from './support/publish';
 import { startRedis } from './support/redis';
@@ -52,9 +53,15 @@ const servers = await Promise.all([Mongod.start(), ReplicaSet.start(1), startRed
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
-  const all = [messageCases, dueWorkCases, socketCases, resumingCases, robustnessCases, scaleCases].flatMap((cases) =>
-    cases(setting),
-  );
+  const all = [
+    messageCases,
+    dueWorkCases,
+    thriftCases,
+    socketCases,
+    resumingCases,
+    robustnessCases,
+    scaleCases,
+  ].flatMap((cases) => cases(setting));
   const ids = all.map(({ id }) => id);
   if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
 

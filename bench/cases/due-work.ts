@@ -6,19 +6,21 @@ import { MongodbPubSub, Scheduler } from '../support/ours';
 export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] {
   const scaled = (count: number): number => (quick ? Math.max(20, count / 500) : count);
   const drain =
-    (engine: DrainConfig['engine'], kind: DrainConfig['kind'], count: number, ballast = 0) =>
+    (engine: DrainConfig['engine'], kind: DrainConfig['kind'], count: number, ballast = 0, groups = 0) =>
     (): Promise<number> =>
       measureIn(standalone, 'drain', {
         engine,
         kind,
         count: scaled(count),
         redisPort,
+        groups: groups && scaled(groups),
         ballast: ballast && scaled(ballast),
       });
   const backlog = (kind: DrainConfig['kind'], title: string, unit: string, count: number): Case => ({
     ...{ id: kind, title, unit },
     contestants: {
       ours: drain('ours', kind, count),
+      'last release': drain('release', kind, count),
       BullMQ: drain('bullmq', kind, count),
       Agenda: drain('agenda', kind, 2000),
     },
@@ -64,6 +66,10 @@ export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] 
         '1,000,000': drain('ours', 'jobs', 50_000, 1_000_000),
         '10,000': drain('ours', 'jobs', 50_000, 10_000),
       },
+    },
+    {
+      ...{ id: 'jobs-groups', title: 'The same, in groups', unit: 'jobs/s' },
+      contestants: { '1,000 groups': drain('ours', 'jobs', 50_000, 0, 1000), none: drain('ours', 'jobs', 50_000) },
     },
     {
       ...{ id: 'lateness', title: 'Lateness when idle, 99th percentile', unit: 'ms' },

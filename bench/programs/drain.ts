@@ -3,22 +3,24 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import { childConfig, tellParent } from '../../scripts/child';
 import { Counter, keepInFlight, now, payloadMaker } from '../support/measure';
-import { MongodbPubSub, Scheduler, WorkQueues } from '../support/ours';
+import { load, type WorkQueues } from '../support/builds';
 
 export interface DrainConfig {
-  engine: 'ours' | 'agenda' | 'bullmq';
+  engine: 'ours' | 'release' | 'agenda' | 'bullmq';
   kind: 'one-offs' | 'recurring' | 'jobs';
   count: number;
   uri: string;
   redisPort: number;
   /** Jobs that are stored beforehand, half finished and half in the future. */
   ballast?: number;
+  /** The jobs go to so many groups in turn. */
+  groups?: number;
 }
 
 const CONCURRENCY = 100;
 const HOUR_MS = 3_600_000;
 
-const { engine, kind, count, uri, redisPort, ballast = 0 } = childConfig<DrainConfig>();
+const { engine, kind, count, uri, redisPort, ballast = 0, groups } = childConfig<DrainConfig>();
 const payloadOf = payloadMaker(200);
 const counter = new Counter();
 const handle = async (): Promise<void> => counter.add();
@@ -26,14 +28,15 @@ const forEach = (store: (n: number) => Promise<unknown>): Promise<number> =>
   keepInFlight(1000, (n) => n < count, store);
 
 /** Each stores the backlog, and returns what starts the work and resolves once all of it is recorded as done. */
-const engines: Record<DrainConfig['engine'], () => Promise<() => Promise<unknown>>> = {
+const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<() => Promise<unknown>>> = {
   async ours() {
+    const { MongodbPubSub, Scheduler, WorkQueues } = await load(engine === 'release');
     const pubsub = new MongodbPubSub({ uri });
     if (kind === 'jobs') {
       const queues = new WorkQueues({ pubsub });
       await queues.bind('bench', 'bench');
       await addBallast(queues);
-      await forEach((n) => queues.publish('bench', payloadOf(n)));
+      await forEach((n) => queues.publish('bench', payloadOf(n), groups ? { group: `${n % groups}` } : {}));
       return async () => {
         const worker = queues.work('bench', handle, { concurrency: CONCURRENCY });
         await counter.reach(count);
@@ -108,7 +111,7 @@ async function addBallast(queues: WorkQueues): Promise<void> {
   await (await MongoClient.connect(uri)).db('admin').command({ fsync: 1 });
 }
 
-const drain = await engines[engine]();
+const drain = await engines[engine === 'release' ? 'ours' : engine]();
 const began = now();
 await drain();
 await tellParent((count * 1000) / (now() - began));

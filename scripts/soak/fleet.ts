@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Child } from '../child';
 import { type Faults, killPrimary, seededRandom, type SoakOptions } from './faults';
+import { type Halt, machineTime } from './flow-check';
 
 const SIZE = 3;
 const LEASE_MS = 1500;
@@ -10,7 +11,9 @@ export const POISONED = 3;
 
 export interface MemberConfig {
   uri: string;
-  role: 'scheduler' | 'worker' | 'misbehaving';
+  role: 'scheduler' | 'worker' | 'misbehaving' | 'flow';
+  /** The file in which handlers note what they do. */
+  log?: string;
   leaseMs: number;
 }
 
@@ -18,6 +21,7 @@ export interface MemberConfig {
 export class Fleet {
   /** Processes that ended by themselves, and not by a job. */
   crashed = 0;
+  readonly halts: Halt[] = [];
   #stopped = false;
   readonly #members: Child[];
   readonly #random: () => number;
@@ -38,12 +42,12 @@ export class Fleet {
     const faults: Faults = { 'killed primary': () => killPrimary(this.options.set) };
     for (let index = 0; index < SIZE; index++) {
       faults[`SIGKILL ${index}`] = async () => {
-        await this.#members[index]!.kill();
+        await this.#halting(index).kill();
         // A job may end the new one too.
         await this.#members[index]!.next().catch(() => {});
       };
       faults[`SIGSTOP ${index}`] = async () => {
-        const { process } = this.#members[index]!;
+        const { process } = this.#halting(index);
         process.kill('SIGSTOP');
         await sleep(LEASE_MS * (1.1 + this.#random() / 2));
         process.kill('SIGCONT');
@@ -54,7 +58,13 @@ export class Fleet {
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    await Promise.all(this.#members.map((member) => member.kill()));
+    await Promise.all(this.#members.map((_, index) => this.#halting(index).kill()));
+  }
+
+  #halting(index: number): Child {
+    const member = this.#members[index]!;
+    this.halts.push({ pid: member.process.pid!, at: machineTime() });
+    return member;
   }
 
   /** Whenever it ends, another takes its place. */

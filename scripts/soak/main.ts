@@ -1,5 +1,6 @@
 import { parseArgs } from 'node:util';
 import { type SoakOptions, startSoakSet } from './faults';
+import { soakFlow } from './flow';
 import { soakJobs } from './jobs';
 import { soakMessages } from './messages';
 import { soakMisbehaving } from './misbehaving';
@@ -10,6 +11,7 @@ const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = {
   messages: soakMessages,
   schedules: soakSchedules,
   jobs: soakJobs,
+  flow: soakFlow,
   sockets: soakSockets,
   misbehaving: soakMisbehaving,
 };
@@ -24,6 +26,9 @@ const MUST_BE_ZERO = [
   'ended',
   'blamed',
   'crashed',
+  'overlapped',
+  'exceeded',
+  'revived',
 ];
 
 const { values, positionals } = parseArgs({
@@ -35,7 +40,7 @@ const seed = Number(values.seed ?? Math.floor(Math.random() * 1e6));
 const durationMs = Number(values.minutes) * 60_000;
 if (!names.every((name) => Object.hasOwn(SOAKS, name)) || !(durationMs >= 0) || !Number.isInteger(seed)) {
   console.error(
-    'Usage: npm run soak -- [messages] [schedules] [jobs] [sockets] [misbehaving] [--minutes N] [--seed N] [--verbose]',
+    'Usage: npm run soak -- [messages] [schedules] [jobs] [flow] [sockets] [misbehaving] [--minutes N] [--seed N] [--verbose]',
   );
   process.exit(2);
 }

@@ -1,10 +1,12 @@
+import { appendFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Job, MongodbPubSub, Scheduler, WorkQueues } from '../../src';
 import { childConfig, tellParent } from '../child';
 import { type MemberConfig, POISONED } from './fleet';
+import { type HandlerEvent, machineTime } from './flow-check';
 import { type Kind, STALLED_TOPICS } from './misbehaving';
 
-const { uri, role, leaseMs } = childConfig<MemberConfig>();
+const { uri, role, leaseMs, log } = childConfig<MemberConfig>();
 const pubsub = new MongodbPubSub({ uri });
 process.once('disconnect', () => process.exit());
 
@@ -24,6 +26,19 @@ if (role === 'scheduler') {
   const stalled = Array.from({ length: STALLED_TOPICS }, (_, n) => pubsub.asyncIterator(`stalled ${n}`));
   for (const iterator of stalled) iterator.next().catch(() => {});
   process.on('message', () => stalled);
+  await pubsub.ready();
+} else if (role === 'flow') {
+  const handler = async ({ payload: n, attempt, group }: Job<number>): Promise<void> => {
+    const note = (event: HandlerEvent['event']): void =>
+      appendFileSync(log!, `${JSON.stringify({ event, at: machineTime(), pid: process.pid, n, attempt, group })}\n`);
+    note('start');
+    await sleep(20 + Math.random() * 80);
+    note('stop');
+    if (n % 13 === 0 && attempt === 1) throw new Error('Its own fault.');
+  };
+  new WorkQueues({ pubsub, leaseMs })
+    .on('warning', () => {})
+    .work('soak', handler, { concurrency: 6, backoff: () => 50 });
   await pubsub.ready();
 } else {
   // It ignores its signal, as a careless handler would.

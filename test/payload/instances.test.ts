@@ -92,9 +92,9 @@ it('refuses a query that is cyclic, too deep or unfolds without end', () => {
 it('tells which payloads a server or a driver may still refuse', () => {
   const nest = (levels: number) => range(levels).reduce<unknown>((inner) => [inner], 1);
   const doubtful = [nest(41), { 'a.b': 1 }, { 'a.b': 1 }, [{ $set: 1 }], new ObjectId()];
-  const safe = [nest(40), { a: new Date(), b$: Buffer.from('a') }];
+  const safe = [nest(24), { a: new Date(), b$: Buffer.from('a') }];
 
   expect(doubtful.filter((value) => !encodePayload(value).mayBeRefused)).toEqual([]);
   expect(safe.filter((value) => encodePayload(value).mayBeRefused)).toEqual([]);
-  expect([40, 41].map((levels) => fromStored({ message: nest(levels) }).mayBeRefused)).toEqual([false, true]);
+  expect([24, 25].map((levels) => fromStored({ message: nest(levels) }).mayBeRefused)).toEqual([false, true]);
 });

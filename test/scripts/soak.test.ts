@@ -1,5 +1,7 @@
 import type { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { rollBack, startSoakSet } from '../../scripts/soak/faults';
+import { soakFlow } from '../../scripts/soak/flow';
+import { checkFlow } from '../../scripts/soak/flow-check';
 import { soakJobs } from '../../scripts/soak/jobs';
 import { soakMessages } from '../../scripts/soak/messages';
 import { soakMisbehaving } from '../../scripts/soak/misbehaving';
@@ -57,6 +59,21 @@ it('loses no job and stores no stale result while workers and the primary fail',
 
   expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0 });
   expect(report.takenOver).toBeGreaterThan(0);
+});
+
+it('keeps groups in order and apart, and holds limits and cancels, while workers and the primary fail', async () => {
+  const report = await soakFlow({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ lost: 0, revived: 0, reordered: 0, overlapped: 0, exceeded: 0 });
+  expect([report.cancelled > 0, report.mostAtOnce > 1]).toEqual([true, true]);
+});
+
+it('would notice if they were not', () => {
+  const run = (n: number, at: number, group?: string) =>
+    (['start', 'stop'] as const).map((event, index) => ({ event, at: at + 10 * index, pid: 1, n, attempt: 1, group }));
+  const log = [run(2, 0, 'g'), run(1, 5, 'g'), run(3, 6), run(4, 50), run(5, 200)].flat();
+
+  expect(checkFlow(log, [], 2, { max: 3, perMs: 100 })).toMatchObject({ reordered: 1, overlapped: 1, exceeded: 2 });
 });
 
 it('gives 200 clients every result once and in order while sockets, servers and the primary fail', async () => {

@@ -29,7 +29,7 @@ export interface CustomEmitter {
 export interface Options extends ConnectionOptions {
   /**
    * The longest time between two looks for due events. Events fire on time whatever it is.
-   * @default 1_000
+   * @default 5_000
    */
   pollInterval?: number;
   /** This instance only manages events. */

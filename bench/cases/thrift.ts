@@ -1,0 +1,32 @@
+import type { CommandsConfig } from '../programs/commands';
+import { type Case, measureIn, type Setting } from '../support/case';
+
+/** What the library asks of the database. These are counts, so one round is enough. */
+export function thriftCases({ standalone, quick }: Setting): Case[] {
+  const commands = (work: CommandsConfig['work'], title: string, unit: string): Case => {
+    const count = (isRelease: boolean) => (): Promise<number> =>
+      measureIn(standalone, 'commands', { work, isRelease, quick });
+    return {
+      id: `commands-${work}`,
+      title,
+      unit,
+      rounds: 1,
+      contestants: { ours: count(false), 'last release': count(true) },
+    };
+  };
+  const keys = (behind: number) => (): Promise<number> => measureIn(standalone, 'blocked-group', { behind });
+  return [
+    commands('job', 'A lone job', 'commands'),
+    commands('schedule', 'A lone schedule', 'commands'),
+    commands('idle', 'An idle subscriber, scheduler and worker', 'commands/s'),
+    {
+      ...{
+        id: 'blocked-group',
+        title: 'Most index keys for a claim, by the jobs behind a blocked group',
+        unit: 'keys',
+        rounds: 1,
+      },
+      contestants: { '200,000': keys(quick ? 400 : 200_000), none: keys(0) },
+    },
+  ];
+}
