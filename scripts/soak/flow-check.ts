@@ -1,5 +1,5 @@
 // Checks the handlers' own log of the flow soak against the order, the exclusion and the limits that are promised.
-import type { RateLimit } from '../../src';
+import type { RateLimit } from '../../src/queues/types';
 
 /** Milliseconds on a clock that all processes of the machine share. */
 export function machineTime(): number {

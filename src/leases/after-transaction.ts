@@ -5,7 +5,7 @@ const LOOK_MS = 50;
 /** A session leaves its transaction as the commit begins, so what it wrote may show only later. */
 const SECOND_CALL_LOOKS = 20;
 
-const pending = new WeakMap<ClientSession, Map<string, () => void>>();
+const pending = new WeakMap<ClientSession, { transaction: unknown; callbacks: Map<string, () => void>; end(): void }>();
 
 /**
  * Calls back, once or twice, when what the session has written can be seen by others. The driver has no event for a
@@ -13,23 +13,29 @@ const pending = new WeakMap<ClientSession, Map<string, () => void>>();
  */
 export function afterTransaction(session: ClientSession | undefined, name: string, callback: () => void): void {
   if (!session?.inTransaction()) return callback();
-  if (pending.get(session)?.set(name, callback)) return;
+  const transaction = transactionOf(session);
+  const earlier = pending.get(session);
+  if (earlier && earlier.transaction === transaction) return void earlier.callbacks.set(name, callback);
+  earlier?.end();
   const callbacks = new Map([[name, callback]]);
-  pending.set(session, callbacks);
   let looksSinceEnd = 0;
-  const call = (): void => {
-    if (pending.get(session) === callbacks) pending.delete(session);
-    callbacks.forEach((each) => each());
-  };
+  const call = (): void => callbacks.forEach((each) => each());
   const end = (): void => {
     clearInterval(timer);
     session.off('ended', end);
+    pending.delete(session);
     call();
   };
   const timer = setInterval(() => {
-    if (looksSinceEnd === 0 && session.inTransaction()) return;
-    if (++looksSinceEnd === SECOND_CALL_LOOKS) end();
+    if (looksSinceEnd === 0 && session.inTransaction() && transactionOf(session) === transaction) return;
+    if (++looksSinceEnd === SECOND_CALL_LOOKS || session.inTransaction()) end();
     else if (looksSinceEnd === 1) call();
   }, LOOK_MS).unref();
+  pending.set(session, { transaction, callbacks, end });
   session.once('ended', end);
+}
+
+/** A new object for each, which tells apart transactions that follow each other with no pause. */
+function transactionOf(session: ClientSession): unknown {
+  return (session as { transaction?: unknown }).transaction;
 }

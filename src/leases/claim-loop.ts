@@ -80,7 +80,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
 
   /** Says that work is due at `time`. `id` names its document, if there is only one. */
   wake(time: number, id?: string): void {
-    if (time >= this.#nextDue) return;
+    // A look that began before a change may bring an older, and later, time of the same document.
+    if (time >= this.#nextDue || (id !== undefined && id === this.#lone?.id && time >= this.#lone.due)) return;
     const other = this.#lone?.id === id ? undefined : this.#lone;
     if (id === undefined || (other && other.due <= time)) {
       this.#nextDue = time;

@@ -67,6 +67,8 @@ export interface Stamp<Doc = unknown> {
   /** How many of them carry the token, at most. */
   count: number;
   lease: string;
+  /** By `performance.now()`. */
+  sentAt: number;
   validUntil: number;
   /** A lone document comes back with its claim. */
   doc?: Doc | undefined;

@@ -72,7 +72,14 @@ export class Leases<Doc extends Leasable> {
       return value ? { matchedCount: 1, doc: value as Doc } : { matchedCount: 0 };
     });
     // After a lost reply, an earlier try may have taken them.
-    const stamp = { ids, count: tries === 1 ? matchedCount : ids.length, lease, validUntil, doc };
+    const stamp = {
+      ids,
+      count: tries === 1 ? matchedCount : ids.length,
+      lease,
+      sentAt: validUntil - this.leaseMs,
+      validUntil,
+      doc,
+    };
     if (stamp.count > 0) {
       this.#unread.add(stamp);
       this.renewal.start();

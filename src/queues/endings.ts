@@ -144,6 +144,13 @@ export class Endings {
     await this.#settle(claim, { ...unclaimed({ state: 'waiting', due }), $unset }, due);
   }
 
+  /** As `handBack`, once a trial has been recorded over the claim's own counts. */
+  async takeBackTrial(claim: Claimed): Promise<void> {
+    const { attempts, claims = 1, trial, runAt: due } = claim.doc;
+    const $set = { state: 'waiting', due, attempts: attempts - 1, trial };
+    await this.#settle(claim, { $set, $inc: { claims: claims - 2 }, $unset: { trial: trial ? undefined : true } }, due);
+  }
+
   /** For a job that was not started, since another of its group goes first. */
   async putBehind(claim: Claimed): Promise<void> {
     const $unset = { due: true, front: true, startedAt: true };

@@ -43,6 +43,8 @@ export class QueueWorker {
   readonly #unlisten: (() => void)[];
   #starting: Promise<void> | undefined;
   #isOnTrial = false;
+  /** When there was last word of removed or cancelled jobs, by `performance.now()`. */
+  #removalAt = -Infinity;
   #closing: Promise<void> | undefined;
 
   constructor(
@@ -77,15 +79,19 @@ export class QueueWorker {
       isUnrestricted: () => gate.isUnrestricted,
       select: (offer, incoming) => gate.select(offer, incoming + this.#waiting.length),
       context: () => gate.plainTicket(),
-      vet: (claims, stamp) => vet(claims, stamp, endings, services),
+      vet: async (claims, stamp) => {
+        // The word may have overtaken the claim's reply.
+        if (this.#removalAt > stamp.sentAt) await leases.confirm(claims).catch(ignore);
+        return vet(claims, stamp, endings, services);
+      },
       run: (claims, ticket) => this.#admit(claims, ticket),
       onError: reporter.error,
     });
     this.#unlisten = [
-      signals.listen(
-        REMOVED_TOPIC,
-        (ids) => void leases.confirm(ids ? leases.among(ids as string[]) : leases.held).catch(ignore),
-      ),
+      signals.listen(REMOVED_TOPIC, (ids) => {
+        this.#removalAt = performance.now();
+        leases.confirm(ids ? leases.among(ids as string[]) : leases.held).catch(ignore);
+      }),
       signals.listen(SETTINGS_TOPIC, (queues) => {
         if (queues?.includes(queue) === false) return;
         gate.settings.expire();
@@ -214,9 +220,11 @@ export class QueueWorker {
     });
     const [isRecorded] = await Promise.all([recording, this.#leases.settled()]);
     await this.#gate.prepare(this.#waiting.length);
-    if (isRecorded && !claim.lost && !this.#stopped.signal.aborted && this.#gate.pass(this.#ticketOf(claim))) {
-      Object.assign(claim.doc, fields);
-      return true;
+    if (isRecorded && !claim.lost && !this.#stopped.signal.aborted) {
+      const mayStart = this.#gate.pass(this.#ticketOf(claim));
+      if (mayStart) Object.assign(claim.doc, fields);
+      else void this.#endings.takeBackTrial(claim);
+      return mayStart;
     }
     void this.#endings.requeue(claim, attempt - 1);
     return false;

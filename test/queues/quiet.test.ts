@@ -69,6 +69,21 @@ it('wakes a process that has joined one which was alone [slow]', async () => {
   expect(await other.request('t')).toBeNull();
 });
 
+it('wakes workers after a commit, though the next transaction has begun at once', async () => {
+  const db = freshDb(REPLICA_SET);
+  const queues = openQueues(db);
+  await queues.bind('q', 't');
+  openQueues(db).work('q', ({ payload }) => payload);
+  await queues.request('t');
+  const session = db.client.startSession();
+
+  const [handle] = await session.withTransaction(() => queues.publish('t', 'committed', { session }));
+  session.startTransaction();
+
+  expect(await handle!.result()).toBe('committed');
+  await session.endSession();
+});
+
 it('wakes workers after a commit, though the session stays open', async () => {
   const db = freshDb(REPLICA_SET);
   const queues = openQueues(db);

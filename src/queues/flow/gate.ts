@@ -11,6 +11,11 @@ import { Permits } from './rate';
 import { FRESH_MS, type SettingsStore } from './settings';
 import { readShares } from './shares';
 
+/** For the step from `prepare` to `pass`. */
+const MARGIN_MS = 5;
+/** Either read may take so long that the other's answer is stale. */
+const MAX_PREPARATIONS = 3;
+
 export interface GateServices {
   jobs: Table<JobDocument>;
   signals: Signals;
@@ -89,9 +94,7 @@ export class Gate {
 
   /** Returns a promise if `pass` has to wait for a read. `waiting` jobs are about to start. A failure is left to `select`. */
   prepare(waiting: number): Promise<void> | undefined {
-    const { settings } = this;
-    if (settings.validForMs > 0 && (!settings.value!.rateLimit || this.#permits.left > 0)) return undefined;
-    return this.#prepare(waiting).catch(ignore);
+    return this.#isReady(MARGIN_MS) ? undefined : this.#prepare(waiting).catch(ignore);
   }
 
   honours(ticket: Ticket): boolean {
@@ -100,7 +103,7 @@ export class Gate {
 
   /** Whether a job may start at this moment. If so, it must. */
   pass(ticket: Ticket): boolean {
-    return this.honours(ticket) && (!this.settings.value!.rateLimit || this.#permits.use());
+    return this.honours(ticket) && this.#isReady(0) && (!this.settings.value!.rateLimit || this.#permits.use());
   }
 
   /** Says that a job of this worker no longer runs. */
@@ -112,13 +115,19 @@ export class Gate {
     return this.#permits.giveBack();
   }
 
+  #isReady(forMs: number): boolean {
+    const { validForMs, value } = this.settings;
+    return validForMs > forMs && (!value!.rateLimit || this.#permits.left(value!.rateLimit) > 0);
+  }
+
   async #prepare(waiting: number): Promise<void> {
-    // The first may have been held up.
-    await this.settings.get();
-    const { rateLimit } = await this.settings.get();
-    if (!rateLimit || this.#permits.left > 0) return;
-    this.#permits.cameLate();
-    await this.#permits.reserve(rateLimit, waiting);
+    for (let round = 0; round < MAX_PREPARATIONS && !this.#isReady(MARGIN_MS); round++) {
+      const { rateLimit } = await this.settings.get(MARGIN_MS);
+      if (!rateLimit || this.#permits.left(rateLimit) > 0) continue;
+      this.#permits.cameLate();
+      await this.#permits.reserve(rateLimit, waiting);
+      if (this.#permits.held === 0) return;
+    }
   }
 
   #wakeWorkers(): void {

@@ -2,7 +2,7 @@ import { ignore } from '../../base/async';
 import { performance } from '../../base/timers';
 import { FRESH_MS, type Settings, type SettingsStore } from './settings';
 
-/** If two reads in a row take longer than `FRESH_MS`, the link is slow, and the second has to be good for something. */
+/** If two reads in a row take about as long, and longer than `FRESH_MS`, the link is slow, and the second has to be good for something. */
 const MIN_USE_MS = 20;
 
 /** One queue's settings, as its worker has last read them. */
@@ -14,7 +14,7 @@ export class KnownSettings {
   /** By `performance.now()`. */
   #validUntil = -Infinity;
   #askedAt = -Infinity;
-  #wasSlow = false;
+  #tookMs = 0;
   #reading: Promise<Settings> | undefined;
 
   constructor(
@@ -34,6 +34,7 @@ export class KnownSettings {
 
   expire(): void {
     this.#validUntil = -Infinity;
+    this.#askedAt = performance.now();
     this.read().catch(ignore);
   }
 
@@ -49,13 +50,14 @@ export class KnownSettings {
       if (this.#reading === reading) this.#reading = undefined;
       if (askedAt < this.#askedAt) return;
       const leastUntil = performance.now() + MIN_USE_MS;
-      const isSlow = askedAt + FRESH_MS < leastUntil;
-      this.#validUntil = !settings ? -Infinity : isSlow && this.#wasSlow ? leastUntil : askedAt + FRESH_MS;
-      [this.value, this.terms, this.#askedAt, this.#wasSlow] = [
+      const tookMs = performance.now() - askedAt;
+      const isUsual = askedAt + FRESH_MS < leastUntil && tookMs < 2 * this.#tookMs;
+      this.#validUntil = !settings ? -Infinity : isUsual ? leastUntil : askedAt + FRESH_MS;
+      [this.value, this.terms, this.#askedAt, this.#tookMs] = [
         settings,
         settings && termsOf(settings),
         askedAt,
-        isSlow,
+        tookMs,
       ];
     };
     const reading = (this.#reading = this.store.read(this.queue));

@@ -33,6 +33,8 @@ export class Permits {
   /** By `performance.now()`. */
   #validUntil = 0;
   #termMs = MIN_TERM_MS;
+  /** Whether some of the last grant were not used, and `cameLate` has not been told. */
+  #wereUnused = false;
   #turn: Promise<void> = Promise.resolve();
   #expiry: NodeJS.Timeout | undefined;
   #limit: RateLimit | undefined;
@@ -48,24 +50,28 @@ export class Permits {
     return this.#count;
   }
 
-  get left(): number {
-    return performance.now() < this.#validUntil ? this.#count : 0;
+  /** Those that are good now, under this limit. */
+  left({ max, perMs }: RateLimit): number {
+    const isSame = max === this.#limit?.max && perMs === this.#limit.perMs;
+    return isSame && performance.now() < this.#validUntil ? this.#count : 0;
   }
 
-  use(): boolean {
-    if (this.left === 0) return false;
+  /** There must be one left. */
+  use(): true {
     this.#count--;
+    this.#wereUnused = this.#count > 0;
     return true;
   }
 
   /** Tries to have `wanted` in hand. */
   reserve(limit: RateLimit, wanted: number): Promise<void> {
-    return this.#inTurn(() => (this.left >= wanted ? undefined : this.#exchange((this.#limit = limit), wanted)));
+    return this.#inTurn(() => (this.left(limit) >= wanted ? undefined : this.#exchange((this.#limit = limit), wanted)));
   }
 
   /** Says that a job was ready only when its permit had run out. */
   cameLate(): void {
-    this.#termMs = Math.min(MAX_TERM_MS, this.#termMs * 2);
+    if (this.#wereUnused) this.#termMs = Math.min(MAX_TERM_MS, this.#termMs * 2);
+    this.#wereUnused = false;
   }
 
   /** Lets others have what was not used. It never rejects. */
@@ -108,7 +114,9 @@ export class Permits {
       if (written === 'maybe') unused = 0;
       if (written !== 'yes') continue;
       [this.#count, this.#loggedAt, this.#validUntil] = [granted, at, validUntil];
-      if (granted > 0) this.#expiry = setTimeout(() => void this.giveBack(), Math.ceil(termMs)).unref();
+      if (granted === 0) return;
+      this.#wereUnused = true;
+      this.#expiry = setTimeout(() => void this.giveBack(), Math.ceil(termMs)).unref();
       return;
     }
   }

@@ -9,7 +9,7 @@ import type { RateLimit } from '../types';
 export const FRESH_MS = 250;
 
 /** The signals' topic for the names of queues whose settings have changed. */
-export const SETTINGS_TOPIC = 'queue settings';
+export const SETTINGS_TOPIC = 'settings';
 
 const PREFIX = 'queue ';
 const MARKS_LAST_MS = 60_000;
@@ -90,6 +90,6 @@ export class SettingsStore {
   }
 
   #retry<T>(operation: (meta: Collection<Meta & Settings>) => Promise<T>): Promise<T> {
-    return this.jobs.retry((_, meta) => operation(meta as unknown as Collection<Meta & Settings>));
+    return this.jobs.retry((_, meta) => operation(meta));
   }
 }

@@ -3,6 +3,9 @@ import { failure, range, STANDALONE, throughProxy, until } from '../../support/h
 import { openQueues } from '../../support/scheduling';
 import { examined, holding, mostAtOnce, results, setUp, startWorkers } from './support';
 
+// Several processes take long to start on a busy machine.
+jest.setTimeout(120_000);
+
 describe('concurrency', () => {
   it('is reached and never exceeded by processes that race [slow]', async () => {
     const { db, queues, publish } = await setUp();
@@ -141,6 +144,60 @@ describe('pause', () => {
     await queues.resume('q');
     await waiting.result();
     expect(await stored(waiting)).toMatchObject({ attempts: 1 });
+  });
+
+  it('holds for a job whose permit was slow to come [slow]', async () => {
+    const { db, queues, publish, stored } = await setUp();
+    const { handler, payloads } = holding();
+    await queues.configure('q', { rateLimit: { max: 5, perMs: 1 } });
+    const { proxy, db: far } = await throughProxy(STANDALONE, db);
+    const handle = await publish('late');
+    // The claim outlasts the first permit, so that the worker has to ask for another.
+    const claiming = proxy.delayRequest('findAndModify');
+    openQueues(far).work('q', handler);
+    const sendClaim = await claiming;
+    await until(
+      async () => (await db.collection('mubsub_meta').findOne({ _id: 'rate q' as any }))!.starts.length === 0,
+    );
+    const asking = proxy.delayRequest('rate q');
+    await sendClaim();
+    const sendRequest = await asking;
+
+    await db.collection('mubsub_meta').updateOne({ _id: 'queue q' as any }, { $set: { paused: true } });
+    await queues.configure('unrelated', {});
+    await sendRequest();
+
+    await until(async () => (await stored(handle)).state !== 'running');
+    expect(payloads()).toEqual([]);
+  });
+
+  it('keeps the record of crashes of a job that it holds back from its trial [slow]', async () => {
+    const { db, queues, publish, stored } = await setUp();
+    const { handler, payloads } = holding();
+    const handle = await publish('suspect');
+    const crashed = { attempts: 2, claims: 2, trial: { attempt: 1, count: 1 } };
+    await db.collection('mubsub_jobs').updateOne({}, { $set: crashed });
+    const { proxy, db: far } = await throughProxy(STANDALONE, db);
+    const recording = proxy.delayRequest('trial');
+    openQueues(far).work('q', handler);
+    const sendOn = await recording;
+
+    await queues.pause('q');
+    await sendOn();
+
+    await until(async () => (await stored(handle)).state !== 'running');
+    expect([payloads(), await db.collection('mubsub_jobs').findOne()]).toMatchObject([[], crashed]);
+  });
+
+  it('leaves the worker of a queue named "settings" at work', async () => {
+    const { db, queues } = await setUp();
+    await queues.bind('settings', 's');
+    queues.work('settings', () => 'worked');
+    await queues.request('s');
+
+    await openQueues(db).pause('q');
+
+    expect(await queues.request('s')).toBe('worked');
   });
 
   it('holds in a busy worker that gets no signal of it', async () => {
