@@ -146,16 +146,16 @@ describe.each(MODES)('$transport transport, pack: $pack', ({ transport, uri, pac
     const iterator = pubsub.asyncIterator('t');
     const cyclic: any = {};
     cyclic.self = cyclic;
-    // As a value of another major version of the driver is to this one.
-    const foreign = Object.create(new ObjectId(), { [Symbol.for('@@mdb.bson.version')]: { value: 4 } });
-    const payloads = [1, cyclic, 'x'.repeat(16 * 2 ** 20), { foreign }, 2];
+    // The driver refuses it only as it writes the batch.
+    const unknown = Object.create(new ObjectId(), { _bsontype: { value: 'Int16' } });
+    const payloads = [1, cyclic, 'x'.repeat(16 * 2 ** 20), { unknown }, 2];
     const results = await Promise.allSettled(payloads.map((payload) => pubsub.publish('t', payload)));
 
     expect(results.map((result: any) => result.reason)).toEqual([
       undefined,
       failure('INVALID_ARGUMENT', 'payload.self is a circular reference'),
       failure('PAYLOAD_TOO_LARGE'),
-      expect.objectContaining({ name: 'BSONVersionError' }),
+      expect.objectContaining({ name: 'BSONError' }),
       undefined,
     ]);
     expect(await take(iterator, 2)).toEqual([1, 2]);

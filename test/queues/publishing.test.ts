@@ -239,8 +239,9 @@ it('gives figures for each queue', async () => {
 it('refuses bad input, and loses nothing by it', async () => {
   const queues: any = openQueues(freshDb());
   await queues.bind('q', 't');
-  const foreign = Object.create(new ObjectId(), { [Symbol.for('@@mdb.bson.version')]: { value: 4 } });
-  const published = await Promise.allSettled([1, new Set(), foreign, 2].map((payload) => queues.publish('t', payload)));
+  // The driver refuses it only as it writes the batch.
+  const unknown = Object.create(new ObjectId(), { _bsontype: { value: 'Int16' } });
+  const published = await Promise.allSettled([1, new Set(), unknown, 2].map((payload) => queues.publish('t', payload)));
   expect(published.map(({ status }) => status)).toEqual(['fulfilled', 'rejected', 'rejected', 'fulfilled']);
 
   for (const filter of [

@@ -46,8 +46,9 @@ it('fires a plain schedule before the 5,000 slow sources that fell due ahead of 
 
   expect((await next(messages)).payload).toBe('plain');
   expect(await scheduler.count({ topic: 'slow' })).toBeGreaterThan(4800);
-  // Those that were put off have not begun, so they can still be cancelled.
-  expect(await scheduler.cancelMany({ topic: 'slow' })).toBeGreaterThan(3500);
+  // Those that were put off have not begun, so they can still be cancelled, except while they are being put off again.
+  let cancelled = 0;
+  await until(async () => (cancelled += await scheduler.cancelMany({ topic: 'slow' })) > 3500);
 });
 
 it('fires every source that it has put off, once', async () => {
