@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { failure, range, STANDALONE, throughProxy, until } from '../../support/harness';
+import { cleanUp, connect, failure, range, record, STANDALONE, throughProxy, until } from '../../support/harness';
 import { openQueues } from '../../support/scheduling';
 import { examined, holding, mostAtOnce, results, setUp, startWorkers } from './support';
 
@@ -149,23 +149,23 @@ describe('pause', () => {
   it('holds for a job whose permit was slow to come [slow]', async () => {
     const { db, queues, publish, stored } = await setUp();
     const { handler, payloads } = holding();
-    await queues.configure('q', { rateLimit: { max: 5, perMs: 1 } });
-    const { proxy, db: far } = await throughProxy(STANDALONE, db);
+    await queues.configure('q', { rateLimit: { max: 5, perMs: 20_000 } });
     const handle = await publish('late');
-    // The claim outlasts the first permit, so that the worker has to ask for another.
-    const claiming = proxy.delayRequest('findAndModify');
-    openQueues(far).work('q', handler);
-    const sendClaim = await claiming;
-    await until(
-      async () => (await db.collection('mubsub_meta').findOne({ _id: 'rate q' as any }))!.starts.length === 0,
-    );
-    const asking = proxy.delayRequest('rate q');
-    await sendClaim();
-    const sendRequest = await asking;
+    // A permit lasts 1 s, so the first has run out after the claim, and the worker has to ask for another.
+    const data = {
+      failCommands: ['update', 'findAndModify'],
+      appName: 'slow',
+      blockConnection: true,
+      blockTimeMS: 700,
+    };
+    await db.admin().command({ configureFailPoint: 'failCommand', mode: 'alwaysOn', data });
+    cleanUp(() => db.admin().command({ configureFailPoint: 'failCommand', mode: 'off' }));
+    const slow = connect(STANDALONE, db.databaseName, { appName: 'slow', monitorCommands: true });
+    const commands = record(slow.client, 'commandStarted');
+    openQueues(slow).work('q', handler);
+    await until(() => /findAndModify.*update/.test(commands.map(({ commandName }) => commandName).join()));
 
     await db.collection('mubsub_meta').updateOne({ _id: 'queue q' as any }, { $set: { paused: true } });
-    await queues.configure('unrelated', {});
-    await sendRequest();
 
     await until(async () => (await stored(handle)).state !== 'running');
     expect(payloads()).toEqual([]);
