@@ -15,7 +15,8 @@ const layers = [
   ['scheduler'],
   ['graphql'],
   ['client'],
-  ['adapters'],
+  ['telemetry', 'dashboard', 'adapters'],
+  ['cli'],
 ];
 
 /** These load no driver. They may use its types. */

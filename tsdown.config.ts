@@ -7,6 +7,8 @@ const entry = {
   emitter: 'src/adapters/emitter.ts',
   yoga: 'src/adapters/yoga/index.ts',
   mercurius: 'src/adapters/mercurius.ts',
+  dashboard: 'src/dashboard/index.ts',
+  opentelemetry: 'src/telemetry/index.ts',
 };
 
 const shared: UserConfig = {
@@ -23,7 +25,7 @@ export default defineConfig([
   {
     ...shared,
     format: 'esm',
-    entry: { ...entry, 'mongo-scheduler-more': 'src/adapters/mongo-scheduler-more/index.ts' },
+    entry: { ...entry, cli: 'src/cli/main.ts', 'mongo-scheduler-more': 'src/adapters/mongo-scheduler-more/index.ts' },
   },
   {
     ...shared,
