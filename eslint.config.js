@@ -65,7 +65,7 @@ export default defineConfig(
   importDirection,
   {
     files: ['src/**'],
-    ignores: ['src/client/**'],
+    ignores: ['src/client/**', 'src/dashboard/page/**'],
     rules: {
       'no-restricted-globals': [
         'error',

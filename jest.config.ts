@@ -12,7 +12,7 @@ const config: Config = {
   },
   moduleNameMapper: {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
-    '^graphql-mongodb-events/(graphql|client)$': '<rootDir>/src/$1/index.ts',
+    '^graphql-mongodb-events/(graphql|client|dashboard)$': '<rootDir>/src/$1/index.ts',
   },
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',

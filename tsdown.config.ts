@@ -1,4 +1,6 @@
+import { resolve } from 'node:path';
 import { defineConfig, type UserConfig } from 'tsdown';
+import { buildPage } from './src/dashboard/build-page.ts';
 
 const entry = {
   index: 'src/index.ts',
@@ -11,7 +13,18 @@ const entry = {
   opentelemetry: 'src/telemetry/index.ts',
 };
 
+const page = await buildPage(resolve('src/dashboard/page'));
+
 const shared: UserConfig = {
+  plugins: [
+    {
+      name: 'dashboard-page',
+      load: {
+        filter: { id: /[\\/]dashboard[\\/]built-page\.ts$/ },
+        handler: () => `export async function loadPage() { return ${JSON.stringify(page)}; }`,
+      },
+    },
+  ],
   platform: 'node',
   tsconfig: 'tsconfig.source.json',
   dts: true,

@@ -1,1 +1,2 @@
-export {};
+export { createDashboard } from './handler';
+export type { DashboardAccess, DashboardHandler, DashboardOptions } from './types';

@@ -1,15 +1,22 @@
-import type { Collection, Document, Filter } from 'mongodb';
+import type { Collection, Document, Filter, FindOptions } from 'mongodb';
 import { invalid } from '../base/errors';
+import { withIndexes } from '../leases/lazy-index';
 import { readPage } from '../leases/page';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import { cancelling, UNFINISHED } from './flow/cancellation';
 import type { Groups } from './flow/groups';
-import { dueTopic, type JobDocument, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
-import { checkJobFilter } from './options';
+import { DUE_INDEX, dueTopic, has, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
+import { checkFindFilter, checkJobFilter } from './options';
 import type { JobFilter } from './types';
 
 const PAGE_SIZE = 1000;
+const ANY_TEXT = { $gte: '' };
+const ENDED = { $in: ['done' as const, 'dead' as const] };
+const BRIEF = { payload: 0, result: 0, progress: 0, failures: 0, followUps: 0 };
+const NO_PAYLOAD: JobDocument['payload'] = { message: null };
+/** The one that `stats` makes. */
+const FINISHED = { name: 'finished', key: { queue: 1, state: 1, finishedAt: 1 }, ...has('finishedAt') };
 
 type Query = Filter<JobDocument>;
 
@@ -25,9 +32,26 @@ export class JobStore {
   ) {}
 
   async find(filter: JobFilter): Promise<JobDocument[]> {
-    const { query, limit = PAGE_SIZE } = checkJobFilter(filter);
-    const docs = await this.jobs.once((jobs) => readPage(jobs.find(query, { sort: { _id: 1 }, limit }), 'jobs'));
+    const { query, limit = PAGE_SIZE, newestFirst, brief, due, endedWithinMs } = checkFindFilter(filter);
+    const read = (where: Query, options: FindOptions): Promise<JobDocument[]> =>
+      this.jobs.once((jobs) =>
+        readPage(jobs.find(where, { ...options, limit, ...(brief && { projection: BRIEF }) }), 'jobs'),
+      );
+    let docs: JobDocument[];
+    if (due || endedWithinMs !== undefined) {
+      await this.jobs.ready();
+      const now = this.#now;
+      // With a bound on each field before the time, the server jumps from one queue's range to the next.
+      const [range, hint] = due
+        ? [{ to: ANY_TEXT, due: { $lte: now } }, DUE_INDEX]
+        : [{ state: ENDED, finishedAt: { $gte: new Date(now.getTime() - endedWithinMs!) } }, FINISHED.name];
+      const where = { queue: ANY_TEXT, ...range, ...query };
+      docs = await withIndexes(this.jobs, due ? JOBS.indexes : [FINISHED], () => read(where, { hint }));
+    } else {
+      docs = await read(query, { sort: { _id: newestFirst ? -1 : 1 } });
+    }
     for (const doc of docs) this.jobs.checkVersion(doc);
+    if (brief) for (const doc of docs) doc.payload = NO_PAYLOAD;
     return docs;
   }
 

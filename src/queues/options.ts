@@ -1,6 +1,7 @@
 import type { ClientSession, Filter } from 'mongodb';
 import { backoffMs } from '../base/backoff';
 import {
+  checkBoolean,
   checkChoice,
   checkFilter,
   checkFunction,
@@ -125,14 +126,34 @@ export function checkWorkOptions(options: WorkOptions): Required<WorkOptions> {
   };
 }
 
-export function checkJobFilter(filter: JobFilter): { query: Filter<JobDocument>; limit: number | undefined } {
-  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'group', 'after', 'limit']);
+interface CheckedFilter {
+  query: Filter<JobDocument>;
+  limit: number | undefined;
+}
+
+type FindOptions = Pick<JobFilter, 'newestFirst' | 'brief' | 'due' | 'endedWithinMs'>;
+
+export function checkFindFilter(filter: JobFilter): CheckedFilter & FindOptions {
+  const checked = checkJobFilter(filter, ['newestFirst', 'brief', 'due', 'endedWithinMs']);
+  const newestFirst = optional(checkBoolean, 'newestFirst', filter.newestFirst);
+  const endedWithinMs = optional(checkNumber, 'endedWithinMs', filter.endedWithinMs, 0, MAX_DELAY_MS);
+  const { due, after } = filter;
+  if (due !== undefined && due !== true) throw invalid(`due is ${describe(due)}. Pass true, or leave it out.`);
+  if (due && endedWithinMs !== undefined) throw invalid('due and endedWithinMs are both set. Pass one of them.');
+  if ((due || endedWithinMs !== undefined) && (newestFirst || after != null))
+    throw invalid('With due or endedWithinMs, jobs come in no order. Leave after and newestFirst out.');
+  return { ...checked, newestFirst, due, endedWithinMs, brief: optional(checkBoolean, 'brief', filter.brief) };
+}
+
+export function checkJobFilter(filter: JobFilter, moreKeys: string[] = []): CheckedFilter {
+  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'group', 'after', 'limit', ...moreKeys]);
   const query: Filter<JobDocument> = {};
   for (const field of ['queue', 'topic', 'tid', 'parentId', 'group'] as const) {
     if (field in filter) query[field] = checkName(field, filter[field]);
   }
   if (filter.state !== undefined) query.state = checkChoice('state', filter.state, JOB_STATES);
   if (filter.id !== undefined) query._id = { $eq: checkName('id', filter.id) };
-  if (filter.after != null) query._id = { ...(query._id as object), $gt: checkText('after', filter.after) };
+  if (filter.after != null)
+    query._id = { ...(query._id as object), [filter.newestFirst ? '$lt' : '$gt']: checkText('after', filter.after) };
   return { query, limit: optional(checkInteger, 'limit', filter.limit, 1, 100_000) };
 }

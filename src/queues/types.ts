@@ -146,6 +146,14 @@ export interface JobFilter {
   after?: string;
   /** `find` gives at most 1,000 jobs unless this is set. `remove`, `retry` and `cancel` take all. */
   limit?: number;
+  /** For `find` only. Reverses the order, and `after` with it. */
+  newestFirst?: boolean;
+  /** For `find` only. Leaves `result`, `progress` and `failures` unread, and gives null as the `payload`. */
+  brief?: boolean;
+  /** For `find` only. Jobs whose time has come, other than those behind in a group. They come in no order. */
+  due?: true;
+  /** For `find` only. Jobs that became done or dead in the last so many milliseconds. They come in no order. */
+  endedWithinMs?: number;
 }
 
 export interface FailedAttempt {

@@ -1,0 +1,87 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { checkFunction, checkOptions, describe } from '../base/checks';
+import { invalid, toError } from '../base/errors';
+import { loadPage } from './built-page';
+import { isBelowMount, isOwnOrigin, Refusal, send, sendError, sendJson, splitUrl } from './http';
+import { createRoutes } from './routes';
+import { Tails } from './tails';
+import type { DashboardAccess, DashboardHandler, DashboardOptions } from './types';
+
+/**
+ * A Node request handler that serves the dashboard. It has one address, and tells its routes apart by the query, so it
+ * need not know where it is mounted. It reads no request body.
+ */
+export function createDashboard<Request extends IncomingMessage = IncomingMessage>(
+  options: DashboardOptions<Request>,
+): DashboardHandler<Request> {
+  checkDashboardOptions(options);
+  const { authorize } = options;
+  const routes = createRoutes(options);
+  const tails = new Tails(options.pubsub);
+
+  async function accessOf(request: Request): Promise<DashboardAccess> {
+    const access: unknown = (await authorize(request)) ?? false;
+    if (access === 'read' || access === 'write' || access === false) return access;
+    throw invalid(`The dashboard's authorize gave ${describe(access)}. Return 'read', 'write' or false.`);
+  }
+
+  async function answer(request: Request, response: ServerResponse, access: DashboardAccess): Promise<void> {
+    if (!access) throw new Refusal(403, 'You may not see this dashboard. Sign in, and load the page again.');
+    const { query } = splitUrl(request);
+    const name = query.get('api');
+    if (name === null) {
+      checkMethod(request, 'GET', 'HEAD');
+      const { html, policy } = await loadPage();
+      const headers = { 'Content-Type': 'text/html; charset=utf-8', 'Content-Security-Policy': policy };
+      return send(response, 200, headers, html);
+    }
+    // Reads too, since the application's own CORS headers may let another site see them.
+    if (!isOwnOrigin(request))
+      throw new Refusal(403, 'Requests from another origin are refused. A proxy must pass the Host header on.');
+    if (name === 'tail') {
+      checkMethod(request, 'GET');
+      return tails.open(query.get('glob') ?? '*', response, async () => (await accessOf(request)) !== false);
+    }
+    const route = routes.get(name);
+    if (!route) throw new Refusal(404, `This dashboard has no route ${describe(name)}. Load the page again.`);
+    checkMethod(request, route.writes ? 'POST' : 'GET');
+    if (route.writes && access !== 'write') throw new Refusal(403, 'You have read access, which changes nothing.');
+    sendJson(response, await route.run(query, access));
+  }
+
+  return (request, response, next) => {
+    if (next && isBelowMount(request, splitUrl(request).path)) return next();
+    accessOf(request).then(
+      (access) => answer(request, response, access).catch((error: unknown) => sendError(response, error)),
+      (error: unknown) => {
+        if (next) return next(toError(error));
+        // Its message is for the application's log, and not for a visitor whom nobody has let in.
+        process.emitWarning(`The dashboard refused a request, because authorize failed: ${toError(error).message}`);
+        sendError(response, new Refusal(500, "The dashboard's authorize function failed. See the server's log."));
+      },
+    );
+  };
+}
+
+function checkMethod({ method = '' }: IncomingMessage, ...allowed: string[]): void {
+  if (!allowed.includes(method)) throw new Refusal(405, `Use ${allowed[0]} here.`, { Allow: allowed.join(', ') });
+}
+
+function checkDashboardOptions(options: Partial<Record<keyof DashboardOptions, unknown>>): void {
+  checkOptions('the options of createDashboard', options, ['pubsub', 'scheduler', 'queues', 'authorize']);
+  const { pubsub, scheduler, queues, authorize } = options;
+  // By a method, because the ES module and CommonJS builds each have their own classes.
+  const has = (value: unknown, method: string): boolean =>
+    typeof (value as Record<string, unknown> | undefined)?.[method] === 'function';
+  if (!has(pubsub, 'messages')) throw invalid('pubsub is not a MongodbPubSub. Pass { pubsub: new MongodbPubSub(…) }.');
+  if (scheduler != null && !has(scheduler, 'trigger'))
+    throw invalid('scheduler is not a Scheduler. Pass new Scheduler({ pubsub }), or leave it out.');
+  if (queues != null && !has(queues, 'work'))
+    throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }), or leave it out.');
+  if (authorize == null) {
+    throw invalid(
+      "authorize is missing, and the dashboard shows every payload. Pass a function of the request that returns 'read', 'write' or false.",
+    );
+  }
+  checkFunction('authorize', authorize);
+}

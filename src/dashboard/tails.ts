@@ -1,0 +1,122 @@
+import type { ServerResponse } from 'node:http';
+import { ignore, within } from '../base/async';
+import { checkText } from '../base/checks';
+import { clearInterval, setInterval } from '../base/timers';
+import type { Message, PubSubStatus } from '../bus/types';
+import { HEADERS, Refusal } from './http';
+import type { TailEvent } from './replies';
+import { show } from './show';
+import type { DashboardOptions } from './types';
+
+const MAX_TAILS = 32;
+const MAX_PER_SECOND = 50;
+const MAX_PAYLOAD_LENGTH = 2000;
+/** What may wait for a browser that does not read. */
+const MAX_UNSENT_BYTES = 256 * 1024;
+const AUTHORIZE_EVERY_S = 10;
+
+/** The open tails. Each is a response with a line of JSON for each event. */
+export class Tails {
+  readonly #open = new Set<Tail>();
+
+  constructor(private readonly pubsub: DashboardOptions['pubsub']) {}
+
+  /** Resolves when the tail has ended. */
+  async open(glob: string, response: ServerResponse, isAllowed: () => Promise<boolean>): Promise<void> {
+    checkText('The glob', glob);
+    if (this.#open.size >= MAX_TAILS) throw new Refusal(503, `${MAX_TAILS} tails are open already. Close one.`);
+    // The browser may have left while `authorize` ran, and then no 'close' is to come.
+    if (response.destroyed) return;
+    const { pubsub } = this;
+    const tail = new Tail(response, isAllowed);
+    const closed = new Promise((resolve) => response.once('close', resolve));
+    if (this.#open.add(tail).size === 1) pubsub.on('gap', this.#onGap).on('status', this.#onStatus);
+    const subscription = pubsub.subscribe(glob, (_, message) => tail.add(message), { pattern: true });
+    try {
+      await within(subscription, 5000, () => new Refusal(503, 'The database has not answered yet.'));
+      tail.start();
+      await closed;
+    } finally {
+      tail.stop();
+      this.#open.delete(tail);
+      if (this.#open.size === 0) pubsub.off('gap', this.#onGap).off('status', this.#onStatus);
+      subscription.then((id) => pubsub.unsubscribe(id)).catch(ignore);
+    }
+  }
+
+  readonly #onGap = (): void => {
+    for (const tail of this.#open) tail.write({ type: 'gap' });
+  };
+
+  readonly #onStatus = (status: PubSubStatus): void => {
+    if (status === 'closed') for (const tail of this.#open) tail.end();
+  };
+}
+
+class Tail {
+  #timer: NodeJS.Timeout | undefined;
+  #seconds = 0;
+  #sent = 0;
+  #skipped = 0;
+
+  constructor(
+    private readonly response: ServerResponse,
+    private readonly isAllowed: () => Promise<boolean>,
+  ) {}
+
+  start(): void {
+    this.response.writeHead(200, {
+      ...HEADERS,
+      'Content-Type': 'application/x-ndjson; charset=utf-8',
+      // These keep compression middleware and nginx from holding lines back.
+      'Cache-Control': 'no-store, no-transform',
+      'X-Accel-Buffering': 'no',
+    });
+    this.#timer = setInterval(() => this.#tick(), 1000).unref();
+    this.write({ type: 'listening' });
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+  }
+
+  end(): void {
+    if (!this.#timer) return;
+    this.stop();
+    // Kept alive, the connection would hold up a server that is closing.
+    const { socket } = this.response;
+    if (this.#isFull) this.response.destroy();
+    else this.response.end(() => socket?.end());
+  }
+
+  add({ topic, payload, publishedAt, sentBy, schedule }: Message): void {
+    if (!this.#timer) return;
+    if (this.#sent >= MAX_PER_SECOND || this.#isFull) return void this.#skipped++;
+    this.#sent++;
+    const about = { topic, at: publishedAt.getTime(), sentBy, schedule: schedule?.key };
+    this.write({ type: 'message', ...about, payload: show(payload, MAX_PAYLOAD_LENGTH) });
+  }
+
+  write(event: TailEvent): void {
+    if (this.#timer) this.response.write(`${JSON.stringify(event)}\n`);
+  }
+
+  get #isFull(): boolean {
+    return this.response.writableLength > MAX_UNSENT_BYTES;
+  }
+
+  #tick(): void {
+    const { server } = (this.response.socket ?? {}) as { server?: { listening: boolean } };
+    if (server?.listening === false) return this.end();
+    if (++this.#seconds % AUTHORIZE_EVERY_S === 0) {
+      this.isAllowed().then(
+        (isAllowed) => isAllowed || this.end(),
+        () => this.end(),
+      );
+    }
+    if (this.#isFull) return;
+    this.write(this.#skipped > 0 ? { type: 'skipped', count: this.#skipped } : { type: 'alive' });
+    this.#sent = this.#skipped = 0;
+  }
+}
