@@ -4,6 +4,8 @@ import { cursorPrefix } from '../channel/cursor';
 import { type ChannelDocument, countOf, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/format';
 import type { Entry } from '../channel/transport';
 import type { Codec } from '../payload/codec';
+import type { Health } from './health';
+import { TRACE, type TracedMessage } from './observer';
 import type { Message } from './types';
 
 export interface Selection {
@@ -22,7 +24,7 @@ export class Decoder {
     readonly namespace: string,
     private readonly codec: Codec,
     private readonly instanceName: string | undefined,
-    private readonly onError: (error: unknown) => void,
+    private readonly health: Pick<Health, 'error' | 'observer'>,
   ) {}
 
   /** A bad document is reported and costs only its own messages. One of a newer format throws. */
@@ -42,7 +44,7 @@ export class Decoder {
         const publishedAt = publishedAtOf(document);
         const payloads = payloadsOf(part);
         for (let index = Math.max(first, afterIndex + 1); index < next && index <= lastIndex; index++) {
-          const message: Message = {
+          const message: TracedMessage = {
             topic: part.event,
             payload: payloads[index - first],
             cursor: prefix + index,
@@ -50,6 +52,7 @@ export class Decoder {
           };
           if (document.sentBy !== undefined) message.sentBy = document.sentBy;
           if (part.schedule) message.schedule = part.schedule;
+          if (part.trace && this.health.observer) message[TRACE] = part.trace;
           if (this.#deserialize(message, entry)) messages.push(message);
         }
       } catch (error) {
@@ -74,7 +77,7 @@ export class Decoder {
   }
 
   #report({ id }: Entry, cause: unknown): void {
-    this.onError(
+    this.health.error(
       new Error(`A message in document ${id} of ${this.namespace} was skipped: ${toError(cause).message}`, { cause }),
     );
   }

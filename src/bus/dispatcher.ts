@@ -1,6 +1,8 @@
 import { nextTurn } from '../base/timers';
+import type { Health } from './health';
+import { observeMessage, type Observer } from './observer';
 import { Router } from './router';
-import type { Subscriber } from './subscriber';
+import { CallbackSubscriber, type Subscriber } from './subscriber';
 import type { Message } from './types';
 
 /** Deliveries between two turns of the event loop, after which consumers and sockets get theirs. */
@@ -15,7 +17,7 @@ export class Dispatcher {
   #serial = 0;
   #deliveredAtTurn = 0;
 
-  constructor(private readonly onError: (error: unknown) => void) {}
+  constructor(private readonly health: Pick<Health, 'error' | 'observer'>) {}
 
   /** The subscriber starts with the next document, even if this one is still being delivered. */
   add(subscriber: Subscriber): void {
@@ -45,29 +47,48 @@ export class Dispatcher {
     document: object | undefined,
     signal: AbortSignal,
   ): Promise<void> | undefined {
+    const { observer } = this.health;
     for (const message of messages) {
       if (signal.aborted) break;
       this.delivered++;
       try {
-        subscriber.backfill(message, document ?? message);
+        const origin = document ?? message;
+        if (!observer || subscriber instanceof CallbackSubscriber) subscriber.backfill(message, origin, observer);
+        else receive(observer, message, () => subscriber.backfill(message, origin));
       } catch (error) {
-        this.onError(error);
+        this.health.error(error);
       }
     }
     return this.#isTurnOver() ? this.#yieldTurn().then(() => subscriber.drained()) : subscriber.drained();
   }
 
   #deliverFrom(start: number, messages: Message[], firstSerial: number): Promise<void> | undefined {
+    const { observer } = this.health;
     for (let index = start; index < messages.length; index++) {
-      if (this.#deliver(messages[index]!, firstSerial + index) || this.#isTurnOver()) {
+      const filled = observer
+        ? this.#deliverObserved(messages[index]!, firstSerial + index, observer)
+        : this.#deliver(messages[index]!, firstSerial + index);
+      if (filled || this.#isTurnOver()) {
         return this.#yieldTurn().then(() => this.#deliverFrom(index + 1, messages, firstSerial));
       }
     }
     return undefined;
   }
 
+  /** A callback is observed by itself. All other subscribers share one observation, however many they are. */
+  #deliverObserved(message: Message, serial: number, observer: Observer): boolean {
+    const deliver = (): boolean => this.#deliver(message, serial, observer);
+    for (const group of this.#router.groupsFor(message.topic)) {
+      for (const subscriber of group) {
+        if (subscriber.serial < serial && !(subscriber instanceof CallbackSubscriber))
+          return receive(observer, message, deliver);
+      }
+    }
+    return observer.detach(deliver);
+  }
+
   /** Returns whether a buffer has just filled. If its consumer does no I/O, one turn empties it. */
-  #deliver(message: Message, serial: number): boolean {
+  #deliver(message: Message, serial: number, observer?: Observer): boolean {
     let filled = false;
     for (const group of this.#router.groupsFor(message.topic)) {
       for (const subscriber of group) {
@@ -75,13 +96,13 @@ export class Dispatcher {
         subscriber.serial = serial;
         this.delivered++;
         try {
-          const result = subscriber.deliver(message);
+          const result = subscriber.deliver(message, observer);
           if (result === 'full') filled = true;
           if (result !== 'dropped') continue;
           this.delivered--;
           this.dropped++;
         } catch (error) {
-          this.onError(error);
+          this.health.error(error);
         }
       }
     }
@@ -95,5 +116,14 @@ export class Dispatcher {
   #yieldTurn(): Promise<void> {
     this.#deliveredAtTurn = this.delivered;
     return nextTurn();
+  }
+}
+
+function receive<T>(observer: Observer, message: Message, deliver: () => T): T {
+  const observation = observeMessage(observer, 'receive', message);
+  try {
+    return observation.run(deliver);
+  } finally {
+    observation.end();
   }
 }

@@ -1,17 +1,20 @@
 import { toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { explain, isCursorLost, isServerMissing, isTransient } from '../database/driver-errors';
+import type { Observer } from './observer';
 import type { ConnectionListener, PubSubStatus } from './types';
 
 type Part = 'channel' | 'reader';
 
-/** An instance's status, and telling the application about it through events and `connectionListener`. */
+/** An instance's status, and telling the application about it through events, `connectionListener` and an observer. */
 export class Health {
   status: PubSubStatus = 'connecting';
   /** Whether something has failed and not recovered yet, at the first connection too. */
   troubled = false;
   gaps = 0;
   reconnects = 0;
+  /** Set by `instrument`. All that is built on the instance looks here at each use. */
+  observer: Observer | undefined;
   readonly #failing = new Set<Part>(['channel']);
   /** What the current outage has reported, so that retries do not repeat it. */
   readonly #reported = new Set<string>();
@@ -22,6 +25,10 @@ export class Health {
   ) {}
 
   readonly error = (thrown: unknown): void => this.#raise('error', toError(thrown));
+
+  warn(message: string): void {
+    this.reporter.warn(message);
+  }
 
   gap(error: Error): void {
     this.gaps++;

@@ -1,4 +1,6 @@
+import { toError } from '../base/errors';
 import { GlobIndex } from '../base/glob-index';
+import { observeMessage, type Observer } from './observer';
 import type { Replay } from './replay';
 import type { Message } from './types';
 
@@ -33,10 +35,10 @@ export abstract class Subscriber {
   }
 
   /** May throw, if it runs a user's function. */
-  abstract deliver(message: Message): PushResult;
+  abstract deliver(message: Message, observer?: Observer): PushResult;
 
   /** As `deliver`, for a replayed message, which is never dropped. `origin` is what holding it keeps in memory. */
-  abstract backfill(message: Message, origin: object): unknown;
+  abstract backfill(message: Message, origin: object, observer?: Observer): unknown;
 
   /** Resolves when it is ready for more replayed messages. */
   abstract drained(): Promise<void> | undefined;
@@ -58,14 +60,15 @@ export class CallbackSubscriber extends Subscriber {
     super(interest);
   }
 
-  deliver(message: Message): PushResult {
-    const result = this.callback(message) as Promise<unknown> | undefined;
+  deliver(message: Message, observer?: Observer): PushResult {
+    const result = (observer ? this.#callObserved(message, observer) : this.callback(message)) as
+      Promise<unknown> | undefined;
     if (typeof result?.then === 'function') result.then(undefined, this.onError);
     return 'taken';
   }
 
-  backfill(message: Message): void {
-    this.deliver(message);
+  backfill(message: Message, _origin: object, observer?: Observer): void {
+    this.deliver(message, observer);
   }
 
   drained(): undefined {}
@@ -75,5 +78,22 @@ export class CallbackSubscriber extends Subscriber {
   /** A replay has failed after `subscribe` had resolved. */
   end(error?: Error): void {
     if (error && this.replay?.hasStarted) this.onError(error);
+  }
+
+  #callObserved(message: Message, observer: Observer): Promise<void> | undefined {
+    const observation = observeMessage(observer, 'process', message);
+    const fail = (error: unknown): never => {
+      observation.end(toError(error));
+      throw error;
+    };
+    try {
+      return observation.run(() => {
+        const result = this.callback(message) as Promise<unknown> | undefined;
+        if (typeof result?.then !== 'function') return void observation.end();
+        return Promise.resolve(result).then(() => observation.end(), fail);
+      });
+    } catch (error) {
+      return fail(error);
+    }
   }
 }

@@ -12,6 +12,7 @@ import type { Codec } from '../payload/codec';
 import { Decoder, type Selection } from './decoder';
 import { Dispatcher } from './dispatcher';
 import type { Health } from './health';
+import { detach } from './observer';
 import { Places } from './places';
 import { Replay } from './replay';
 import type { Subscriber } from './subscriber';
@@ -36,7 +37,7 @@ export class Subscriptions {
     private readonly codec: Codec,
     private readonly health: Health,
   ) {
-    this.dispatcher = new Dispatcher(health.error);
+    this.dispatcher = new Dispatcher(health);
     const follower = new LiveFollower(channel);
     this.places = new Places(channel, follower);
     this.#replays = new Replays(channel, follower);
@@ -69,14 +70,14 @@ export class Subscriptions {
   start(): void {
     if (this.#running) return;
     this.#running = true;
-    void this.#reader.run();
+    void detach(this.health, () => this.#reader.run());
   }
 
   /** For a replay, returns a promise that rejects if it cannot start. The subscriber is then ended. */
   add(subscriber: Subscriber): Promise<void> | undefined {
     this.#all.add(subscriber);
     this.start();
-    if (subscriber.interest.after !== undefined) return this.#replay(subscriber);
+    if (subscriber.interest.after !== undefined) return detach(this.health, () => this.#replay(subscriber));
     this.dispatcher.add(subscriber);
     return undefined;
   }
@@ -111,7 +112,7 @@ export class Subscriptions {
 
   get #decoder(): Decoder {
     const { namespace, settings } = this.channel;
-    return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.health.error));
+    return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.health));
   }
 
   #onEntry(entry: Entry): Promise<void> | undefined {

@@ -13,12 +13,19 @@ export interface Occurrence {
   scheduledFor: Date;
 }
 
+/** The headers that carry a trace's context, such as `traceparent`. */
+export type Trace = Record<string, string>;
+
+/** Of a stored trace, as BSON. */
+export const MAX_TRACE_BYTES = 1024;
+
 export interface OutgoingMessage {
   topic: string;
   payload: Payload;
   key?: string | undefined;
   to?: string | undefined;
   schedule?: Occurrence | undefined;
+  trace?: Trace | undefined;
 }
 
 /** One message, or a run of them whose payloads need no hints and are in `messages`. */
@@ -28,6 +35,7 @@ export interface Part extends StoredPayload {
   key?: string;
   to?: string;
   schedule?: Occurrence;
+  trace?: Trace;
 }
 
 export interface Envelope {
@@ -45,8 +53,14 @@ export interface ChannelDocument extends Partial<Envelope>, Partial<Part> {
 }
 
 /** What a message adds to a document besides its payload, at most. */
-export function overheadBytes({ topic, key = '', to = '', schedule }: OutgoingMessage): number {
-  return 48 + 3 * (topic.length + 2 * key.length + to.length) + (schedule ? 50 + 3 * schedule.key.length : 0);
+export function overheadBytes({ topic, key = '', to = '', schedule, trace }: OutgoingMessage): number {
+  const bytes = 48 + 3 * (topic.length + 2 * key.length + to.length) + (schedule ? 50 + 3 * schedule.key.length : 0);
+  return trace ? bytes + traceBytes(trace) : bytes;
+}
+
+/** As a BSON field. Its names and values are ASCII. */
+export function traceBytes(trace: Trace): number {
+  return Object.entries(trace).reduce((sum, [name, value]) => sum + 7 + name.length + value.length, 12);
 }
 
 export function singleDocument(envelope: Envelope, message: OutgoingMessage): Document {
@@ -58,8 +72,8 @@ export function packedDocument(envelope: Envelope, messages: readonly OutgoingMe
   const keys: string[] = [];
   let run: { event: string; messages: unknown[] } | undefined;
   for (const message of messages) {
-    const { topic, payload, key, to, schedule } = message;
-    if (payload.types || key !== undefined || to !== undefined || schedule) {
+    const { topic, payload, key, to, schedule, trace } = message;
+    if (payload.types || key !== undefined || to !== undefined || schedule || trace) {
       packed.push(partOf(message));
       if (key !== undefined) keys.push(key);
       run = undefined;
@@ -72,11 +86,12 @@ export function packedDocument(envelope: Envelope, messages: readonly OutgoingMe
   return keys.length > 0 ? { ...envelope, packed, keys } : { ...envelope, packed };
 }
 
-function partOf({ topic, payload, key, to, schedule }: OutgoingMessage): Part {
+function partOf({ topic, payload, key, to, schedule, trace }: OutgoingMessage): Part {
   const part: Part = { event: topic, ...toStored(payload) };
   if (key !== undefined) part.key = key;
   if (to !== undefined) part.to = to;
   if (schedule) part.schedule = schedule;
+  if (trace) part.trace = trace;
   return part;
 }
 

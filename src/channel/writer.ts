@@ -60,6 +60,8 @@ export class Writer {
   /** The last of the queue, while further messages may join it. */
   #joinable: Pending | undefined;
   readonly #unsettled = new Set<Pending>();
+  /** What `onFailure` has been told. */
+  readonly #reported = new WeakSet<object>();
   #draining = false;
   #own: OwnMessages | undefined;
 
@@ -111,6 +113,15 @@ export class Writer {
     this.written++;
   }
 
+  /** For a write that somebody has listened to: a promise that is an unhandled rejection whenever its own would have been. */
+  unheard(written: Promise<void>): Promise<void> {
+    const promise: Promise<void> = written.catch((error: unknown) => {
+      if (this.#reported.has(error as object)) promise.catch(ignore);
+      throw error;
+    });
+    return promise;
+  }
+
   /** Resolves when every message so far is written or has failed. */
   async flush(): Promise<void> {
     await Promise.allSettled([...this.#unsettled].map(({ promise }) => promise));
@@ -141,7 +152,7 @@ export class Writer {
         pending.promise.catch(ignore);
         this.#settle(pending, error);
       }
-      this.options.onFailure(error);
+      this.#report(error);
     }
   }
 
@@ -213,8 +224,13 @@ export class Writer {
     resolve();
   }
 
-  #refuse(error: Error): Promise<never> {
+  #report(error: unknown): void {
+    this.#reported.add(Object(error) as object);
     this.options.onFailure(error);
+  }
+
+  #refuse(error: Error): Promise<never> {
+    this.#report(error);
     const refusal = Promise.reject(error);
     refusal.catch(ignore);
     return refusal;

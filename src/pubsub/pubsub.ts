@@ -2,10 +2,12 @@ import { EventEmitter } from 'node:events';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
 import { invalid, toError } from '../base/errors';
-import { Reporter } from '../base/reporter';
 import { BUS, Bus } from '../bus/bus';
+import { DetachedReporter } from '../bus/detached-reporter';
+import { type Observer, observeWrite, withObservation } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
+import type { OutgoingMessage } from '../channel/format';
 import { Database } from '../database/database';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
@@ -44,7 +46,8 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
     const busOptions = { settings, maxBacklogBytes, serializer, connectionListener };
-    this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
+    const reporter = new DetachedReporter(this, () => this.#bus.health);
+    this.#bus = new Bus(new Database(options), reporter, busOptions);
     Object.defineProperty(this, BUS, { value: this.#bus });
   }
 
@@ -58,6 +61,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
       const bus = this.#bus;
       bus.checkOpen();
       const message = { topic: checkName('topic', topic), payload: bus.codec.encode(payload) };
+      if (bus.health.observer) return this.#publishObserved(bus.health.observer, message, options);
       if (options == null) return bus.writer.write(message);
 
       const { key, to, session } = checkPublishOptions(options);
@@ -198,6 +202,16 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  #publishObserved(observer: Observer, message: OutgoingMessage, options: PublishOptions | undefined): Promise<void> {
+    const { writer } = this.#bus;
+    const { key, to, session } = checkPublishOptions(options ?? {});
+    const written = observeWrite(observer, { name: 'send', target: 'subscribers', topic: message.topic }, (trace) => {
+      const traced = { ...message, payload: withObservation(message.payload), key, to, trace };
+      return session ? writer.writeIn(session, traced) : writer.write(traced);
+    });
+    return writer.unheard(written);
   }
 
   async #subscribe(subscriber: Subscriber): Promise<number> {

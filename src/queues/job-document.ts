@@ -1,5 +1,5 @@
 // The stored form of a job. docs/storage.md describes it.
-import type { Occurrence } from '../channel/format';
+import type { Occurrence, Trace } from '../channel/format';
 import type { Leasable } from '../leases/claim';
 import type { TableSpec } from '../leases/table';
 import type { Codec } from '../payload/codec';
@@ -21,6 +21,7 @@ export interface JobDocument extends Leasable {
   tid?: string | undefined;
   parentId?: string | undefined;
   schedule?: Occurrence | undefined;
+  trace?: Trace;
   startedAt?: Date;
   finishedAt?: Date;
   expiresAt?: Date;

@@ -5,7 +5,8 @@ import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
 import { MIB } from '../base/heap';
 import { delay } from '../base/timers';
-import type { Occurrence } from '../channel/format';
+import { type Observable, observeWrite, withObservation } from '../bus/observer';
+import { type Occurrence, type Trace, traceBytes } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
 import { afterTransaction } from '../leases/after-transaction';
 import { newId, type Table } from '../leases/table';
@@ -40,6 +41,7 @@ export interface JobRequest {
   schedule?: Occurrence | undefined;
   priority?: number | undefined;
   group?: string | undefined;
+  trace?: Trace | undefined;
   /** Bound queues that get no job. */
   except?: Set<string> | undefined;
 }
@@ -53,6 +55,7 @@ export interface ProducerOptions {
   backlog: Backlog;
   groups: Groups;
   settings: SettingsStore;
+  observable: Observable;
   warn(message: string): void;
 }
 
@@ -80,8 +83,18 @@ export class Producer {
     private readonly options: ProducerOptions,
   ) {}
 
-  async publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
-    const bytes = request.payload.bytes + JOB_BYTES;
+  publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
+    const { observer } = this.options.observable;
+    // The scheduler observes its own.
+    if (!observer || request.schedule) return this.#publish(request, session);
+    const { topic, group } = request;
+    return observeWrite(observer, { name: 'send', target: 'queues', topic, group }, (trace) =>
+      this.#publish({ ...request, payload: withObservation(request.payload), trace }, session),
+    );
+  }
+
+  async #publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
+    const bytes = request.payload.bytes + JOB_BYTES + (request.trace ? traceBytes(request.trace) : 0);
     // The scheduler bounds its own jobs, and neither uses up the application's allowance nor fails for lack of it.
     const backlog = request.schedule ? undefined : this.options.backlog;
     const memory = request.payload.memory + JOB_MEMORY;
@@ -170,13 +183,14 @@ export class Producer {
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {
     const { clock } = this.jobs.database;
     const due = new Date(at ?? clock.after(delayMs));
-    const { key, tid, parentId, schedule, priority, group } = rest;
+    const { key, tid, parentId, schedule, priority, group, trace } = rest;
     const doc: JobDocument = {
       _id: newId(),
       v: this.jobs.spec.version,
       ...{ queue, topic, to, key, tid, parentId, schedule, payload: toStored(payload) },
       ...{ state: 'waiting', attempts: 0, createdAt: new Date(clock.now()), runAt: due, due },
     };
+    if (trace) doc.trace = trace;
     if (priority !== undefined) doc.priority = priority;
     if (group === undefined) return doc;
     // The reading of the clock can step back a little, and the order of calls must not.

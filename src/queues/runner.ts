@@ -3,6 +3,7 @@ import { describe } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { clearTimeout, performance, setTimeout } from '../base/timers';
+import { detach, type Operation } from '../bus/observer';
 import type { Claim } from '../leases/claim';
 import type { Renewal } from '../leases/renewal';
 import { type Endings, TAKEN } from './endings';
@@ -48,13 +49,17 @@ export class Runner {
     const { services, endings, renewal, timeoutMs } = this.parts;
     const { doc } = claim;
     const run: Run = new Run(doc, services, (value) => {
-      if (this.#running.has(claim) && !run.timedOut) endings.progress.report(claim, value);
+      if (this.#running.has(claim) && !run.timedOut)
+        detach(services.observable, () => endings.progress.report(claim, value));
     });
+    const observation = (run.observation = services.observable.observer?.start(processing(doc)));
     this.#running.set(claim, run);
     claim.onLapsed = () =>
       run.abort(new Error('The lease on this job has run out, since the database does not answer.'));
     claim.onLost = () => {
-      run.abort(new Error('The lease on this job was lost: it was cancelled or removed, or this process stalled.'));
+      const error = new Error('The lease on this job was lost: it was cancelled or removed, or this process stalled.');
+      run.abort(error);
+      observation?.end(error);
       this.#free(claim);
       run.timer = setTimeout(() => void endings.vacate(claim), MAX_GRACE_MS).unref();
     };
@@ -63,7 +68,7 @@ export class Runner {
     let result: unknown;
     let error: Error | undefined;
     try {
-      result = await this.#handlerOf(doc)(new RunningJob(run, services.codec.decode(doc.payload)));
+      result = await (observation ? observation.run(async () => this.#call(run)) : this.#call(run));
     } catch (thrown) {
       error = toError(thrown ?? 'The handler threw nothing, or asked for a retry.');
     }
@@ -75,6 +80,7 @@ export class Runner {
     const followUps = run.hasFollowUps ? await run.settleFollowUps() : undefined;
     error = run.gaveUp ?? run.timedOut ?? error ?? followUps?.unheard;
     if (run.retryAt !== undefined) error ??= new Error('The handler asked for a retry.');
+    observation?.end(error ?? (run.mayHaveStopped ? toError(run.signal.reason) : undefined));
 
     if (!this.#free(claim)) {
       clearTimeout(run.timer);
@@ -100,10 +106,13 @@ export class Runner {
   interruptAll(): void {
     for (const [claim, run] of this.#running) {
       this.#free(claim);
-      run.abort(
-        new MongodbEventsError('CLOSED', 'The worker closed before this job was finished, and handed it back.'),
+      const reason = new MongodbEventsError(
+        'CLOSED',
+        'The worker closed before this job was finished, and handed it back.',
       );
+      run.abort(reason);
       const error = run.gaveUp ?? run.timedOut;
+      run.observation?.end(error ?? reason);
       const { endings } = this.parts;
       void (error ? endings.fail(claim, { error, forgiven: 0, isFinal: !!run.gaveUp }) : endings.interrupt(claim));
     }
@@ -114,6 +123,7 @@ export class Runner {
     const error = (run.timedOut = this.#timeoutError());
     const giveUpOnHandler = (): void => {
       if (!this.#free(claim)) return;
+      run.observation?.end(run.gaveUp ?? error);
       services.reporter.warn(
         `A handler of the queue ${describe(claim.doc.queue)} has not stopped after its timeout, and may run on beside ` +
           'its retry. Pass job.signal to what it awaits.',
@@ -144,6 +154,10 @@ export class Runner {
     return true;
   }
 
+  #call(run: Run): unknown {
+    return this.#handlerOf(run.doc)(new RunningJob(run, this.parts.services.codec.decode(run.doc.payload)));
+  }
+
   #handlerOf({ queue, topic }: JobDocument): JobHandler {
     const { handlers, services } = this.parts;
     const handler = handlers.get(topic) ?? handlers.get('*');
@@ -154,4 +168,9 @@ export class Runner {
     services.reporter.error(error);
     throw error;
   }
+}
+
+function processing({ _id: id, queue, topic, attempts, group, schedule, trace }: JobDocument): Operation {
+  const job = { id, queue, attempt: attempts };
+  return { name: 'process', target: 'queues', topic, cause: { trace }, job, group, scheduleKey: schedule?.key };
 }

@@ -1,6 +1,7 @@
 import { invalid, toError } from '../base/errors';
 import { performance } from '../base/timers';
 import { Watched } from '../base/watched';
+import type { Observable, Observation } from '../bus/observer';
 import { checkInstant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
 import type { Codec } from '../payload/codec';
@@ -12,6 +13,7 @@ import type { Job, JobHandle, JobOptions } from './types';
 export interface JobServices {
   codec: Codec;
   producer: Producer;
+  observable: Observable;
   handleOf(ref: JobRef): JobHandle;
 }
 
@@ -21,6 +23,7 @@ export class Run {
   gaveUp: Error | undefined;
   timedOut: Error | undefined;
   timer: NodeJS.Timeout | undefined;
+  observation: Observation | undefined;
   readonly startedAt = performance.now();
   #followUps: Watched<JobHandle[]>[] | undefined;
   #aborted: Error | undefined;

@@ -14,15 +14,17 @@ import {
   optional,
 } from '../base/checks';
 import { closed, invalid, MongodbEventsError } from '../base/errors';
-import { Reporter } from '../base/reporter';
 import { performance } from '../base/timers';
 import { type Bus, busOf } from '../bus/bus';
+import { DetachedReporter } from '../bus/detached-reporter';
+import { detach } from '../bus/observer';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { checkLeaseOptions } from '../leases/options';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
+import { DetachedWatcher } from './detached-watcher';
 import { Groups } from './flow/groups';
 import { makeWay, type Newcomer } from './flow/overlap';
 import { type SettingsChange, SettingsStore } from './flow/settings';
@@ -48,7 +50,7 @@ import type {
   WorkQueuesOptions,
 } from './types';
 import { watchJob } from './watch';
-import { Watcher } from './watcher';
+import type { Watcher } from './watcher';
 import { QueueWorker, type WorkerServices } from './worker';
 
 const REQUEST_TIMEOUT_MS = 30_000;
@@ -85,7 +87,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const retentionMs = optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000;
 
     const { codec } = bus;
-    const reporter = new Reporter(this);
+    const reporter = new DetachedReporter(this, () => bus.health);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const jobs = new Table<JobDocument>(bus, JOBS);
     const signals = Signals.join(bus, warn);
@@ -94,17 +96,18 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const groups = new Groups(jobs, signals, (error) => this.#state === 'open' && reporter.error(error));
     const store = (this.#store = new JobStore(jobs, signals, groups));
     const producer = new Producer(jobs, this.#bindings, signals, {
-      ...{ warn, groups, settings },
+      ...{ warn, groups, settings, observable: bus.health },
       // While the database takes them, a burst of jobs is limited only by memory.
       backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
     });
-    this.#watcher = new Watcher(jobs, signals, {
+    this.#watcher = new DetachedWatcher(bus.health, jobs, signals, {
       codec,
       pollIntervalMs: pollIntervalMs ?? 1000,
       onError: reporter.error,
     });
     this.#services = {
       ...{ jobs, signals, settings, groups, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
+      observable: bus.health,
       instanceName: bus.channel.settings.sentBy,
       handleOf: (ref) => this.#handleOf(ref),
     };
@@ -193,7 +196,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     if (this.#state !== 'open') throw closed('WorkQueues');
     checkText('queue', queue);
     const byTopic = checkHandlers(handlers);
-    const worker = new QueueWorker(queue, byTopic, checkWorkOptions(options), this.#services);
+    const worker = this.#detach(() => new QueueWorker(queue, byTopic, checkWorkOptions(options), this.#services));
     const doubt = doubtAbout(queue, byTopic);
     if (doubt) this.#warn(doubt);
     this.#workers.add(worker);
@@ -240,19 +243,19 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
   async remove(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return this.#store.remove(filter);
+    return this.#detach(() => this.#store.remove(filter));
   }
 
   /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
   async cancel(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return this.#store.cancel(filter);
+    return this.#detach(() => this.#store.cancel(filter));
   }
 
   /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
   async retry(filter: JobFilter = {}): Promise<number> {
     this.#checkOpen();
-    return this.#store.retry(filter);
+    return this.#detach(() => this.#store.retry(filter));
   }
 
   /** Figures for each queue, by its name. */
@@ -288,6 +291,10 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#bus.dependents.delete(this);
   }
 
+  #detach<T>(work: () => T): T {
+    return detach(this.#bus.health, work);
+  }
+
   #checkOpen(): void {
     if (this.#state === 'closed') throw closed('WorkQueues');
   }
@@ -305,6 +312,6 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
 
   #changeSettings(queue: string, change: SettingsChange): Promise<void> {
     this.#checkOpen();
-    return this.#services.settings.change(checkText('queue', queue), change);
+    return this.#detach(() => this.#services.settings.change(checkText('queue', queue), change));
   }
 }

@@ -2,6 +2,8 @@ import { createHash } from 'node:crypto';
 import { isOurError, toError } from '../base/errors';
 import { Slots } from '../base/slots';
 import type { Bus } from '../bus/bus';
+import { observeWrite } from '../bus/observer';
+import type { Trace } from '../channel/format';
 import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
@@ -11,6 +13,7 @@ import type { ScheduledJobs } from '../queues/work-queues';
 import { Allowance, type Share } from './allowance';
 import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
+import { occurring } from './tracing';
 
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
 const MAX_OPEN_SOURCES = 32;
@@ -43,6 +46,8 @@ export interface Occurrence {
   permit?: Permit;
   /** The queues that its `overlap` leaves out. */
   except?: Set<string>;
+  /** Of the reading of its source, which all its messages go on from. */
+  trace?: Trace | undefined;
 }
 
 /** Whether so many runs of the schedule are too much to write together with other schedules. */
@@ -65,7 +70,7 @@ export class Delivery {
   deliver(occurrence: Occurrence): Promise<unknown> {
     const { doc, key } = occurrence;
     if (overlapOf(doc) && !occurrence.except) return this.#deliverAlone(occurrence);
-    return doc.source ? this.#deliverSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
+    return doc.source ? this.#fireSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
   }
 
   /** For several occurrences of one schedule, in order. */
@@ -98,11 +103,18 @@ export class Delivery {
     return turn.finally(() => this.#turns.get(doc._id) === turn && this.#turns.delete(doc._id));
   }
 
-  #send({ doc, run, permit, except }: Occurrence, key: string, payload: Payload): Promise<unknown> {
+  #send(occurrence: Occurrence, key: string, payload: Payload): Promise<unknown> {
+    const { observer } = this.bus.health;
+    if (!observer) return this.#write(occurrence, key, payload);
+    const operation = occurring('send', occurrence.doc, occurrence.trace);
+    return observeWrite(observer, operation, (trace) => this.#write(occurrence, key, payload, trace));
+  }
+
+  #write({ doc, run, permit, except }: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo !== 'queues')
-      return this.bus.writer.write({ topic, payload, key, schedule, durable: true, permit });
+      return this.bus.writer.write({ topic, payload, key, schedule, durable: true, permit, trace });
     if (permit?.wanted() === false) return Promise.resolve();
     return this.producer().publish({
       topic,
@@ -112,7 +124,15 @@ export class Delivery {
       priority: doc.job?.priority,
       group: groupOf(doc),
       except,
+      trace,
     });
+  }
+
+  #fireSource(occurrence: Occurrence): Promise<void> {
+    const { observer } = this.bus.health;
+    if (!observer) return this.#deliverSource(occurrence);
+    const operation = occurring('fire', occurrence.doc);
+    return observeWrite(observer, operation, (trace) => this.#deliverSource({ ...occurrence, trace }));
   }
 
   async #deliverSource(occurrence: Occurrence): Promise<void> {

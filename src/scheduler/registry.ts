@@ -159,6 +159,8 @@ function upsertOf(doc: ScheduleDocument): Document[] {
   const $set = {
     ...Object.fromEntries(definition.map((field) => [field, literal(doc[field])])),
     ...Object.fromEntries(state.map((field) => [field, { $cond: [goesOn, `$${field}`, literal(doc[field])] }])),
+    trace: { $cond: [sameHash, '$trace', literal(doc.trace)] },
+    traceOf: { $cond: [sameHash, '$traceOf', literal(doc.traceOf)] },
     status: { $cond: [{ $or: [staysFailed, { $eq: ['$status', 'paused'] }] }, '$status', 'active'] },
     error: { $cond: [staysFailed, '$error', '$$REMOVE'] },
   };

@@ -1,6 +1,7 @@
 // The stored form of a schedule. docs/storage.md describes it.
 import { BSON } from 'mongodb';
 import { asWritten, type CheckedTiming } from '../calendar/timing';
+import type { Trace } from '../channel/format';
 import type { Leasable } from '../leases/claim';
 import type { Meta, Table, TableSpec } from '../leases/table';
 import { type Codec, restorePayload } from '../payload/codec';
@@ -48,6 +49,10 @@ export interface ScheduleDocument extends Leasable, StoredDefinition {
   error?: string;
   /** A `perDocument` occurrence that is under way, and the `_id` of the last document that it has published. */
   progress?: { run: Date; id?: unknown };
+  /** Of a one-off's registration. It is no part of the definition. */
+  trace?: Trace;
+  /** The `hash`, or else the `series`, that `trace` came with. The first release keeps a trace when it replaces those. */
+  traceOf?: string;
 }
 
 export interface SchedulesMeta extends Meta {

@@ -4,9 +4,11 @@ import { ignore, settleWithin } from '../base/async';
 import { checkForce, checkName, checkNumber, checkOptions, checkSession, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
-import { Reporter } from '../base/reporter';
 import { type Bus, busOf } from '../bus/bus';
+import { DetachedReporter } from '../bus/detached-reporter';
+import { detach, observeWrite } from '../bus/observer';
 import { firstRun } from '../calendar/timing';
+import type { Trace } from '../channel/format';
 import { checkFits } from '../channel/writer';
 import { checkLeaseOptions } from '../leases/options';
 import { readPage } from '../leases/page';
@@ -21,6 +23,7 @@ import { Firing } from './firing';
 import { KeyTaken, Registry } from './registry';
 import { type ScheduleDocument, SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
 import { ScheduleStore, type Topics } from './store';
+import { registering, withTrace } from './tracing';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -73,7 +76,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       misfireThresholdMs: optional(checkNumber, 'misfireThresholdMs', options.misfireThresholdMs, 0) ?? 60_000,
     };
 
-    const reporter = new Reporter(this);
+    const reporter = new DetachedReporter(this, () => bus.health);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const table = (this.#table = new Table(bus, SCHEDULES));
     const signals = (this.#signals = Signals.join(bus, warn));
@@ -95,7 +98,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async start(): Promise<void> {
     this.#checkOpen();
     await Promise.all([this.#table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
-    this.#firing.start();
+    detach(this.#bus.health, () => this.#firing.start());
   }
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
@@ -159,7 +162,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   /** Makes a paused or failed schedule active. Recurring runs that fell into a pause are skipped. */
   async resume(key: string): Promise<boolean> {
-    return this.#store.resume(this.#checkKey(key));
+    return this.#resume(key);
   }
 
   /** Publishes now, even while paused. A recurring schedule keeps its next run; a one-off is finished by it. */
@@ -176,7 +179,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** Ends `pauseAll`. Schedules that were paused one by one stay paused. */
   async resumeAll(): Promise<void> {
     this.#checkOpen();
-    await this.#store.resumeAll();
+    await detach(this.#bus.health, () => this.#store.resumeAll());
   }
 
   /** Deletes every schedule, and resolves with their number. */
@@ -213,16 +216,20 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       },
       cancel: async (key) => this.#store.cancel(this.#checkKey(key), within),
       pause: async (key) => this.#store.pause(this.#checkKey(key), within),
-      resume: async (key) => this.#store.resume(this.#checkKey(key), within),
+      resume: (key) => this.#resume(key, within),
       trigger: (key) => this.#trigger(key, within),
     };
+  }
+
+  async #resume(key: string, within?: Topics): Promise<boolean> {
+    return detach(this.#bus.health, () => this.#store.resume(this.#checkKey(key), within));
   }
 
   async #trigger(key: string, within?: Topics): Promise<boolean> {
     const id = this.#checkKey(key);
     await this.#table.ready();
     const doc = await this.#store.get(id, within);
-    return doc !== null && this.#firing.trigger(doc);
+    return doc !== null && detach(this.#bus.health, () => this.#firing.trigger(doc));
   }
 
   #checkOpen(): void {
@@ -251,7 +258,9 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       if (this.#registeringBytes + bytes > HEAP_SHARE && this.#registering.size + index > 0) throw tooManyDefinitions();
       return each;
     });
-    const stored = this.#storeChecked(checked, session, locate, within);
+    const { observer } = this.#bus.health;
+    const store = (trace?: Trace): Promise<Schedule[]> => this.#storeChecked(checked, session, locate, within, trace);
+    const stored = observer ? observeWrite(observer, registering(checked), store) : store();
     this.#registering.add(stored);
     this.#registeringBytes += bytes;
     return stored.finally(() => {
@@ -273,6 +282,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     session: ClientSession | undefined,
     locate: Locate,
     within: Topics,
+    trace: Trace | undefined,
   ): Promise<Schedule[]> {
     const { channel, database, codec } = this.#bus;
     const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
@@ -285,7 +295,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       locate(index, () => {
         if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
-        return { doc, within };
+        return { doc: trace ? withTrace(doc, trace) : doc, within };
       }),
     );
     return (await this.#registry.register(registrations, session)).map((doc) => toSchedule(doc, codec));

@@ -1,1 +1,24 @@
-export {};
+import { invalid } from '../base/errors';
+import { busOf } from '../bus/bus';
+import type { AnyPayload } from '../bus/types';
+import type { MongodbPubSub } from '../pubsub/pubsub';
+import { checkInstrumentOptions, type InstrumentOptions } from './options';
+import { Telemetry } from './telemetry';
+
+export { contextOf } from './arrivals';
+export type { InstrumentOptions };
+
+/** Traces and measures an instance, with the schedulers and queues built on it, until the returned function is called. */
+export function instrument(pubsub: MongodbPubSub<AnyPayload>, options: InstrumentOptions = {}): () => void {
+  const bus = busOf(pubsub);
+  const { health, channel } = bus;
+  checkInstrumentOptions(options);
+  bus.checkOpen();
+  if (health.observer)
+    throw invalid('pubsub is instrumented already. Call the function that instrument() returned first.');
+  const telemetry = new Telemetry({ ...options }, channel.settings.name, (message) => health.warn(message));
+  health.observer = telemetry;
+  return () => {
+    if (health.observer === telemetry) health.observer = undefined;
+  };
+}

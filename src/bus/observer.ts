@@ -1,0 +1,77 @@
+// The one seam for traces and metrics. Nothing here runs until an observer is set.
+import type { Trace } from '../channel/format';
+import type { Payload } from '../payload/encode';
+import type { Message } from './types';
+
+/** Under this key an observed instance's messages carry their stored trace, in either build of the library. */
+export const TRACE = Symbol.for('graphql-mongodb-events.trace');
+
+/** About what an open span and its promises take. */
+const OBSERVATION_MEMORY = 4000;
+
+export type TracedMessage = Message & { [TRACE]?: unknown };
+
+export interface Operation {
+  /** `schedule` stores definitions, `fire` reads an occurrence's source, and `receive` fills iterators and adapters. */
+  name: 'send' | 'schedule' | 'fire' | 'receive' | 'process';
+  /** What the topic leads to. Definitions that are stored together may differ in this, and in their topics. */
+  target: 'subscribers' | 'queues' | undefined;
+  topic: string | undefined;
+  /** It goes on from this stored trace, which any writer may have made. Without `cause`, it belongs to the caller's. */
+  cause?: { trace: unknown };
+  message?: Message;
+  job?: { id: string; queue: string; attempt: number };
+  group?: string | undefined;
+  scheduleKey?: string | undefined;
+  count?: number;
+}
+
+export interface Observation {
+  /** What to store with the work, so that its handler goes on from here. */
+  trace(): Trace | undefined;
+  /** Runs the application's code as part of the operation. */
+  run<T>(work: () => T): T;
+  /** Only the first call counts. */
+  end(error?: Error): void;
+}
+
+/** No method of it, or of its observations, throws anything but what `work` throws. Each runs `work` once, at once. */
+export interface Observer {
+  start(operation: Operation): Observation;
+  detach<T>(work: () => T): T;
+}
+
+export interface Observable {
+  readonly observer: Observer | undefined;
+}
+
+/** For what may start a loop or a shared write. Those outlast the call and serve others, so they must not be in its trace. */
+export function detach<T>({ observer }: Observable, work: () => T): T {
+  return observer ? observer.detach(work) : work();
+}
+
+/** Returns the write's own promise, which from then on counts as handled. */
+export function observeWrite<T>(
+  observer: Observer,
+  operation: Operation,
+  write: (trace: Trace | undefined) => Promise<T>,
+): Promise<T> {
+  const observation = observer.start(operation);
+  const trace = observation.trace();
+  const written = observer.detach(() => write(trace));
+  written.then(
+    () => observation.end(),
+    (error: Error) => observation.end(error),
+  );
+  return written;
+}
+
+/** The payload as a backlog has to count it while its write is observed. */
+export function withObservation(payload: Payload): Payload {
+  return { ...payload, memory: payload.memory + OBSERVATION_MEMORY };
+}
+
+export function observeMessage(observer: Observer, name: 'receive' | 'process', message: TracedMessage): Observation {
+  const { topic, schedule, [TRACE]: trace } = message;
+  return observer.start({ name, target: 'subscribers', topic, cause: { trace }, message, scheduleKey: schedule?.key });
+}
