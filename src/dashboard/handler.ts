@@ -27,8 +27,7 @@ export function createDashboard<Request extends IncomingMessage = IncomingMessag
 
   async function answer(request: Request, response: ServerResponse, access: DashboardAccess): Promise<void> {
     if (!access) throw new Refusal(403, 'You may not see this dashboard. Sign in, and load the page again.');
-    const { query } = splitUrl(request);
-    const name = query.get('api');
+    const { name, query } = splitUrl(request);
     if (name === null) {
       checkMethod(request, 'GET', 'HEAD');
       const { html, policy } = await loadPage();

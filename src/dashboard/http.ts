@@ -47,9 +47,17 @@ export function isOwnOrigin({ method, headers }: IncomingMessage): boolean {
   return URL.canParse(headers.origin) && new URL(headers.origin).host === host;
 }
 
-export function splitUrl({ url = '/' }: IncomingMessage): { path: string; query: URLSearchParams } {
+/** Ours are `api`, which names a route, and its arguments, such as `api.key`. Other parameters are the application's. */
+export function splitUrl({ url = '/' }: IncomingMessage): {
+  path: string;
+  name: string | null;
+  query: URLSearchParams;
+} {
   const [path = '', ...rest] = url.split('?');
-  return { path, query: new URLSearchParams(rest.join('?')) };
+  const all = new URLSearchParams(rest.join('?'));
+  const query = new URLSearchParams();
+  for (const [field, value] of all) if (field.startsWith('api.')) query.append(field.slice(4), value);
+  return { path, name: all.get('api'), query };
 }
 
 /** Under `app.use`, Express takes the mount's path off. So only there can we tell that a path is not ours. */

@@ -6,9 +6,9 @@ import { Refusal } from './http';
 const MIN_AGE_MS = 1500;
 /** The index keys that one kind of read may cost the database in a second, on average. */
 const KEYS_PER_SECOND = 2000;
-/** A read of unknown size rests this many times as long as it took. An outage looks like cost, so the rest has a bound. */
-const REST_FACTOR = 20;
-const MAX_REST_MS = 30_000;
+/** A read of unknown size rests this many times as long as it takes. */
+const REST_FACTOR = 50;
+const MAX_REST_MS = 120_000;
 const CHEAP_REST_MS = 5000;
 const PATIENCE_MS = 500;
 const DEADLINE_MS = 5000;
@@ -28,6 +28,7 @@ interface Entry {
   isRunning: boolean;
   endedAt: number;
   restMs: number;
+  tookMs?: number;
   last: unknown;
 }
 
@@ -66,9 +67,10 @@ export class SharedReads {
       let restMs = 0;
       try {
         const value = (entry.last = await load());
-        restMs = keysOf
-          ? (keysOf(value) * 1000) / KEYS_PER_SECOND
-          : Math.min((performance.now() - startedAt) * REST_FACTOR, MAX_REST_MS);
+        entry.tookMs = performance.now() - startedAt;
+        // One slow answer may be an outage. Two are the read's own doing.
+        const takesMs = Math.min(entry.tookMs, before?.tookMs ?? 0);
+        restMs = keysOf ? (keysOf(value) * 1000) / KEYS_PER_SECOND : Math.min(takesMs * REST_FACTOR, MAX_REST_MS);
         return value;
       } finally {
         this.#running--;

@@ -55,6 +55,7 @@ export class Tails {
 
 class Tail {
   #timer: NodeJS.Timeout | undefined;
+  #hasEnded = false;
   #seconds = 0;
   #sent = 0;
   #skipped = 0;
@@ -72,8 +73,12 @@ class Tail {
       'Cache-Control': 'no-store, no-transform',
       'X-Accel-Buffering': 'no',
     });
-    this.#timer = setInterval(() => this.#tick(), 1000).unref();
-    this.write({ type: 'listening' });
+    const { server } = (this.response.socket ?? {}) as { server?: { listening: boolean } };
+    // An open response would keep `server.close()` waiting. A server that is handed its sockets never listens.
+    const wasListening = server?.listening;
+    this.#timer = setInterval(() => (wasListening && !server.listening ? this.end() : this.#tick()), 1000).unref();
+    if (this.#hasEnded) this.end();
+    else this.write({ type: 'listening' });
   }
 
   stop(): void {
@@ -82,6 +87,7 @@ class Tail {
   }
 
   end(): void {
+    this.#hasEnded = true;
     if (!this.#timer) return;
     this.stop();
     // Kept alive, the connection would hold up a server that is closing.
@@ -107,8 +113,6 @@ class Tail {
   }
 
   #tick(): void {
-    const { server } = (this.response.socket ?? {}) as { server?: { listening: boolean } };
-    if (server?.listening === false) return this.end();
     if (++this.#seconds % AUTHORIZE_EVERY_S === 0) {
       this.isAllowed().then(
         (isAllowed) => isAllowed || this.end(),

@@ -25,8 +25,11 @@ export function system(db: Db = freshDb(), options?: PubSubMongoDbOptions) {
 }
 
 export function client(url: string) {
-  const ask = (api: string, query: Record<string, string> = {}, init?: RequestInit) =>
-    fetch(`${url}?${new URLSearchParams({ api, ...query }).toString()}`, init);
+  const ask = (api: string, query: Record<string, string> = {}, init?: RequestInit) => {
+    const params = new URLSearchParams({ api });
+    for (const [name, value] of Object.entries(query)) params.set(`api.${name}`, value);
+    return fetch(`${url}?${params.toString()}`, init);
+  };
   const json = async (reply: Promise<Response>): Promise<any> => {
     const response = await reply;
     if (!response.ok) throw new Error(`${response.status} ${await response.text()}`);

@@ -1,0 +1,199 @@
+import type { ComponentChildren, VNode } from 'preact';
+import { useEffect, useState } from 'preact/hooks';
+import type { Shown } from '../replies';
+import { readAgain, type Reading } from './api';
+import { go, link, type Place } from './place';
+import { fullTime, number, relative } from './words';
+
+export interface Children {
+  children?: ComponentChildren;
+}
+
+export function Heading({ title, above, children }: Children & { title: string; above?: VNode }): VNode {
+  useEffect(() => void (document.title = `${title} · Events`), [title]);
+  return (
+    <div class="heading">
+      <div>
+        {above}
+        <h1>{title}</h1>
+      </div>
+      <div class="actions">{children}</div>
+    </div>
+  );
+}
+
+export function Card({ title, aside, children }: Children & { title?: string; aside?: ComponentChildren }): VNode {
+  return (
+    <section class="card" aria-label={title}>
+      {title && (
+        <header>
+          <h2>{title}</h2>
+          <span class="muted">{aside}</span>
+        </header>
+      )}
+      {children}
+    </section>
+  );
+}
+
+export function Empty({ title, children }: Children & { title: string }): VNode {
+  return (
+    <div class="empty">
+      <strong>{title}</strong>
+      <p>{children}</p>
+    </div>
+  );
+}
+
+export function Loaded<T>({ from, children }: { from: Reading<T>; children: (data: T) => ComponentChildren }): VNode {
+  const { data, error } = from;
+  if (data !== undefined) {
+    return (
+      <>
+        {error && <p class="stale">Out of date. {error.message}</p>}
+        {children(data)}
+      </>
+    );
+  }
+  if (!error) return <p class="empty loading">Loading…</p>;
+  if (error.status === 404) return <Empty title="Not found">{error.message}</Empty>;
+  return (
+    <div class="empty">
+      <strong class="bad">This could not be loaded</strong>
+      <p>{error.message}</p>
+      <button onClick={readAgain}>Try again</button>
+    </div>
+  );
+}
+
+export function Badge({ children }: { children: string }): VNode {
+  return <span class={`badge ${children}`}>{children}</span>;
+}
+
+export function Time({ at }: { at: number }): VNode {
+  return (
+    <time dateTime={new Date(at).toISOString()} title={fullTime(at)}>
+      {relative(at)}
+    </time>
+  );
+}
+
+export function Code({ text, isCut }: Shown): VNode {
+  return (
+    <>
+      <pre tabIndex={0}>{text}</pre>
+      {isCut && <p class="note">Cut after {number(text.length)} characters.</p>}
+    </>
+  );
+}
+
+/** Leaves out those that have no value. */
+export function Facts({ of }: { of: Record<string, ComponentChildren> }): VNode {
+  return (
+    <dl>
+      {Object.entries(of)
+        .filter(([, value]) => value !== undefined)
+        .map(([name, value]) => (
+          <div key={name}>
+            <dt>{name}</dt>
+            <dd>{value}</dd>
+          </div>
+        ))}
+    </dl>
+  );
+}
+
+export interface Column<Row> {
+  name: string;
+  cell: (row: Row) => ComponentChildren;
+  /** `main` and `buttons` get no label on a phone, where a row is laid out as a block. */
+  kind?: 'main' | 'number' | 'short' | 'buttons';
+}
+
+export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: (row: Row) => string }): VNode {
+  const { rows, columns, keyOf } = props;
+  return (
+    <table>
+      <thead>
+        <tr>
+          {columns.map(({ name, kind }) => (
+            <th scope="col" class={kind}>
+              <span class={kind === 'buttons' ? 'unseen' : undefined}>{name}</span>
+            </th>
+          ))}
+        </tr>
+      </thead>
+      <tbody>
+        {rows.map((row) => (
+          <tr key={keyOf(row)}>
+            {columns.map(({ name, cell, kind }) => (
+              <td class={kind} data-label={name}>
+                {cell(row)}
+              </td>
+            ))}
+          </tr>
+        ))}
+      </tbody>
+    </table>
+  );
+}
+
+interface TabsProps<Choice extends string> {
+  place: Place;
+  field: string;
+  choices: readonly Choice[];
+  counts: Record<Choice, number> | undefined;
+}
+
+export function Tabs<Choice extends string>({ place, field, choices, counts }: TabsProps<Choice>): VNode {
+  return (
+    <nav class="tabs" aria-label={`Filter by ${field}`}>
+      {[undefined, ...choices].map((choice) => (
+        <a
+          href={link(place.view, { ...place.query, after: undefined, [field]: choice })}
+          aria-current={place.query[field] === choice ? 'true' : undefined}
+        >
+          {choice ?? 'all'} {choice && counts && <span>{number(counts[choice])}</span>}
+        </a>
+      ))}
+    </nav>
+  );
+}
+
+export function Search(props: { place: Place; field?: string; label: string; button?: string }): VNode {
+  const { place, field = 'search', label, button = 'Find' } = props;
+  const given = place.query[field] ?? '';
+  const [draft, setDraft] = useState({ given, text: given });
+  const text = draft.given === given ? draft.text : given;
+  const submit = (event: Event): void => {
+    event.preventDefault();
+    setDraft({ given: text, text });
+    go(place.view, { ...place.query, after: undefined, [field]: text });
+  };
+  return (
+    <form role="search" onSubmit={submit}>
+      <input
+        type="search"
+        aria-label={label}
+        placeholder={label}
+        autocapitalize="off"
+        spellcheck={false}
+        value={text}
+        onInput={({ currentTarget }) => setDraft({ given, text: currentTarget.value })}
+      />
+      <button>{button}</button>
+    </form>
+  );
+}
+
+export function Pager({ place, next, children }: Children & { place: Place; next: string | null }): VNode | null {
+  if (next === null && !place.query.after) return null;
+  const to = (after?: string): string => link(place.view, { ...place.query, after });
+  return (
+    <nav class="pager" aria-label="Pages">
+      <span class="muted">{children}</span>
+      {place.query.after && <a href={to()}>First page</a>}
+      {next !== null && <a href={to(next)}>Next page</a>}
+    </nav>
+  );
+}

@@ -1,0 +1,87 @@
+import { useEffect, useState } from 'preact/hooks';
+import type { TailEvent, TailMessage } from '../replies';
+import { request, RequestError } from './api';
+import { count } from './words';
+
+const MAX_ENTRIES = 200;
+const RETRY_MS = 2000;
+/** The server writes each second. */
+const SILENCE_MS = 15_000;
+
+type Content = { message: TailMessage } | { note: string };
+
+export type Entry = Content & { id: number };
+
+export interface Stream {
+  /** Newest first. */
+  entries: Entry[];
+  isListening: boolean;
+  error: string | undefined;
+  clear: () => void;
+}
+
+let nextId = 0;
+
+/** Follows the glob while `isOn`, and connects again whenever the stream ends. */
+export function useTail(glob: string, isOn: boolean): Stream {
+  const [entries, setEntries] = useState<Entry[]>([]);
+  const [state, setState] = useState<{ isListening: boolean; error?: string }>({ isListening: false });
+  useEffect(() => setEntries([]), [glob]);
+  useEffect(() => {
+    if (!isOn) return;
+    const stop = new AbortController();
+    const add = (content: Content): void =>
+      setEntries((before) => [{ ...content, id: nextId++ }, ...before.slice(0, MAX_ENTRIES - 1)]);
+    let hasListened = false;
+    const handle = (event: TailEvent): void => {
+      if (event.type === 'message') add({ message: event });
+      if (event.type === 'gap') add({ note: 'The server may have missed messages here.' });
+      if (event.type === 'skipped') add({ note: `${count(event.count, 'more message')} came too fast to show.` });
+      if (event.type !== 'listening') return;
+      if (hasListened) add({ note: 'Connected again. What was published meanwhile is not shown.' });
+      hasListened = true;
+      setState({ isListening: true });
+    };
+    const follow = async (): Promise<void> => {
+      while (!stop.signal.aborted) {
+        const error = await readStream(glob, stop.signal, handle).catch((thrown: unknown) => thrown);
+        if (stop.signal.aborted) return;
+        setState({
+          isListening: false,
+          error: error instanceof RequestError ? error.message : 'The stream has ended.',
+        });
+        await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+      }
+    };
+    void follow();
+    return () => {
+      stop.abort();
+      setState({ isListening: false });
+    };
+  }, [glob, isOn]);
+  return { entries, isListening: state.isListening, error: state.error, clear: () => setEntries([]) };
+}
+
+async function readStream(glob: string, stop: AbortSignal, handle: (event: TailEvent) => void): Promise<void> {
+  const connection = new AbortController();
+  const abort = (): void => connection.abort();
+  stop.addEventListener('abort', abort);
+  let timer = setTimeout(abort, SILENCE_MS);
+  try {
+    const { body } = await request('tail', { glob }, { signal: connection.signal });
+    const reader = body!.pipeThrough(new TextDecoderStream()).getReader();
+    for (let rest = ''; ;) {
+      const { done, value } = await reader.read();
+      if (done || stop.aborted) return;
+      clearTimeout(timer);
+      timer = setTimeout(abort, SILENCE_MS);
+      const lines = (rest + value).split('\n');
+      rest = lines.pop()!;
+      for (const line of lines) handle(JSON.parse(line) as TailEvent);
+    }
+  } finally {
+    clearTimeout(timer);
+    stop.removeEventListener('abort', abort);
+    abort();
+  }
+}
