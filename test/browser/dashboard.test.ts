@@ -5,6 +5,7 @@ import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { after, afterEach, before, it } from 'node:test';
 import express from 'express';
+import { MongoClient } from 'mongodb';
 import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
 import { Mongod } from '../../scripts/mongod/server';
 import { MongodbPubSub, Scheduler, WorkQueues } from '../../src';
@@ -40,8 +41,9 @@ async function listen(listener: RequestListener) {
 
 /** The access is in the query, under a name that the dashboard's own requests use too. */
 async function start() {
-  const pubsub = new MongodbPubSub({ uri: mongod.uri.replace('/?', `/${randomUUID()}?`) });
-  closers.push(() => pubsub.close());
+  const db = new MongoClient(mongod.uri).db(randomUUID());
+  const pubsub = new MongodbPubSub({ connectionDb: db });
+  closers.push(() => pubsub.close().then(() => db.client.close()));
   const queues = new WorkQueues({ pubsub });
   const scheduler = new Scheduler({ pubsub, queues }).on('error', () => {}).on('warning', () => {});
   const authorize = ({ query }: express.Request) => (query.key as DashboardAccess | undefined) ?? false;
@@ -49,7 +51,7 @@ async function start() {
     express().use(express.json()).use('/admin/events', createDashboard({ pubsub, scheduler, queues, authorize })),
   );
   const url = `${origin}/admin/events`;
-  return { pubsub, queues, scheduler, server, url, writer: `${url}?key=write`, reader: `${url}/?key=read` };
+  return { db, pubsub, queues, scheduler, server, url, writer: `${url}?key=write`, reader: `${url}/?key=read` };
 }
 
 async function visit(url: string, options?: BrowserContextOptions) {
@@ -158,6 +160,23 @@ void it("shows a job's stack and progress, retries and cancels it, and pauses it
   assert.equal((await queues.stats()).print!.paused, true);
 });
 
+void it('keeps rows still under a moving pointer', async () => {
+  const { queues, writer } = await start();
+  await queues.bind('print', '*', { pattern: true });
+  const [first] = await queues.publish('first');
+  const page = await visit(`${writer}#/jobs`);
+  const rows = page.locator('tbody tr');
+  await rows.hover();
+
+  await queues.publish('second');
+  await queues.cancel({ id: first!.id });
+  for (let x = 0; !(await page.locator('.badge.cancelled').isVisible()); x++)
+    await rows.first().hover({ position: { x: 5 + (x % 2), y: 5 } });
+  assert.equal(await rows.count(), 1);
+  await page.mouse.move(0, 0);
+  await see(page, 'second');
+});
+
 void it('tails a glob, and keeps the newest 200 lines', async () => {
   const { pubsub, reader } = await start();
   const page = await visit(`${reader}#/tail?glob=order.*`);
@@ -179,7 +198,7 @@ void it('tails a glob, and keeps the newest 200 lines', async () => {
 });
 
 void it("keeps hostile text as text and within a phone's width, and gives a reader no buttons", async () => {
-  const { pubsub, queues, scheduler, reader } = await start();
+  const { db, pubsub, queues, scheduler, reader } = await start();
   const payload = { [HOSTILE]: HOSTILE };
   await queues.bind(HOSTILE, HOSTILE);
   const fail = ({ progress }: any) => {
@@ -189,6 +208,7 @@ void it("keeps hostile text as text and within a phone's width, and gives a read
   queues.work(HOSTILE, fail, { maxAttempts: 1 });
   await assert.rejects((await queues.publish(HOSTILE, payload, { key: HOSTILE, tid: HOSTILE }))[0]!.result());
   await scheduler.schedule({ key: HOSTILE, topic: HOSTILE, payload, cron: `@yearly # ${HOSTILE}` });
+  await db.collection('mubsub_schedules').updateMany({}, { $set: { status: 'failed', error: HOSTILE } });
   const page = await visit(reader, { viewport: { width: 340, height: 700 } });
   const check = async (landmark: string) => {
     await see(page, landmark);
@@ -210,7 +230,7 @@ void it("keeps hostile text as text and within a phone's width, and gives a read
   await follow(page, 'Schedules');
   await check('At 00:00, on day 1');
   await page.locator('a.name').click();
-  await check('Misfire');
+  await check('Why it has failed');
   await follow(page, 'Tail');
   await see(page, 'listening');
   await pubsub.publish(HOSTILE, payload);

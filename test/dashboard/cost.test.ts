@@ -85,7 +85,7 @@ it('counts everything once for many tabs, and then rests for as long as that was
     const page = await get('queues');
     return page.countedAt > first.countedAt && page;
   });
-  expect((second as any).countedAt - first.countedAt).toBeGreaterThanOrEqual(JOBS / 2);
+  expect(second.countedAt - first.countedAt).toBeGreaterThanOrEqual(JOBS / 2);
 
   // Too dear to count again for a click, which shows all the same.
   await db.collection('mubsub_jobs').insertMany(range(JOBS).map((n) => ({ queue: 'later', to: '', due: new Date(n) })));

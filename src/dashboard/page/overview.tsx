@@ -3,10 +3,11 @@ import type { JobRow, Pulse, ScheduleRow, Session } from '../replies';
 import { useRead } from './api';
 import { Chart, type Line } from './chart';
 import { JobName } from './jobs';
-import { Card, type Column, Empty, Heading, Loaded, Table, Time } from './parts';
+import { Card, Empty, Heading, Loaded, Time } from './parts';
 import { link } from './place';
 import { Counted, QueueTable } from './queues';
 import { ScheduleName } from './schedules';
+import { type Column, Table } from './table';
 import type { Theme } from './theme';
 import { timing } from './words';
 

@@ -103,41 +103,6 @@ export function Facts({ of }: { of: Record<string, ComponentChildren> }): VNode 
   );
 }
 
-export interface Column<Row> {
-  name: string;
-  cell: (row: Row) => ComponentChildren;
-  /** `main` and `buttons` get no label on a phone, where a row is laid out as a block. */
-  kind?: 'main' | 'number' | 'short' | 'buttons';
-}
-
-export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: (row: Row) => string }): VNode {
-  const { rows, columns, keyOf } = props;
-  return (
-    <table>
-      <thead>
-        <tr>
-          {columns.map(({ name, kind }) => (
-            <th scope="col" class={kind}>
-              <span class={kind === 'buttons' ? 'unseen' : undefined}>{name}</span>
-            </th>
-          ))}
-        </tr>
-      </thead>
-      <tbody>
-        {rows.map((row) => (
-          <tr key={keyOf(row)}>
-            {columns.map(({ name, cell, kind }) => (
-              <td class={kind} data-label={name}>
-                {cell(row)}
-              </td>
-            ))}
-          </tr>
-        ))}
-      </tbody>
-    </table>
-  );
-}
-
 interface TabsProps<Choice extends string> {
   place: Place;
   field: string;

@@ -2,8 +2,9 @@ import type { VNode } from 'preact';
 import { JOB_STATES, type QueueRow } from '../replies';
 import { Action } from './action';
 import { useRead } from './api';
-import { Badge, Card, type Column, Empty, Heading, Loaded, Pager, Table, Time } from './parts';
+import { Badge, Card, Empty, Heading, Loaded, Pager, Time } from './parts';
 import { link, type Place } from './place';
+import { type Column, Table } from './table';
 import { count, duration, number, period } from './words';
 
 const NOTABLE_AGE_MS = 10_000;

@@ -2,9 +2,10 @@ import type { VNode } from 'preact';
 import { SCHEDULE_STATUSES, type ScheduleRow } from '../replies';
 import { Action } from './action';
 import { useRead } from './api';
-import { Badge, Card, type Column, Empty, Heading, Loaded, Pager, Search, Table, Tabs, Time } from './parts';
+import { Badge, Card, Empty, Heading, Loaded, Pager, Search, Tabs, Time } from './parts';
 import { link, type Place } from './place';
 import { Counted } from './queues';
+import { type Column, Table } from './table';
 import { number, timing } from './words';
 
 const OVERDUE_MS = 30_000;

@@ -1,0 +1,47 @@
+import type { ComponentChildren, VNode } from 'preact';
+import { useRef } from 'preact/hooks';
+
+const HOLD_MS = 5000;
+
+export interface Column<Row> {
+  name: string;
+  cell: (row: Row) => ComponentChildren;
+  /** `main` and `buttons` get no label on a phone, where a row is laid out as a block. */
+  kind?: 'main' | 'number' | 'short' | 'buttons';
+}
+
+export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: (row: Row) => string }): VNode {
+  const { columns, keyOf } = props;
+  const movedAt = useRef(-Infinity);
+  const shown = useRef(props.rows);
+  // While someone reaches for a button, another row must not slide under the pointer.
+  const isHeld = performance.now() - movedAt.current < HOLD_MS;
+  const fresh = new Map(props.rows.map((row) => [keyOf(row), row]));
+  const rows = (shown.current = isHeld ? shown.current.map((row) => fresh.get(keyOf(row)) ?? row) : props.rows);
+  const hold = (): void => void (movedAt.current = performance.now());
+  const release = (): void => void (movedAt.current = -Infinity);
+  return (
+    <table>
+      <thead>
+        <tr>
+          {columns.map(({ name, kind }) => (
+            <th scope="col" class={kind}>
+              <span class={kind === 'buttons' ? 'unseen' : undefined}>{name}</span>
+            </th>
+          ))}
+        </tr>
+      </thead>
+      <tbody onPointerMove={hold} onPointerLeave={release} onClick={release}>
+        {rows.map((row) => (
+          <tr key={keyOf(row)}>
+            {columns.map(({ name, cell, kind }) => (
+              <td class={kind} data-label={name}>
+                {cell(row)}
+              </td>
+            ))}
+          </tr>
+        ))}
+      </tbody>
+    </table>
+  );
+}
