@@ -2,16 +2,23 @@ import { ApolloServer } from '@apollo/server';
 import { ApolloServerPluginLandingPageDisabled } from '@apollo/server/plugin/disabled';
 import { ApolloServerPluginDrainHttpServer } from '@apollo/server/plugin/drainHttpServer';
 import { expressMiddleware } from '@as-integrations/express5';
-import express, { type ErrorRequestHandler, type Response } from 'express';
+import express, { type ErrorRequestHandler, type Request, type Response } from 'express';
 import type { GraphQLSchema } from 'graphql';
+import { createDashboard, type DashboardOptions } from 'graphql-mongodb-events/dashboard';
 import type { Db } from 'mongodb';
 import type { Server } from 'node:http';
 import { type Config, LIMITS } from './config';
 import { hasToken, isOwnOrigin } from './guards';
 import { pages } from './pages';
 
-/** Serves Apollo at /graphql, /health and the pages. Stopping Apollo lets requests finish, and closes `server`. */
-export async function serveHttp(server: Server, schema: GraphQLSchema, db: Db, config: Config): Promise<ApolloServer> {
+/** Serves Apollo at /graphql, /health, the dashboard and the pages. Stopping Apollo lets requests finish, and closes `server`. */
+export async function serveHttp(
+  server: Server,
+  schema: GraphQLSchema,
+  db: Db,
+  config: Config,
+  parts: Omit<DashboardOptions, 'authorize'>,
+): Promise<ApolloServer> {
   const apollo = new ApolloServer({
     schema,
     introspection: true,
@@ -45,6 +52,11 @@ export async function serveHttp(server: Server, schema: GraphQLSchema, db: Db, c
     },
     expressMiddleware(apollo),
   );
+  const authorize = (request: Request): 'write' | false => {
+    const { token } = request.query;
+    return isOwnOrigin(request, config) && hasToken(typeof token === 'string' && `Bearer ${token}`, config) && 'write';
+  };
+  app.use('/dashboard', createDashboard({ ...parts, authorize }));
   app.use(pages(), onError);
   server.on('request', app);
   return apollo;

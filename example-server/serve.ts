@@ -32,7 +32,7 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
 
     const schema = createSchema(pubsub, scheduler, queues);
     const server = createServer();
-    const apollo = await serveHttp(server, schema, client.db(), config);
+    const apollo = await serveHttp(server, schema, client.db(), config, { pubsub, scheduler, queues });
     closers.push(() => apollo.stop());
     const url = await listen(server, config);
     const sockets = serveSockets(server, schema, pubsub, config);
@@ -72,6 +72,7 @@ function log(error: Error): void {
 
 function greeting(url: string): string {
   return `Ready at ${url}
+  Dashboard ${url}/dashboard
   GraphiQL  ${url}/graphiql
   GraphQL   ${url}/graphql (HTTP and WebSocket)
 

@@ -1,7 +1,7 @@
 import type { CommandsConfig } from '../programs/commands';
 import { type Case, measureIn, type Setting } from '../support/case';
 
-/** What the library asks of the database. These are counts, so one round is enough. */
+/** What the library asks of the database. These figures are steady, so one round is enough. */
 export function thriftCases({ standalone, quick }: Setting): Case[] {
   const commands = (work: CommandsConfig['work'], title: string, unit: string): Case => {
     const count = (isRelease: boolean) => (): Promise<number> =>
@@ -15,6 +15,8 @@ export function thriftCases({ standalone, quick }: Setting): Case[] {
     };
   };
   const keys = (behind: number) => (): Promise<number> => measureIn(standalone, 'blocked-group', { behind });
+  const refresh = (jobs: number) => (): Promise<number> =>
+    measureIn(standalone, 'dashboard', quick ? { jobs: jobs / 1000, refreshes: 1 } : { jobs, refreshes: 7 });
   return [
     commands('job', 'A lone job', 'commands'),
     commands('schedule', 'A lone schedule', 'commands'),
@@ -27,6 +29,10 @@ export function thriftCases({ standalone, quick }: Setting): Case[] {
         rounds: 1,
       },
       contestants: { '200,000': keys(quick ? 400 : 200_000), none: keys(0) },
+    },
+    {
+      ...{ id: 'dashboard', title: 'A refresh of the dashboard, by the number of jobs', unit: 'ms', rounds: 1 },
+      contestants: { '1,000,000': refresh(1_000_000), '10,000': refresh(10_000) },
     },
   ];
 }

@@ -18,6 +18,8 @@ export interface Interceptor {
   iterator<T>(request: IteratorRequest<T>): PubSubIterator<T>;
   /** A subscription with a callback was made. */
   callback(bus: Bus): void;
+  /** A job is watched, which begins with its present record and so needs no replay. */
+  watch?(): void;
 }
 
 /** Timers and sockets that were made in a scope keep it for their whole life, so it is emptied when it is over. */

@@ -84,7 +84,9 @@ export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec):
 
 export function toRecord(doc: JobDocument, codec: Codec): JobRecord {
   const { _id: id, queue, topic, state, attempts, createdAt, runAt } = doc;
-  const record: JobRecord = { id, queue, topic, payload: codec.decode(doc.payload), state, attempts, createdAt, runAt };
+  // A brief read leaves it out, and the serializer must not be handed a stand-in.
+  const payload = doc.payload ? codec.decode(doc.payload) : null;
+  const record: JobRecord = { id, queue, topic, payload, state, attempts, createdAt, runAt };
   for (const field of [
     'startedAt',
     'finishedAt',

@@ -4,19 +4,17 @@ import { withIndexes } from '../leases/lazy-index';
 import { readPage } from '../leases/page';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
-import { cancelling, UNFINISHED } from './flow/cancellation';
+import { cancelling, UNFINISHED, vacated } from './flow/cancellation';
 import type { Groups } from './flow/groups';
-import { DUE_INDEX, dueTopic, has, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
+import { DUE_INDEX, dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
 import { checkFindFilter, checkJobFilter } from './options';
+import { FINISHED } from './stats';
 import type { JobFilter } from './types';
 
 const PAGE_SIZE = 1000;
 const ANY_TEXT = { $gte: '' };
 const ENDED = { $in: ['done' as const, 'dead' as const] };
 const BRIEF = { payload: 0, result: 0, progress: 0, failures: 0, followUps: 0 };
-const NO_PAYLOAD: JobDocument['payload'] = { message: null };
-/** The one that `stats` makes. */
-const FINISHED = { name: 'finished', key: { queue: 1, state: 1, finishedAt: 1 }, ...has('finishedAt') };
 
 type Query = Filter<JobDocument>;
 
@@ -51,7 +49,6 @@ export class JobStore {
       docs = await read(query, { sort: { _id: newestFirst ? -1 : 1 } });
     }
     for (const doc of docs) this.jobs.checkVersion(doc);
-    if (brief) for (const doc of docs) doc.payload = NO_PAYLOAD;
     return docs;
   }
 
@@ -73,11 +70,12 @@ export class JobStore {
     return this.#change(query, limit, (jobs, page) => update(jobs, page, cancelling(this.#now)));
   }
 
-  retry(filter: JobFilter): Promise<number> {
+  async retry(filter: JobFilter): Promise<number> {
     const { query, limit } = checkJobFilter(filter);
     if ((query.state ??= 'dead') !== 'dead')
       throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
     if (filter.id === undefined) query.cancelled = { $exists: false };
+    else await vacated(this.jobs, String(filter.id));
     return this.#change(query, limit, async (jobs, page, hasGroups) => {
       const runAt = this.#now;
       const turn = runAt.getTime();

@@ -7,13 +7,13 @@ import { detach, type Operation } from '../bus/observer';
 import type { Claim } from '../leases/claim';
 import type { Renewal } from '../leases/renewal';
 import { type Endings, TAKEN } from './endings';
+import { MAX_GRACE_MS } from './flow/cancellation';
 import type { JobDocument } from './job-document';
 import { type JobServices, Run, RunningJob } from './running-job';
 import type { JobHandler } from './types';
 
-/** How long a handler has to stop, before the next job of its group or its own retry may run beside it. */
+/** How long a handler has to stop after a short timeout. */
 const MIN_GRACE_MS = 1000;
-const MAX_GRACE_MS = 5000;
 
 export interface RunnerParts {
   handlers: Map<string, JobHandler>;

@@ -14,7 +14,7 @@ const SAMPLE_SIZE = 1000;
 const READS_AT_ONCE = 8;
 const ANY_DATE = { $gte: new Date(-8.64e15) };
 const FINISHED_INDEX = 'finished';
-const FINISHED: IndexDescription = {
+export const FINISHED: IndexDescription = {
   name: FINISHED_INDEX,
   key: { queue: 1, state: 1, finishedAt: 1 },
   ...has('finishedAt'),

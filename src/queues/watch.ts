@@ -1,14 +1,9 @@
 import { onAbort } from '../base/abort';
 import type { Codec } from '../payload/codec';
-import { currentInterceptor, type Interceptor } from '../pubsub/interception';
+import { currentInterceptor } from '../pubsub/interception';
 import { type JobDocument, toRecord } from './job-document';
 import type { JobRecord } from './types';
 import { versionOf, type Watcher } from './watcher';
-
-export interface WatchInterceptor extends Interceptor {
-  /** A job is watched, which begins with its present record and so needs no replay. */
-  watch?(): void;
-}
 
 /** A job's records. Each is read when it is asked for, so a slow consumer skips versions and nothing is buffered. */
 export function watchJob(
@@ -17,7 +12,7 @@ export function watchJob(
   id: string,
   signal?: AbortSignal,
 ): AsyncIterableIterator<JobRecord> {
-  const interceptor: WatchInterceptor | undefined = currentInterceptor();
+  const interceptor = currentInterceptor();
   interceptor?.watch?.();
   const stopped = new AbortController();
 

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession } from 'mongodb';
-import { ignore, settleWithin, within } from '../base/async';
+import { ignore, settleWithin } from '../base/async';
 import { Backlog } from '../base/backlog';
 import {
   checkBoolean,
@@ -10,11 +10,9 @@ import {
   checkOptions,
   checkSignal,
   checkText,
-  describe,
   optional,
 } from '../base/checks';
-import { closed, invalid, MongodbEventsError } from '../base/errors';
-import { performance } from '../base/timers';
+import { closed } from '../base/errors';
 import { type Bus, busOf } from '../bus/bus';
 import { DetachedReporter } from '../bus/detached-reporter';
 import { detach } from '../bus/observer';
@@ -32,6 +30,7 @@ import { type JobDocument, JOBS, toRecord } from './job-document';
 import { JobStore } from './job-store';
 import { checkHandlers, checkJob, checkLimits, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
+import { firstResult } from './request';
 import { queueStats } from './stats';
 import type {
   Binding,
@@ -53,7 +52,6 @@ import { watchJob } from './watch';
 import type { Watcher } from './watcher';
 import { QueueWorker, type WorkerServices } from './worker';
 
-const REQUEST_TIMEOUT_MS = 30_000;
 const CLOSE_TIMEOUT_MS = 10_000;
 const FLUSH_DEADLINE_MS = 5000;
 
@@ -161,30 +159,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     payload?: unknown,
     options: WaitOptions & { to?: string } = {},
   ): Promise<Result> {
-    checkOptions('the options of request', options, ['timeoutMs', 'to']);
-    const limitMs = checkTimeout({ timeoutMs: options.timeoutMs }) ?? REQUEST_TIMEOUT_MS;
-    const started = performance.now();
-    const late = (): Error =>
-      new MongodbEventsError(
-        'TIMEOUT',
-        `The request was not stored within ${limitMs} ms. Check the database, or raise timeoutMs.`,
-      );
-    const handles = await within(this.publish(topic, payload, { to: options.to }), limitMs, late);
-    if (handles.length === 0)
-      throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
-
-    const timeoutMs = Math.max(0, Math.ceil(limitMs - (performance.now() - started)));
-    const answered = handles.length > 1 ? new AbortController() : undefined;
-    const waits = handles.map(({ id }) =>
-      this.#watcher.wait({ id, until: 'result', timeoutMs, signal: answered?.signal }),
-    );
-    try {
-      return (await Promise.any(waits)) as Result;
-    } catch (error) {
-      throw (error as AggregateError).errors[0];
-    } finally {
-      answered?.abort();
-    }
+    return firstResult(topic, options, (to) => this.publish(topic, payload, { to }), this.#watcher) as Promise<Result>;
   }
 
   /** Starts a worker. Give one handler, or one for each topic with `'*'` as the fallback. */

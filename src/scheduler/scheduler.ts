@@ -1,29 +1,22 @@
 import { EventEmitter } from 'node:events';
-import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
-import { checkForce, checkName, checkNumber, checkOptions, checkSession, describe, optional } from '../base/checks';
+import { checkForce, checkName, checkNumber, checkOptions, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
-import { HEAP_SHARE, inMib } from '../base/heap';
 import { type Bus, busOf } from '../bus/bus';
 import { DetachedReporter } from '../bus/detached-reporter';
-import { detach, observeWrite } from '../bus/observer';
-import { firstRun } from '../calendar/timing';
-import type { Trace } from '../channel/format';
-import { checkFits } from '../channel/writer';
+import { detach } from '../bus/observer';
 import { checkLeaseOptions } from '../leases/options';
 import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
-import { fromStored } from '../payload/encode';
-import { weigh } from '../payload/weigh';
 import { PRODUCER, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
-import { checkDefinition, type CheckedDefinition, checkPage, checkScheduleFilter, newDocument } from './definition';
+import { checkPage, checkScheduleFilter } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
+import { Registrar, type SessionOption } from './registrar';
 import { KeyTaken, Registry } from './registry';
-import { type ScheduleDocument, SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
+import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
 import { ScheduleStore, type Topics } from './store';
-import { registering, withTrace } from './tracing';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -36,23 +29,15 @@ import { type SchedulerWithinTopics, WITHIN_TOPICS } from './within-topics';
 
 const FLUSH_DEADLINE_MS = 5000;
 
-interface SessionOption {
-  /** The schedules exist only if this session's transaction commits. */
-  session?: ClientSession;
-}
-
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #bus: Bus;
   readonly #table: ScheduleTable;
   readonly #signals: Signals;
   readonly #store: ScheduleStore;
-  readonly #registry: Registry;
+  readonly #registrar: Registrar;
   readonly #firing: Firing;
   readonly #warn: (message: string) => void;
-  readonly #hasQueues: boolean;
-  readonly #registering = new Set<Promise<unknown>>();
-  #registeringBytes = 0;
   /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
   #closing: Promise<void> | undefined;
@@ -84,9 +69,9 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       producerOf(
         queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
       )!;
-    this.#hasQueues = queues != null;
     this.#store = new ScheduleStore(table, signals);
-    this.#registry = new Registry(table, signals);
+    const registry = new Registry(table, signals);
+    this.#registrar = new Registrar(bus, table, { store: this.#store, registry, hasQueues: queues != null, warn });
     this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this);
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
@@ -199,7 +184,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #close(): Promise<void> {
-    await Promise.all([this.#firing.close(), settleWithin(Promise.allSettled(this.#registering), FLUSH_DEADLINE_MS)]);
+    await Promise.all([this.#firing.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
     await Promise.all([this.#signals.leave(this.#warn), this.#ownQueues?.close()]);
     this.#bus.dependents.delete(this);
   }
@@ -241,75 +226,10 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     return checkName('key', key);
   }
 
-  /** `locate` runs a check of one definition, and may add to its error which one that was. */
-  async #register(
-    definitions: readonly ScheduleDefinition[],
-    options: SessionOption,
-    locate: Locate,
-    within?: Topics,
-  ): Promise<Schedule[]> {
+  async #register(...request: Parameters<Registrar['register']>): Promise<Schedule[]> {
     this.#checkOpen();
-    checkOptions('the options', options, ['session']);
-    const session = optional(checkSession, 'session', options.session);
-    let bytes = 0;
-    const checked = Array.from(definitions, (definition, index) => {
-      const each = locate(index, () => this.#check(definition));
-      bytes += weigh(each.payload);
-      if (this.#registeringBytes + bytes > HEAP_SHARE && this.#registering.size + index > 0) throw tooManyDefinitions();
-      return each;
-    });
-    const { observer } = this.#bus.health;
-    const store = (trace?: Trace): Promise<Schedule[]> => this.#storeChecked(checked, session, locate, within, trace);
-    const stored = observer ? observeWrite(observer, registering(checked), store) : store();
-    this.#registering.add(stored);
-    this.#registeringBytes += bytes;
-    return stored.finally(() => {
-      this.#registering.delete(stored);
-      this.#registeringBytes -= bytes;
-    });
+    return this.#registrar.register(...request);
   }
-
-  #check(definition: ScheduleDefinition): CheckedDefinition {
-    const checked = checkDefinition(definition, this.#bus.codec, this.#warn);
-    if (checked.deliverTo === 'queues' && !this.#hasQueues) {
-      throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
-    }
-    return checked;
-  }
-
-  async #storeChecked(
-    checked: CheckedDefinition[],
-    session: ClientSession | undefined,
-    locate: Locate,
-    within: Topics,
-    trace: Trace | undefined,
-  ): Promise<Schedule[]> {
-    const { channel, database, codec } = this.#bus;
-    const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), this.#table.ready()]);
-    const ending = new Map<string | undefined, ScheduleDocument | null>();
-    for (const { key, timing } of checked) {
-      const isOver = timing.endAt && firstRun(timing, database.clock.after(1000)) === Infinity;
-      if (key !== undefined && isOver) ending.set(key, await this.#store.get(key, within));
-    }
-    const registrations = checked.map((definition, index) =>
-      locate(index, () => {
-        if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
-        const doc = newDocument(definition, database.clock, ending.get(definition.key));
-        return { doc: trace ? withTrace(doc, trace) : doc, within };
-      }),
-    );
-    return (await this.#registry.register(registrations, session)).map((doc) => toSchedule(doc, codec));
-  }
-}
-
-type Locate = <T>(index: number, check: () => T) => T;
-
-function tooManyDefinitions(): MongodbEventsError {
-  return new MongodbEventsError(
-    'BACKLOG_FULL',
-    `The schedules that wait for the database would take more than ${inMib(HEAP_SHARE)}, a quarter of the heap. ` +
-      'Register them in smaller groups, and await each.',
-  );
 }
 
 function producerOf(queues: WorkQueues): ScheduledJobs | undefined {

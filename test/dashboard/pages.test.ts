@@ -39,6 +39,15 @@ describe('jobs', () => {
     expect(await get('pulse')).toMatchObject({ dueJobs: 2, deadJobs: 1 });
   });
 
+  it('are listed without troubling the serializer', async () => {
+    const serializer = { serialize: (json: unknown) => ({ json }), deserialize: ({ json }: any) => json };
+    const { queues, get } = await serve(freshDb(), { serializer });
+    await queues.bind('mail', 'signup');
+    await queues.publish('signup', 1);
+
+    expect((await get('jobs')).rows).toHaveLength(1);
+  });
+
   it('have a large payload cut on their own page, and left out of lists', async () => {
     const { queues, ask, get } = await serve();
     await queues.bind('mail', 'signup');

@@ -45,6 +45,10 @@ describe('with no token', () => {
     expect(await (await fetch(`${server.url}/health`)).json()).toEqual({ status: 'ok' });
   });
 
+  it('serves the dashboard', async () => {
+    expect(await (await fetch(`${server.url}/dashboard?api=session`)).json()).toMatchObject({ access: 'write' });
+  });
+
   it('feeds its queue worker from a recurring schedule, which clients cannot change', async () => {
     const pubsub = open(connect(STANDALONE, server.database));
     const reports = watch(
@@ -116,6 +120,12 @@ describe('with no token', () => {
 
 describe('with API_TOKEN', () => {
   const server = useServer('locked', { API_TOKEN: 'right' });
+
+  it('shows the dashboard only with the token', async () => {
+    const statusWith = async (query: string) => (await fetch(`${server.url}/dashboard${query}`)).status;
+
+    expect(await Promise.all(['', '?token=wrong', '?token=' + 'right'].map(statusWith))).toEqual([403, 403, 200]);
+  });
 
   it.each([undefined, 'Bearer wrong', 'right', 'Bearer '])('refuses the authorization %j', async (authorization) => {
     const credentials = authorization ? { authorization } : undefined;

@@ -3,10 +3,9 @@ import { closed } from '../../base/errors';
 import { clearTimeout, setTimeout } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 import type { Interest } from '../../bus/subscriber';
-import type { IteratorRequest } from '../../pubsub/interception';
+import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
 import { checkBufferOptions } from '../../pubsub/options';
 import type { PubSubIterator } from '../../pubsub/types';
-import type { WatchInterceptor } from '../../queues/watch';
 import { Opening } from './opening';
 import { type Point, Progress, type Taken } from './progress';
 import { ANEW, type Gap, gapOf, type Result, UNKNOWN } from './protocol';
@@ -39,7 +38,7 @@ export interface RunListener {
 }
 
 /** One run of a subscription's resolver, which follows where in the channel its results come from. */
-export class ResolverRun implements WatchInterceptor, IteratorWatcher {
+export class ResolverRun implements Interceptor, IteratorWatcher {
   /** Whether its first messages may be stored ones. */
   replays = false;
   /** `'starting'` until it asks for a message, and `'plain'` if it has not in time. */

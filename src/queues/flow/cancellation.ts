@@ -2,11 +2,16 @@
 // its share until that worker says that the handler has stopped, or until the lease would have run out.
 import type { Document } from 'mongodb';
 import { Batcher } from '../../base/batcher';
+import { delay, performance } from '../../base/timers';
 import type { Claim } from '../../leases/claim';
 import type { Table } from '../../leases/table';
 import type { JobDocument } from '../job-document';
 
 const SUFFIX = ' cancelled';
+const LOOK_MS = 50;
+
+/** How long a handler has to stop at most, before the next job of its group or its own retry may run beside it. */
+export const MAX_GRACE_MS = 5000;
 
 export const UNFINISHED = { $in: ['waiting' as const, 'running' as const] };
 
@@ -17,6 +22,17 @@ export function cancelling(now: Date): Document[] {
     ...{ lease: ifRunning({ $concat: ['$lease', SUFFIX] }), heldUntil: ifRunning('$due'), front: ifRunning('$front') },
   };
   return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial'] }];
+}
+
+/** Resolves when the handler of a cancelled job has stopped, or its worker should long have said so. */
+export async function vacated(jobs: Table<JobDocument>, id: string): Promise<void> {
+  await jobs.ready();
+  const deadline = performance.now() + 2 * MAX_GRACE_MS;
+  while (performance.now() < deadline) {
+    const isHeld = { _id: id, heldUntil: { $gt: new Date(jobs.database.clock.now()) } };
+    if (!(await jobs.retry((collection) => collection.findOne(isHeld, { projection: { _id: 1 } })))) return;
+    await delay(LOOK_MS);
+  }
 }
 
 export type Held = Pick<Claim<Pick<JobDocument, '_id'>>, 'doc' | 'token'>;

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Job } from '../../../src';
-import { failure, nextEvent, range, record } from '../../support/harness';
+import { failure, nextEvent, range, record, until } from '../../support/harness';
 import { holding, setUp, startWorkers } from './support';
 
 describe('timeoutMs', () => {
@@ -107,6 +107,24 @@ describe('cancel', () => {
     await next.result();
     expect(events().map(({ event, n }) => `${event} ${n}`)).toEqual(['start 0', 'stop 0', 'start 1', 'stop 1']);
     expect(await stored(running)).toMatchObject({ state: 'dead', cancelled: true, attempts: 1 });
+  });
+
+  it('lets a job that is retried at once start only when its handler has stopped', async () => {
+    const { queues, publish } = await setUp();
+    const order: string[] = [];
+    const handler = async ({ signal }: Job) => {
+      if (order.push('start') === 1) await once(signal, 'abort').then(() => sleep(200));
+      order.push('stop');
+    };
+    queues.work('q', handler, { concurrency: 2 });
+    const handle = await publish(0, { group: 'g' });
+    await until(() => order.length);
+
+    await queues.cancel({ id: handle.id });
+    await queues.retry({ id: handle.id });
+
+    await handle.result();
+    expect(order).toEqual(['start', 'stop', 'start', 'stop']);
   });
 
   it('frees the group of a job whose process is gone, when its lease would have run out [slow]', async () => {
