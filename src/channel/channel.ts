@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
-import { toError } from '../base/errors';
+import { invalid, toError } from '../base/errors';
 import { MIB } from '../base/heap';
 import { collectionOf, type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
 import { Code, codeOf, isTransient, isUnsupported, transient } from '../database/driver-errors';
@@ -124,6 +124,7 @@ export class Channel implements Source {
     let info = await this.#find(server);
     const created = !info;
     if (!info) {
+      if (this.database.isGuest) throw invalid(`There is no channel "${this.namespace}". Start the application.`);
       await this.#create(server, name, await this.#preferred(possible));
       info = await this.#find(server);
       if (!info) throw transient('the channel was dropped as it was created');
@@ -149,7 +150,7 @@ export class Channel implements Source {
     };
 
     if (created) await channel.keyIndex.get();
-    await (transport === 'capped' ? this.#seed(channel) : this.#expireMessages(channel));
+    if (!this.database.isGuest) await (transport === 'capped' ? this.#seed(channel) : this.#expireMessages(channel));
     if (!isOurs && channel.size < MIB) {
       this.observer.warn(
         `The channel "${name}" holds only ${channel.size} bytes, so a burst can overwrite messages before they are ` +

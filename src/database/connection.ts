@@ -4,7 +4,7 @@ import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
 import { transient } from './driver-errors';
 
-const DEFAULT_URI = 'mongodb://127.0.0.1:27017';
+export const DEFAULT_URI = 'mongodb://127.0.0.1:27017';
 const MONGOOSE_WAIT_MS = 4000;
 
 /** A driver `Db`, from any copy of driver 6 or 7, or a Mongoose connection. */

@@ -5,6 +5,7 @@ import { performance } from '../base/timers';
 import { Clock } from './clock';
 import { type Connection, connectionFor } from './connection';
 import { explain, explainRefusal, isServerMissing, isTransient, transient } from './driver-errors';
+import { isGuest } from './guest';
 import { findLiveConnection } from './live-connection';
 import { retryDelayMs } from './retry-delay';
 import { watchPrimary, whyUnreachable } from './topology';
@@ -57,6 +58,8 @@ export class Database {
   });
   /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. Routers hide that. */
   epoch = 0;
+  /** A guest sets nothing up. */
+  readonly isGuest: boolean;
 
   readonly #connection: Connection;
   readonly #lifetime = new AbortController();
@@ -68,6 +71,7 @@ export class Database {
 
   constructor(target: { connectionDb?: unknown; uri?: unknown }) {
     this.#connection = connectionFor(target);
+    this.isGuest = isGuest(target.connectionDb);
   }
 
   /** Aborts on `close`. */

@@ -12,6 +12,7 @@ import {
 export const Code = {
   Unauthorized: 13,
   Overflow: 15,
+  AuthenticationFailed: 18,
   NamespaceNotFound: 26,
   CursorNotFound: 43,
   NamespaceExists: 48,
@@ -125,7 +126,7 @@ function isTooDeep(error: unknown): boolean {
   return codeOf(error) === Code.Overflow && TOO_DEEP.test(toError(error).message);
 }
 
-function hideCredentials(text: string): string {
+export function hideCredentials(text: string): string {
   return text.replace(/(mongodb(?:\+srv)?:\/\/)\S*@/g, '$1***@');
 }
 

@@ -40,9 +40,26 @@ async function createApp(...packages: string[]) {
   return app;
 }
 
-/** The program must also exit unaided. */
+/** The program must also exit unaided. Resolves with the connection string of its database. */
 async function assertRuns(app: string, program: string) {
-  assert.equal(await run(app, process.execPath, program, server.uri.replace('/?', `/${randomUUID()}?`)), 'done\n');
+  const uri = server.uri.replace('/?', `/${randomUUID()}?`);
+  assert.equal(await run(app, process.execPath, program, uri), 'done\n');
+  return uri;
+}
+
+async function assertCommandLineRuns(app: string, uri: string) {
+  const npx = (...args: string[]) => run(app, 'npx', '--no', '--', name, ...args, '--uri', uri);
+  assert.equal(await npx('--version'), `${version}\n`);
+  assert.match(await npx('doctor', '--probe'), /A message has arrived[^]*\n0 faults/);
+  assert.equal(JSON.parse(await npx('queues', 'list', '--json'))[0].name, 'sums');
+
+  const child = spawn(join(app, 'node_modules/.bin', name), ['dashboard', '--uri', uri], { timeout: 90_000 });
+  try {
+    const { value: url } = await createInterface(child.stdout)[Symbol.asyncIterator]().next();
+    assert.match(await (await fetch(url)).text(), /<script/);
+  } finally {
+    child.kill();
+  }
 }
 
 before(async () => {
@@ -66,12 +83,16 @@ for (const [source, spec, driver] of [
   ['npm pack', tarball, 'mongodb@7'],
   ['a git URL', `git+${pathToFileURL(repository).href}`, 'mongodb@7'],
 ] as const) {
-  void test(`runs by import and by require, from ${source}, with only ${driver} beside it`, async () => {
+  void test(`runs by import and by require, from ${source}, with only ${driver} beside it, and by npx`, async () => {
     const app = await createApp(spec, driver);
 
     assert.equal(existsSync(join(app, 'node_modules/graphql')), false);
+    assert.equal(existsSync(join(app, 'node_modules/@opentelemetry')), false);
     await assertRuns(app, 'main.mjs');
-    await assertRuns(app, 'main.cjs');
+    await assertCommandLineRuns(app, await assertRuns(app, 'main.cjs'));
+
+    await install(app, '@opentelemetry/api@1');
+    await assertRuns(app, 'opentelemetry.mjs');
   });
 }
 
@@ -105,7 +126,12 @@ void test("runs the README's program, whose client gets every tick though its so
 });
 
 void test('has types that compile in a CommonJS and in an ES module', async () => {
-  const app = await createApp(tarball, 'mongodb@7', `@types/node@${devDependencies['@types/node']}`);
+  const app = await createApp(
+    tarball,
+    'mongodb@7',
+    '@opentelemetry/api@1',
+    `@types/node@${devDependencies['@types/node']}`,
+  );
   await copyFile(join(app, 'typed.cts'), join(app, 'typed.mts'));
   const options = ['--noEmit', '--strict', '--module', 'node16', '--types', 'node'];
 

@@ -1,6 +1,7 @@
 // The main job, and a call through each adapter, on whatever build `load` gives.
 const assert = require('node:assert/strict');
 const { once } = require('node:events');
+const { createServer } = require('node:http');
 
 module.exports = async function run(load, schedulerClass) {
   const { MongoClient } = await load('mongodb');
@@ -19,6 +20,12 @@ module.exports = async function run(load, schedulerClass) {
   await queues.bind('sums', 'add');
   queues.work('sums', ({ payload }) => payload[0] + payload[1]);
   assert.equal(await queues.request('add', [1, 2]), 3);
+
+  const { createDashboard } = await load('graphql-mongodb-events/dashboard');
+  const server = createServer(createDashboard({ pubsub, scheduler, queues, authorize: () => 'read' }));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  assert.match(await (await fetch(`http://127.0.0.1:${server.address().port}/`)).text(), /<script/);
+  server.close().closeAllConnections();
 
   await db.collection('things').insertOne({ n: 1 });
   const things = followCollection(db.collection('things'), { after: 'earliest' });

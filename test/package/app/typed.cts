@@ -1,11 +1,17 @@
 import { MongodbPubSub } from 'graphql-mongodb-events';
+import { createDashboard } from 'graphql-mongodb-events/dashboard';
 import { MongodbEmitter } from 'graphql-mongodb-events/emitter';
 import Scheduler from 'graphql-mongodb-events/mongo-scheduler-more';
+import { instrument } from 'graphql-mongodb-events/opentelemetry';
 
 const pubsub = new MongodbPubSub<{ order: number }>();
 void pubsub.publish('order', 1);
 // @ts-expect-error: a wrong payload
 void pubsub.publish('order', 'one');
+createDashboard({ pubsub, authorize: ({ headers }) => (headers.cookie ? 'read' : false) });
+// @ts-expect-error: no authorize
+createDashboard({ pubsub });
+instrument(pubsub)();
 new MongodbEmitter({ pubsub }).emit('order', 1);
 void new Scheduler('mongodb://127.0.0.1/app')
   .list()

@@ -1,0 +1,50 @@
+import type { Application } from './application';
+import type { Options } from './options';
+import type { Target } from './target';
+import type { Terminal } from './terminal';
+
+export const PROGRAM = 'graphql-mongodb-events';
+
+export interface OptionSpec {
+  /** What its value is called in the help. Without it, the option is a flag. */
+  value?: string;
+  help: string;
+}
+
+export interface Context {
+  args: string[];
+  options: Options;
+  terminal: Terminal;
+  /** Connects to the server. */
+  connect: () => Promise<Target>;
+  /** Connects, and fails unless the channel is there. */
+  open: () => Promise<Application>;
+  /** Makes Ctrl-C abort this signal, in place of ending the process. So does a closed output. */
+  interruption: () => AbortSignal;
+}
+
+export interface Command {
+  /** One word, or a group's and its own. */
+  name: string;
+  /** An optional one is in brackets. */
+  args?: string[];
+  summary: string;
+  options?: Record<string, OptionSpec>;
+  /** What follows the command's name. */
+  examples: string[];
+  /** Resolves with the exit code, if that is not 0. */
+  run(context: Context): Promise<number | void>;
+}
+
+/** The command was understood, and could not be done. */
+export class Failure extends Error {
+  constructor(
+    readonly problem: string,
+    readonly fix: string,
+  ) {
+    super(`${problem} ${fix}`);
+  }
+}
+
+/** The command line is wrong. */
+export class UsageError extends Error {}

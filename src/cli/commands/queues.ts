@@ -1,0 +1,71 @@
+import { describe } from '../../base/checks';
+import type { QueueStats } from '../../queues/types';
+import type { WorkQueues } from '../../queues/work-queues';
+import { type Command, type Context, Failure } from '../command';
+import { table } from '../table';
+import { duration, round, some } from '../text';
+
+export type NamedQueue = QueueStats & { name: string };
+
+export async function listQueues(queues: WorkQueues): Promise<NamedQueue[]> {
+  const all = await queues.stats();
+  return Object.keys(all)
+    .sort()
+    .map((name) => ({ name, ...all[name]! }));
+}
+
+export function queueLines(queues: NamedQueue[]): string[] {
+  if (queues.length === 0) return ['No queues.'];
+  return table(queues, {
+    queue: ({ name }) => name,
+    status: ({ paused }) => (paused ? 'paused' : 'active'),
+    waiting: ({ waiting }) => waiting,
+    running: ({ running }) => running,
+    done: ({ done }) => done,
+    dead: ({ dead }) => dead,
+    'oldest due': ({ oldestDueAgeMs }) => (oldestDueAgeMs === null ? null : duration(oldestDueAgeMs)),
+    'done/min': ({ jobsPerSecond }) => Math.round(jobsPerSecond * 60),
+    'mean run': ({ runMs }) => runMs && duration(runMs.mean),
+    concurrency: ({ concurrency }) => concurrency,
+    'rate limit': ({ rateLimit }) => rateLimit && `${round(rateLimit.max)} in ${duration(rateLimit.perMs)}`,
+  });
+}
+
+async function change({ args, terminal, open }: Context, verb: 'pause' | 'resume'): Promise<void> {
+  const queue = args[0]!;
+  const { queues } = await open();
+  // The library stores a setting for any name, so a mistyped one would look like a success.
+  if ((await queues.bindings({ queue })).length === 0) {
+    const names = Object.keys(await queues.stats()).sort();
+    const fix = names.length > 0 ? `Use one of ${some(names, 20)}.` : 'This application has none.';
+    if (!names.includes(queue)) throw new Failure(`There is no queue ${describe(queue)}.`, fix);
+  }
+  await queues[verb](queue);
+  await terminal.show({ queue, paused: verb === 'pause' }, () => [`The queue ${describe(queue)} is ${verb}d.`]);
+}
+
+export const queues: Command[] = [
+  {
+    name: 'queues list',
+    summary: 'List queues with their figures and limits',
+    examples: ['', '--json'],
+    async run({ terminal, open }) {
+      const all = await listQueues((await open()).queues);
+      await terminal.show(all, () => queueLines(all));
+    },
+  },
+  {
+    name: 'queues pause',
+    args: ['NAME'],
+    summary: 'Let no process start a job of the queue. Running jobs finish',
+    examples: ['mail'],
+    run: (context) => change(context, 'pause'),
+  },
+  {
+    name: 'queues resume',
+    args: ['NAME'],
+    summary: 'Let a paused queue go on',
+    examples: ['mail'],
+    run: (context) => change(context, 'resume'),
+  },
+];

@@ -1,0 +1,21 @@
+import type { Context, OptionSpec } from './command';
+
+const DEFAULT_LIMIT = 50;
+const MAX_LIMIT = 10_000;
+
+export const LIMIT: OptionSpec = { value: 'N', help: `At most so many. Default: ${DEFAULT_LIMIT}` };
+
+export function limitOf({ options }: Context): number {
+  return options.integer('limit', 1, MAX_LIMIT) ?? DEFAULT_LIMIT;
+}
+
+/** `found` has one row more than `limit` if there is another page. */
+export async function showPage<Row>(
+  { terminal }: Context,
+  { found, limit, idOf }: { found: Row[]; limit: number; idOf: (row: Row) => string },
+  lines: (rows: Row[]) => string[],
+): Promise<void> {
+  const rows = found.slice(0, limit);
+  await terminal.show(rows, () => lines(rows));
+  if (found.length > limit) terminal.note(`There are more. Go on with --after ${JSON.stringify(idOf(rows.at(-1)!))}.`);
+}

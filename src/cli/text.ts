@@ -1,0 +1,62 @@
+/** Controls, line separators, and the marks that reorder text. */
+const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
+
+/** Writes what a terminal would act on as an escape of JSON, so that JSON stays valid and means the same. */
+export function printable(text: string): string {
+  return text.replace(UNSAFE, (character) =>
+    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** JSON, with text for the values that it lacks. */
+export function toJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value ?? null, replace, indent);
+}
+
+function replace(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  const original = this[key];
+  if (original instanceof Uint8Array) return Buffer.from(original).toString('base64');
+  if (typeof original === 'bigint' || original instanceof RegExp) return String(original);
+  if (typeof original === 'number') return Number.isFinite(original) ? original : String(original);
+  const type = (original as { _bsontype?: unknown } | null | undefined)?._bsontype;
+  return type === 'Long' || type === 'Decimal128' ? (original as { toString(): string }).toString() : value;
+}
+
+export function shorten(text: string, length: number): string {
+  return text.length > length ? `${text.slice(0, length - 1).toWellFormed()}…` : text;
+}
+
+export function count(amount: number, noun: string): string {
+  return `${amount.toLocaleString('en-US')} ${noun}${amount === 1 ? '' : 's'}`;
+}
+
+/** A few of the names, and how many more there are. */
+export function some(names: string[], shown = 5): string {
+  const quoted = names.slice(0, shown).map((name) => JSON.stringify(shorten(name, 80)));
+  return quoted.join(', ') + (names.length > shown ? ` and ${names.length - shown} more` : '');
+}
+
+export function time(date: Date | null | undefined): string | undefined {
+  return date?.toISOString().replace(/\.\d+Z$/, 'Z');
+}
+
+const DURATIONS = [
+  ['days', 86_400_000],
+  ['h', 3_600_000],
+  ['min', 60_000],
+  ['s', 1000],
+] as const;
+
+export function duration(ms: number): string {
+  const [unit, size] = DURATIONS.find(([, size]) => ms >= 2 * size) ?? ['ms', 1];
+  return `${round(ms / size)} ${unit}`;
+}
+
+export function bytes(amount: number): string {
+  const power = Math.max(0, Math.min(3, Math.floor(Math.log2(amount) / 10)));
+  return `${round(amount / 1024 ** power)} ${['bytes', 'KiB', 'MiB', 'GiB'][power]}`;
+}
+
+export function round(amount: number): string {
+  return amount.toLocaleString('en-US', { maximumFractionDigits: amount < 10 ? 1 : 0 });
+}
