@@ -51,8 +51,10 @@ it('follows an empty channel of another package, and does not make one again tha
   await tail.says('out', 'first');
   await channel.drop();
 
-  expect(await tail.ended).toMatchObject({ code: 1, err: expect.stringContaining('There is no channel') });
+  await tail.says('err', 'There is no channel');
   expect(await contentsOf(db)).toEqual({});
+  await open(db).publish('t', 'made again');
+  await tail.says('out', 'made again');
 });
 
 it('looks with the role read, and changes nothing with more [slow]', async () => {

@@ -58,21 +58,20 @@ const show: Command = {
   },
 };
 
+const VALUES = { payload: 'Payload', progress: 'Progress', result: 'Result' };
+
 function linesOf(job: JobRecord): string[] {
-  const { payload, progress, result, failures = [], ...fields } = job as Omit<JobRecord, 'cancelled'>;
-  const facts = Object.entries({ ...fields, state: stateOf(job), cancelled: undefined });
+  const { failures = [] } = job;
+  const fields: Record<string, unknown> = { ...job, state: stateOf(job) };
+  const facts = Object.entries(fields).filter(
+    ([name]) => !(name in VALUES || ['failures', 'cancelled'].includes(name)),
+  );
   const block = (title: string, text: string): string[] => ['', title, ...text.split('\n').map((line) => `  ${line}`)];
   return [
-    ...columns(
-      facts.flatMap(([name, value]) =>
-        value === undefined ? [] : [[name, value instanceof Date ? value.toISOString() : String(value)]],
-      ),
+    ...columns(facts.map(([name, value]) => [name, value instanceof Date ? value.toISOString() : String(value)])),
+    ...Object.entries(VALUES).flatMap(([name, title]) =>
+      name in job ? block(`${title}:`, toJson(fields[name], 2)) : [],
     ),
-    ...Object.entries<unknown>({
-      Payload: payload as unknown,
-      Progress: progress as unknown,
-      Result: result as unknown,
-    }).flatMap(([title, value]) => (value === undefined ? [] : block(`${title}:`, toJson(value, 2)))),
     ...failures.flatMap(({ attempt, at, message, stack = '' }) =>
       block(
         `Attempt ${attempt} failed at ${time(at)}:`,

@@ -1,6 +1,10 @@
+import { ignore, sleep } from '../../base/async';
 import type { Message } from '../../bus/types';
 import type { Command } from '../command';
+import type { Target } from '../target';
 import { count, toJson } from '../text';
+
+const EMPTY_POLL_MS = 250;
 
 export const tail: Command = {
   name: 'tail',
@@ -15,10 +19,19 @@ export const tail: Command = {
 
   async run({ args: [glob = '*'], options, terminal, open, interruption }) {
     let left = options.integer('limit', 1) ?? Infinity;
-    const { pubsub } = await open();
+    const { pubsub, target } = await open();
+    const signal = interruption();
+    const announce = (): void => terminal.note(`Listening to ${JSON.stringify(glob)}. Ctrl-C ends it.`);
+    // A tailable cursor on an empty collection closes at once, and we may not put a marker in.
+    const waits = (await target.find())?.options.capped && (await isEmpty(target));
+    if (waits) announce();
+    while (waits && !signal.aborted && (await isEmpty(target))) await sleep(EMPTY_POLL_MS, signal);
+
+    const after = options.text('after') ?? (waits ? 'earliest' : undefined);
     const messages = pubsub.messages(glob, {
-      ...{ after: options.text('after'), signal: interruption() },
       pattern: true,
+      after,
+      signal,
       overflow: 'drop-oldest',
       onGap: 'continue',
     });
@@ -26,11 +39,8 @@ export const tail: Command = {
       if (status === 'reconnecting') terminal.note('The connection is lost. Trying again.');
       if (status === 'ready') terminal.note('Connected again.');
     });
-    // The iterator reports a failure. A replay is not ready until it has been read.
-    pubsub.ready().then(
-      () => terminal.note(`Listening to ${JSON.stringify(glob)}. Ctrl-C ends it.`),
-      () => {},
-    );
+    // The iterator reports a failure.
+    if (!waits) pubsub.ready().then(announce, ignore);
 
     let reported = 0;
     for await (const message of messages) {
@@ -46,4 +56,8 @@ export const tail: Command = {
 function lineOf({ publishedAt, topic, payload, sentBy, schedule }: Message): string {
   const origin = schedule ? `  (schedule ${schedule.key})` : sentBy === undefined ? '' : `  (from ${sentBy})`;
   return `${publishedAt.toISOString()}  ${topic}  ${toJson(payload)}${origin}`;
+}
+
+async function isEmpty({ db, channel }: Target): Promise<boolean> {
+  return (await db.collection(channel).findOne({}, { projection: { _id: 1 }, sort: { $natural: -1 } })) === null;
 }
