@@ -55,7 +55,7 @@ export class Target {
     const limitMs = (this.client.options.serverSelectionTimeoutMS || 30_000) + CONNECT_GRACE_MS;
     const reached = this.client.connect().then(() => this.db.command({ ping: 1 }));
     await within(reached, limitMs, () => new Error(`no reply within ${limitMs} ms`)).catch((error: unknown) => {
-      if (codeOf(error) === Code.AuthenticationFailed || /auth/i.test(toError(error).message)) {
+      if (codeOf(error) === Code.AuthenticationFailed || (!isTransient(error) && /auth/i.test(reasonOf(error)))) {
         throw new Failure(
           `MongoDB at ${this.address} refused to sign the user in (${reasonOf(error)}).`,
           'Check the name and the password, and that authSource names the database which has the user.',

@@ -52,6 +52,12 @@ export function duration(ms: number): string {
   return `${round(ms / size)} ${unit}`;
 }
 
+/** For a setting, which must not be rounded. */
+export function exactDuration(ms: number): string {
+  const [unit, size] = DURATIONS.find(([unit, size]) => ms % size === 0 && (unit !== 'days' || ms > size)) ?? ['ms', 1];
+  return `${ms / size} ${unit}`;
+}
+
 export function bytes(amount: number): string {
   const power = Math.max(0, Math.min(3, Math.floor(Math.log2(amount) / 10)));
   return `${round(amount / 1024 ** power)} ${['bytes', 'KiB', 'MiB', 'GiB'][power]}`;

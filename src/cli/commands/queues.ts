@@ -3,7 +3,7 @@ import type { QueueStats } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
 import { type Command, type Context, Failure } from '../command';
 import { table } from '../table';
-import { duration, round, some } from '../text';
+import { duration, exactDuration, round, some } from '../text';
 
 export type NamedQueue = QueueStats & { name: string };
 
@@ -27,7 +27,7 @@ export function queueLines(queues: NamedQueue[]): string[] {
     'done/min': ({ jobsPerSecond }) => Math.round(jobsPerSecond * 60),
     'mean run': ({ runMs }) => runMs && duration(runMs.mean),
     concurrency: ({ concurrency }) => concurrency,
-    'rate limit': ({ rateLimit }) => rateLimit && `${round(rateLimit.max)} in ${duration(rateLimit.perMs)}`,
+    'rate limit': ({ rateLimit }) => rateLimit && `${round(rateLimit.max)} in ${exactDuration(rateLimit.perMs)}`,
   });
 }
 

@@ -5,7 +5,7 @@ import { type Command, type Context, Failure, UsageError } from '../command';
 import { isSchedulerPaused } from '../doctor/schedules';
 import { LIMIT, limitOf, showPage } from '../paging';
 import { table } from '../table';
-import { duration, shorten, time } from '../text';
+import { exactDuration, shorten, time } from '../text';
 
 const list: Command = {
   name: 'schedules list',
@@ -36,7 +36,7 @@ function linesOf(schedules: Schedule[]): string[] {
     topic: ({ topic }) => topic,
     for: ({ deliverTo }) => deliverTo,
     when: ({ cron, timezone, everyMs }) =>
-      cron ? `${cron} (${timezone})` : everyMs ? `every ${duration(everyMs)}` : 'once',
+      cron ? `${cron} (${timezone})` : everyMs ? `every ${exactDuration(everyMs)}` : 'once',
     status: ({ status }) => status,
     'next run': ({ nextRunAt }) => time(nextRunAt),
     'last run': ({ lastRunAt }) => time(lastRunAt),
