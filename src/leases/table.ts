@@ -5,7 +5,6 @@ import type { Bus } from '../bus/bus';
 import { type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
 import { explain } from '../database/driver-errors';
 import { type Deadline, writeInTime } from './deadline';
-import { withOptionalHints } from './optional-hints';
 
 /** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
 export interface Meta {
@@ -118,8 +117,7 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
 
     const stored = await this.database.reply(meta.findOne({ _id: suffix }));
     if (stored) this.checkVersion(stored);
-    if (this.database.isGuest)
-      return { collection: withOptionalHints(collection), meta: meta as unknown as Collection<M> };
+    if (this.database.isGuest) return { collection, meta: meta as unknown as Collection<M> };
     if (!stored)
       await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
     if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);

@@ -1,6 +1,6 @@
 import type { Collection, Document, Filter, FindOptions } from 'mongodb';
 import { invalid } from '../base/errors';
-import { withIndexes } from '../leases/lazy-index';
+import { withOptionalIndex } from '../leases/lazy-index';
 import { readPage } from '../leases/page';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
@@ -42,9 +42,11 @@ export class JobStore {
       // With a bound on each field before the time, the server jumps from one queue's range to the next.
       const [range, hint] = due
         ? [{ to: ANY_TEXT, due: { $lte: now } }, DUE_INDEX]
-        : [{ state: ENDED, finishedAt: { $gte: new Date(now.getTime() - endedWithinMs!) } }, FINISHED.name];
+        : [{ state: ENDED, finishedAt: { $gte: new Date(now.getTime() - endedWithinMs!) } }, FINISHED.name!];
       const where = { queue: ANY_TEXT, ...range, ...query };
-      docs = await withIndexes(this.jobs, due ? JOBS.indexes : [FINISHED], () => read(where, { hint }));
+      docs = await withOptionalIndex(this.jobs, due ? JOBS.indexes : [FINISHED], hint, (options) =>
+        read(where, options),
+      );
     } else {
       docs = await read(query, { sort: { _id: newestFirst ? -1 : 1 } });
     }

@@ -1,7 +1,6 @@
 import type { Document, IndexDescription } from 'mongodb';
 import { Slots } from '../base/slots';
-import { Code, codeOf } from '../database/driver-errors';
-import { withIndexes } from '../leases/lazy-index';
+import { withOptionalIndex } from '../leases/lazy-index';
 import type { Table } from '../leases/table';
 import { GROUP_INDEXES, IN_LINE, LINE_INDEX } from './flow/groups';
 import type { Settings } from './flow/settings';
@@ -116,13 +115,9 @@ async function aggregate<T extends Document>(
   pipeline: Document[],
 ): Promise<T[]> {
   const indexes = hint === LINE_INDEX ? GROUP_INDEXES : hint === FINISHED_INDEX ? [FINISHED] : JOBS.indexes;
-  const read = (options: { hint?: string }): Promise<T[]> =>
-    jobs.once((collection) => collection.aggregate<T>(pipeline, options).toArray());
-  return withIndexes(jobs, indexes, () => read({ hint })).catch((error: unknown) => {
-    // A user who may only read gets the same figures, more slowly.
-    if (codeOf(error) !== Code.Unauthorized) throw error;
-    return read({});
-  });
+  return withOptionalIndex(jobs, indexes, hint, (options) =>
+    jobs.once((collection) => collection.aggregate<T>(pipeline, options).toArray()),
+  );
 }
 
 function spreadOf(name: string, from: unknown, to: string): Document {

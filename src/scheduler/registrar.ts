@@ -10,9 +10,9 @@ import { checkFits } from '../channel/writer';
 import { fromStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
 import { checkDefinition, type CheckedDefinition, newDocument } from './definition';
-import { Registry } from './registry';
+import { type Registry } from './registry';
 import { type ScheduleDocument, type ScheduleTable, toSchedule } from './schedule-document';
-import { ScheduleStore, type Topics } from './store';
+import { type ScheduleStore, type Topics } from './store';
 import { registering, withTrace } from './tracing';
 import type { Schedule, ScheduleDefinition } from './types';
 
