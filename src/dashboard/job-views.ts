@@ -50,7 +50,7 @@ export class JobViews {
   }
 
   async queuePage(name: string | null, after: string | null): Promise<QueuePage> {
-    const ration = { keysOf, mayBeOld: true };
+    const ration = { keysOf, mayBeOld: true, onDemand: true };
     const { countedAt, totals, rows } = await this.figures.get('queues', () => this.#count(), ration);
     for (const [queue, { at }] of this.#paused) if (at < countedAt) this.#paused.delete(queue);
     const wanted = rows.filter((row) => (name ? row.name === name : row.name > (after ?? '')));

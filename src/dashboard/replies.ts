@@ -140,6 +140,7 @@ export interface Reads {
   queues: QueuePage;
   jobs: JobPage;
   job: JobDetail;
+  recount: object;
   'schedule-counts': ScheduleCounts;
   schedules: SchedulePage;
   schedule: ScheduleDetail;

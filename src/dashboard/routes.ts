@@ -69,6 +69,7 @@ export function createRoutes({ pubsub, scheduler, queues }: Omit<DashboardOption
 
   read('session', (_, access) => ({ access, hasScheduler: Boolean(scheduler), hasQueues: Boolean(queues) }));
   read('pulse', () => figures.get('pulse', pulse, { keysOf: () => 0 }));
+  read('recount', () => (figures.renew(['queues', 'schedules']), {}));
   if (jobs) {
     read('queues', (query) => jobs.queuePage(query.get('name'), query.get('after')));
     page('jobs', ['queue', 'state', 'search', 'after'], (given) => jobs.page(given));

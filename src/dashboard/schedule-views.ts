@@ -49,7 +49,7 @@ export class ScheduleViews {
       return counts;
     };
     const keysOf = ({ active, paused, failed }: ScheduleCounts): number => active + paused + failed;
-    return this.figures.get('schedules', load, { keysOf, mayBeOld: true });
+    return this.figures.get('schedules', load, { keysOf, mayBeOld: true, onDemand: true });
   }
 
   /** Soonest first. `search` is a key or a topic. */

@@ -6,6 +6,8 @@ import { Refusal } from './http';
 const MIN_AGE_MS = 1500;
 /** The index keys that one kind of read may cost the database in a second, on average. */
 const KEYS_PER_SECOND = 2000;
+/** Past this, a read `onDemand` is repeated only when somebody asks for that. */
+const MAX_UNASKED_KEYS = 100_000;
 /** A read of unknown size rests this many times as long as it takes. */
 const REST_FACTOR = 50;
 const MAX_REST_MS = 120_000;
@@ -21,6 +23,8 @@ export interface Ration<T> {
   keysOf?: (value: T) => number;
   /** Whether the last value will do while a slow read looks for the next. */
   mayBeOld?: boolean;
+  /** Whether it covers everything, so that an open tab must not go on repeating it at any size. */
+  onDemand?: boolean;
 }
 
 interface Entry {
@@ -53,12 +57,20 @@ export class SharedReads {
     return this.#entries.get(name)?.last as T | undefined;
   }
 
+  /** Has these read again at their next use, however dear they are. */
+  renew(names: string[]): void {
+    for (const name of names) {
+      const entry = this.#entries.get(name);
+      if (entry && !entry.isRunning) entry.restMs = MIN_AGE_MS;
+    }
+  }
+
   /** After a change. A dear read keeps to its ration, or each click would cost a scan. */
   forgetCheap(maxRestMs = CHEAP_REST_MS): void {
     for (const [name, { restMs }] of this.#entries) if (restMs <= maxRestMs) this.#entries.delete(name);
   }
 
-  #start<T>(name: string, load: () => Promise<T>, { keysOf }: Ration<T>): Entry {
+  #start<T>(name: string, load: () => Promise<T>, { keysOf, onDemand }: Ration<T>): Entry {
     if (this.#running >= MAX_RUNNING) throw late();
     const before = this.#entries.get(name);
     const startedAt = performance.now();
@@ -71,6 +83,7 @@ export class SharedReads {
         // One slow answer may be an outage. Two are the read's own doing.
         const takesMs = Math.min(entry.tookMs, before?.tookMs ?? 0);
         restMs = keysOf ? (keysOf(value) * 1000) / KEYS_PER_SECOND : Math.min(takesMs * REST_FACTOR, MAX_REST_MS);
+        if (onDemand && keysOf!(value) > MAX_UNASKED_KEYS) restMs = Infinity;
         return value;
       } finally {
         this.#running--;

@@ -1,4 +1,5 @@
 import type { Db } from 'mongodb';
+import { performance } from '../../src/base/timers';
 import { range, until } from '../support/harness';
 import { serve } from './support';
 
@@ -95,4 +96,21 @@ it('counts everything once for many tabs, and then rests for as long as that was
   });
   await post('queue-pause', { queue: 'later' });
   expect(await get('queues', { name: 'later' })).toMatchObject({ countedAt, rows: [{ paused: true }] });
+});
+
+it('never counts a large store again by itself, but does when it is asked to [slow]', async () => {
+  const { db, queues, get } = await serve();
+  await queues.bind('q', 't');
+  await db.collection('mubsub_jobs').insertMany(range(101_000).map((n) => ({ queue: 'q', to: '', due: new Date(n) })));
+  await queues.stats();
+  const { countedAt } = await until(() => get('queues').catch(() => undefined));
+
+  // The library's own clock, a day later.
+  const now = performance.now;
+  const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + 86_400_000);
+  const later = await profile(db, () => get('queues')).finally(() => clock.mockRestore());
+  expect(later.commands).toBe(0);
+
+  await get('recount');
+  await until(async () => (await get('queues')).countedAt > countedAt);
 });

@@ -52,6 +52,11 @@ export function write(name: WriteName, query: Query): Promise<Written> {
   return call<Written>(name, query, 'POST').finally(readAgain);
 }
 
+/** A failure shows in the reads that follow. */
+export function recount(): void {
+  call('recount', {}, 'GET').then(readAgain, readAgain);
+}
+
 export function readAgain(): void {
   changes.dispatchEvent(new Event('change'));
 }

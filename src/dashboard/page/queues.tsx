@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { JOB_STATES, type QueueRow } from '../replies';
 import { Action } from './action';
-import { useRead } from './api';
+import { recount, useRead } from './api';
 import { Badge, Card, Empty, Heading, Loaded, Pager, Time } from './parts';
 import { link, type Place } from './place';
 import { type Column, Table } from './table';
@@ -36,7 +36,7 @@ export function Counted({ at }: { at: number | undefined }): VNode | null {
   if (at === undefined || Date.now() - at < NOTABLE_AGE_MS) return null;
   return (
     <span class="muted counted">
-      Counted <Time at={at} />
+      Counted <Time at={at} /> <button onClick={recount}>Count again</button>
     </span>
   );
 }
