@@ -18,7 +18,8 @@ const config: Config = {
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
   // Most tests wait for a server or a lease, so this is quicker than one worker even on two cores.
   maxWorkers: 3,
-  testTimeout: 60_000,
+  // It only ends a test that hangs. Beside the soak, one can take five times as long as alone.
+  testTimeout: 180_000,
 };
 
 export default config;

@@ -1,7 +1,7 @@
 // Every buffer is bounded in bytes. Each scenario handles more than its process has room for.
 import { freshDb, STANDALONE, startChild, uriOf } from '../support/harness';
 
-jest.setTimeout(180_000);
+jest.setTimeout(400_000);
 
 const has = (text: string | RegExp) => expect.stringMatching(text);
 

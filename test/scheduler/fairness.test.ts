@@ -58,9 +58,11 @@ it('fires every source that it has put off, once', async () => {
     range(3000).map((payload) => ({ topic: 't', payload, source: { collection: 'things', query: {} } })),
   );
 
+  const fired = record(scheduler, 'fired');
   await scheduler.start();
-  await until(async () => (await scheduler.count()) === 0);
+  await until(() => fired.length >= 3000);
 
+  expect(await scheduler.count()).toBe(0);
   expect((await firedWithin(0)).map(({ payload }) => payload.payload).sort((a, b) => a - b)).toEqual(range(3000));
 });
 

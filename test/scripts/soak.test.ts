@@ -9,7 +9,7 @@ import { soakSchedules } from '../../scripts/soak/schedules';
 import { soakSockets } from '../../scripts/soak/sockets';
 import { connect, freshDb, next, open, takeUntilLast, until } from '../support/harness';
 
-jest.setTimeout(300_000);
+jest.setTimeout(600_000);
 
 let set: ReplicaSet;
 

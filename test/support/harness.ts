@@ -101,7 +101,7 @@ export async function takeUntilLast(iterator: AsyncIterator<any>): Promise<any[]
 
 /** Waits for a state that no event announces. */
 export async function until<T>(check: () => T | Promise<T>): Promise<NonNullable<T>> {
-  const deadline = Date.now() + 50_000;
+  const deadline = Date.now() + 150_000;
   for (;;) {
     const result = await check();
     if (result) return result;

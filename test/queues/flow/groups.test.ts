@@ -3,9 +3,6 @@ import { failure, range, REPLICA_SET, until } from '../../support/harness';
 import { openQueues } from '../../support/scheduling';
 import { examined, holding, mostAtOnce, results, setUp, startWorkers } from './support';
 
-// Several processes take long to start on a busy machine.
-jest.setTimeout(120_000);
-
 describe('a group', () => {
   it('runs one job at a time and in order, across processes and through failures [slow]', async () => {
     const { db, publish } = await setUp();

@@ -3,9 +3,6 @@ import { cleanUp, connect, failure, range, record, STANDALONE, throughProxy, unt
 import { openQueues } from '../../support/scheduling';
 import { examined, holding, mostAtOnce, results, setUp, startWorkers } from './support';
 
-// Several processes take long to start on a busy machine.
-jest.setTimeout(120_000);
-
 describe('concurrency', () => {
   it('is reached and never exceeded by processes that race [slow]', async () => {
     const { db, queues, publish } = await setUp();
