@@ -14,11 +14,12 @@ const config: Config = {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
     '^graphql-mongodb-events/(graphql|client|dashboard)$': '<rootDir>/src/$1/index.ts',
   },
+  testSequencer: '<rootDir>/test/support/sequencer.cjs',
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
   // Most tests wait for a server or a lease, so this is quicker than one worker even on two cores.
   maxWorkers: 3,
-  // It only ends a test that hangs. Beside the soak, one can take five times as long as alone.
+  // It only ends a test that hangs. On a busy machine, one can take five times as long as alone.
   testTimeout: 180_000,
 };
 

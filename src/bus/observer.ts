@@ -41,6 +41,13 @@ export interface Observer {
   detach<T>(work: () => T): T;
 }
 
+/** Marks a callback that only looks on, as the dashboard's do. It is not observed, and gets messages as they were published. */
+export const ONLOOKER = Symbol.for('graphql-mongodb-events.onlooker');
+
+export function onlooker<Callback extends object>(callback: Callback): Callback {
+  return Object.assign(callback, { [ONLOOKER]: true });
+}
+
 export interface Observable {
   readonly observer: Observer | undefined;
 }

@@ -56,12 +56,13 @@ export class CallbackSubscriber extends Subscriber {
     interest: Interest,
     private readonly callback: (message: Message) => unknown,
     private readonly onError: (error: unknown) => void,
+    private readonly isObserved = true,
   ) {
     super(interest);
   }
 
   deliver(message: Message, observer?: Observer): PushResult {
-    const result = (observer ? this.#callObserved(message, observer) : this.callback(message)) as
+    const result = (observer && this.isObserved ? this.#callObserved(message, observer) : this.callback(message)) as
       Promise<unknown> | undefined;
     if (typeof result?.then === 'function') result.then(undefined, this.onError);
     return 'taken';

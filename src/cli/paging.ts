@@ -1,4 +1,4 @@
-import type { Context, OptionSpec } from './command';
+import { type Context, Failure, type OptionSpec } from './command';
 
 const DEFAULT_LIMIT = 50;
 const MAX_LIMIT = 10_000;
@@ -18,4 +18,16 @@ export async function showPage<Row>(
   const rows = found.slice(0, limit);
   await terminal.show(rows, () => lines(rows));
   if (found.length > limit) terminal.note(`There are more. Go on with --after ${JSON.stringify(idOf(rows.at(-1)!))}.`);
+}
+
+/** Reads one more than `limit`, which shows whether another page follows. */
+export async function readPage<T>(limit: number, read: (most: number) => Promise<T[]>): Promise<T[]> {
+  return read(limit + 1).catch((error: unknown) => {
+    const { fits } = error as { fits?: number };
+    if (fits === undefined || fits < 2) throw error;
+    throw new Failure(
+      'These are too large to list at once.',
+      `Pass --limit ${fits - 1} or less, and read on with --after.`,
+    );
+  });
 }

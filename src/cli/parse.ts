@@ -9,11 +9,12 @@ export type Request =
   | { kind: 'help'; commands: Command[] }
   | { kind: 'run'; command: Command; args: string[]; options: Options };
 
-const CONNECTION_STRING = /^\s*mongodb(\+srv)?:\/\//i;
+/** Also after a prefix, such as `MONGODB_URI=`. A JSON payload may hold one. */
+const CONNECTION_STRING = /^[^{["]*mongodb(\+srv)?:\/\//i;
 
 export function parse(argv: string[], commands: Command[]): Request {
   const { words, given } = tokenize(argv, commands);
-  const values = [...words, ...given.flatMap(([name, value]) => (name === 'uri' ? [] : (value ?? [])))];
+  const values = [...words, ...given.flatMap(([name, value]) => (name === 'uri' ? [] : [name, value ?? '']))];
   // Any other message would quote it, with its password.
   if (values.some((value) => CONNECTION_STRING.test(value)))
     throw new UsageError('A connection string belongs in --uri, or in the variable MONGODB_URI.');

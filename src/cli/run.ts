@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module';
 import { isOurError, toError } from '../base/errors';
+import { setTimeout } from '../base/timers';
 import { Application } from './application';
 import { type Command, type Context, PROGRAM, UsageError } from './command';
 import { dashboard } from './commands/dashboard';
@@ -42,14 +43,17 @@ function answer(argv: string[], terminal: Terminal): Promise<number | void> {
   return terminal.print([(createRequire(import.meta.url)(`${PROGRAM}/package.json`) as { version: string }).version]);
 }
 
+const ECHO_MS = 500;
+
 async function execute(command: Command, args: string[], options: Options, terminal: Terminal): Promise<number | void> {
   let target: Target | undefined;
   let application: Application | undefined;
+  let interrupted: AbortSignal | undefined;
   const connect = (): Promise<Target> => (target = new Target(options)).connect();
   const context: Context = {
     ...{ args, options, terminal, connect },
     open: async () => (application = await Application.open(await connect(), terminal, options.text('name'))),
-    interruption: () => interruption(terminal),
+    interruption: () => (interrupted ??= interruption(terminal)),
   };
   terminal.wantsJson = options.has('json');
   try {
@@ -65,8 +69,11 @@ async function execute(command: Command, args: string[], options: Options, termi
 function interruption(terminal: Terminal): AbortSignal {
   const interrupted = new AbortController();
   const abort = (): void => interrupted.abort();
-  // Only once, so that a second Ctrl-C ends a process that is stuck.
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, abort);
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+    process.on(signal, abort);
+    // A later Ctrl-C ends a process that is stuck. Under npx, the first can arrive twice.
+    process.once(signal, () => setTimeout(() => process.off(signal, abort), ECHO_MS).unref());
+  }
   terminal.closed.addEventListener('abort', abort);
   return interrupted.signal;
 }

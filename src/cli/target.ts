@@ -29,7 +29,7 @@ export class Target {
     this.channel = checkCollectionName('--channel', options.text('channel') ?? 'mubsub');
     try {
       // The driver would take the rest of such a password for the host, and name that in its errors.
-      if (/@[^=]*@/.test(uri)) throw new Error('An @ in the password.');
+      if (/@([^=]*|[^?]*)@/.test(uri)) throw new Error('An @ in the password.');
       const limit = /[?&]serverSelectionTimeoutMS=/i.test(uri) ? {} : { serverSelectionTimeoutMS: CONNECT_MS };
       this.client = new MongoClient(uri, { ...limit, readPreference: 'primary' });
       this.db = this.client.db(name);

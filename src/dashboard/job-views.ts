@@ -42,11 +42,17 @@ export class JobViews {
   ) {}
 
   async pulse(limit: number): Promise<Pick<Pulse, 'dueJobs' | 'deadJobs'>> {
-    const [due, dead] = await Promise.all([
+    const countDead = async (): Promise<number> => {
+      const dead = await this.queues.find({ state: 'dead', endedWithinMs: 60_000, brief: true, limit });
+      // Cancelled jobs that fill the page may hide failed ones.
+      return dead.length === limit ? limit : dead.filter(({ cancelled }) => !cancelled).length;
+    };
+    const [due, deadJobs] = await Promise.all([
       this.queues.find({ due: true, brief: true, limit }),
-      this.queues.find({ state: 'dead', endedWithinMs: 60_000, brief: true, limit }),
+      // Where its index is missing and may not be built, it is slow, and so is repeated seldom.
+      this.figures.get('dead', countDead, { mayBeOld: true }),
     ]);
-    return { dueJobs: due.length, deadJobs: dead.filter(({ cancelled }) => !cancelled).length };
+    return { dueJobs: due.length, deadJobs };
   }
 
   async queuePage(name: string | null, after: string | null): Promise<QueuePage> {

@@ -1,5 +1,6 @@
 import { ignore } from '../base/async';
 import { clearTimeout, performance, setTimeout } from '../base/timers';
+import { onlooker } from '../bus/observer';
 import type { DashboardOptions } from './types';
 
 const IDLE_MS = 10_000;
@@ -33,7 +34,11 @@ export class MessageMeter {
   #start(): Count {
     const count: Count = {
       messages: 0,
-      subscription: this.pubsub.subscribe('*', () => void count.messages++, { pattern: true }),
+      subscription: this.pubsub.subscribe(
+        '*',
+        onlooker(() => void count.messages++),
+        { pattern: true },
+      ),
     };
     count.subscription.then(
       () => (count.since = performance.now()),

@@ -84,7 +84,8 @@ export function createRoutes({ pubsub, scheduler, queues }: Omit<DashboardOption
     read('schedule-counts', () => schedules.counts());
     page('schedules', ['status', 'search', 'after'], (given) => schedules.page(given));
     page('schedule', ['key'], ({ key }) => schedules.detail(checkText('key', key)));
-    for (const action of ['pause', 'resume', 'trigger', 'cancel'] as const)
+    write('schedule-trigger', 'key', (key) => schedules.trigger(key));
+    for (const action of ['pause', 'resume', 'cancel'] as const)
       write(`schedule-${action}`, 'key', (key) => scheduler[action](key));
   }
   return routes;

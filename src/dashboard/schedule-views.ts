@@ -52,6 +52,14 @@ export class ScheduleViews {
     return this.figures.get('schedules', load, { keysOf, mayBeOld: true, onDemand: true });
   }
 
+  async trigger(key: string): Promise<boolean> {
+    if (!(await this.scheduler.trigger(key))) return false;
+    // A one-off that cannot be published is kept, with the reason.
+    const left = await this.scheduler.get(key);
+    if (!left || left.cron || left.everyMs) return true;
+    throw new Refusal(409, `The schedule has not run. ${left.error ?? 'It could not be published yet.'}`);
+  }
+
   /** Soonest first. `search` is a key or a topic. */
   async page(given: Partial<Record<'status' | 'search' | 'after', string>>): Promise<SchedulePage> {
     const { search } = given;

@@ -2,6 +2,7 @@ import type { ServerResponse } from 'node:http';
 import { ignore, within } from '../base/async';
 import { checkText } from '../base/checks';
 import { clearInterval, setInterval } from '../base/timers';
+import { onlooker } from '../bus/observer';
 import type { Message, PubSubStatus } from '../bus/types';
 import { HEADERS, Refusal } from './http';
 import type { TailEvent } from './replies';
@@ -31,7 +32,11 @@ export class Tails {
     const tail = new Tail(response, isAllowed);
     const closed = new Promise((resolve) => response.once('close', resolve));
     if (this.#open.add(tail).size === 1) pubsub.on('gap', this.#onGap).on('status', this.#onStatus);
-    const subscription = pubsub.subscribe(glob, (_, message) => tail.add(message), { pattern: true });
+    const subscription = pubsub.subscribe(
+      glob,
+      onlooker((_: unknown, message: Message) => tail.add(message)),
+      { pattern: true },
+    );
     try {
       await within(subscription, 5000, () => new Refusal(503, 'The database has not answered yet.'));
       tail.start();

@@ -4,7 +4,7 @@ import { checkForce, checkFunction, checkName } from '../base/checks';
 import { invalid, toError } from '../base/errors';
 import { BUS, Bus } from '../bus/bus';
 import { DetachedReporter } from '../bus/detached-reporter';
-import { type Observer, observeWrite, withObservation } from '../bus/observer';
+import { type Observer, observeWrite, ONLOOKER, withObservation } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
 import type { OutgoingMessage } from '../channel/format';
@@ -96,12 +96,13 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     try {
       this.#bus.checkOpen();
       checkFunction('onMessage', onMessage);
+      const isOnlooker = ONLOOKER in onMessage;
       const callback = (stored: Message): unknown => {
-        const message = this.#messageOf(stored);
+        const message = isOnlooker ? stored : this.#messageOf(stored);
         return onMessage(message.payload, message);
       };
       const subscribed = this.#subscribe(
-        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error),
+        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error, !isOnlooker),
       );
       currentInterceptor()?.callback(this.#bus);
       // A failure of the database goes to 'error' as well, and must not end a process that does not await this.

@@ -54,3 +54,17 @@ it('says that a server is away, and shows no password [slow]', async () => {
   expect(JSON.parse(results[1].out).findings).toMatchObject([{ check: 'server', level: 'fault' }]);
   expect(JSON.stringify(results)).not.toContain('hunter2');
 });
+
+it('shows no password of a connection string that is misplaced or malformed [slow]', async () => {
+  const uri = `mongodb://me:${'hunter2'.repeat(12)}@127.0.0.1:1/app`;
+  const cli = cliOn('mongodb://me:p@hunter2/x=1@127.0.0.1:1/app');
+
+  const results = await Promise.all([
+    cli.run('doctor', `MONGODB_URI=${uri}`),
+    cli.run('doctor', `--uri ${uri}`),
+    cli.run('stats'),
+  ]);
+
+  expect(results.map(({ code }) => code)).toEqual([2, 2, 2]);
+  expect(JSON.stringify(results)).not.toContain('hunter2');
+});

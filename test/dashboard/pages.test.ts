@@ -160,3 +160,15 @@ it('says that the database is away, and recovers with it [slow]', async () => {
   proxy.restore();
   await until(async () => (await ask('schedules')).ok);
 });
+
+it('says so when a triggered one-off could not be published', async () => {
+  const { scheduler, post } = await serve();
+  await scheduler.schedule({
+    key: 'k',
+    topic: 't',
+    delayMs: 1e9,
+    source: { collection: 'c', query: { $nonsense: 1 } },
+  });
+
+  await expect(post('schedule-trigger', { key: 'k' })).rejects.toThrow(/^409 The schedule has not run.*nonsense/);
+});

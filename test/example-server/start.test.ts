@@ -14,8 +14,6 @@ const URI = /MONGODB_URI='(\S+)'/;
 /** Generous, for a loaded machine. It only has to tell a timely run from one that waited for a lease or a misfire. */
 const LATE_MS = 10_000;
 
-jest.setTimeout(120_000);
-
 async function dataFolder() {
   const DATA_DIR = await mkdtemp(join(tmpdir(), 'example-'));
   cleanUp(() => rm(DATA_DIR, { recursive: true, force: true }));

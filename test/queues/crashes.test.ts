@@ -21,8 +21,6 @@ import {
 } from '../support/harness';
 import { openQueues } from '../support/scheduling';
 
-jest.setTimeout(120_000);
-
 async function setUp(config: object = {}) {
   const db = freshDb();
   const queues = openQueues(db);

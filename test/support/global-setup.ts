@@ -1,3 +1,6 @@
+import { mkdtempSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { findMongod } from '../../scripts/mongod/binary';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { Mongod } from '../../scripts/mongod/server';
@@ -6,6 +9,7 @@ import { Mongod } from '../../scripts/mongod/server';
 export default async function setUp({ maxWorkers }: { maxWorkers: number }) {
   // The tests must never reach the database that a developer has set for `npm start`.
   delete process.env.MONGODB_URI;
+  process.env.TEST_BUSY_FOLDER = mkdtempSync(join(tmpdir(), 'busy-'));
   await findMongod();
   const args = ['--setParameter', 'enableTestCommands=1', '--setParameter', 'ttlMonitorSleepSecs=1'];
   const pairs = await Promise.all(

@@ -1,4 +1,6 @@
 import { randomUUID } from 'node:crypto';
+import { readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Db, MongoClient, type MongoClientOptions } from 'mongodb';
 import { Child } from '../../scripts/child';
@@ -19,6 +21,17 @@ const cleanUps: (() => unknown)[] = [];
 afterEach(async () => {
   while (cleanUps.length > 0) await cleanUps.pop()!();
 });
+
+const BUSY_FOLDER = process.env.TEST_BUSY_FOLDER!;
+const busyMark = join(BUSY_FOLDER, process.env.JEST_WORKER_ID!);
+beforeAll(() => writeFileSync(busyMark, ''));
+afterAll(() => rmSync(busyMark, { force: true }));
+
+/** Resolves when no other test file runs, or after some minutes, in case a worker has died. */
+export async function machineIsFree() {
+  const deadline = Date.now() + 400_000;
+  while (readdirSync(BUSY_FOLDER).length > 1 && Date.now() < deadline) await sleep(200);
+}
 
 /** Runs after the current test, last in first out. */
 export function cleanUp(action: () => unknown) {

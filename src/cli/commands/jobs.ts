@@ -2,7 +2,7 @@ import { describe } from '../../base/checks';
 import type { JobRecord } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
 import { type Command, type Context, Failure, type OptionSpec, UsageError } from '../command';
-import { LIMIT, limitOf, showPage } from '../paging';
+import { LIMIT, limitOf, readPage, showPage } from '../paging';
 import { columns, table } from '../table';
 import { count, shorten, time, toJson } from '../text';
 
@@ -28,7 +28,10 @@ const list: Command = {
   async run(context) {
     const limit = limitOf(context);
     const { queues } = await context.open();
-    const found = await queues.find({ ...context.options.pick(...FILTER_NAMES, 'after'), limit: limit + 1 });
+    const filter = context.options.pick(...FILTER_NAMES, 'after');
+    const found = await readPage(limit, (most) =>
+      queues.find({ ...filter, brief: !context.terminal.wantsJson, limit: most }),
+    );
     await showPage(context, { found, limit, idOf: ({ id }) => id }, (jobs) =>
       jobs.length === 0
         ? ['No jobs.']

@@ -3,7 +3,7 @@ import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule } from '../../scheduler/types';
 import { type Command, type Context, Failure, UsageError } from '../command';
 import { isSchedulerPaused } from '../doctor/schedules';
-import { LIMIT, limitOf, showPage } from '../paging';
+import { LIMIT, limitOf, readPage, showPage } from '../paging';
 import { table } from '../table';
 import { exactDuration, shorten, time } from '../text';
 
@@ -23,7 +23,9 @@ const list: Command = {
     const limit = limitOf(context);
     const { scheduler, target } = await context.open();
     const after = options.has('after') ? await get(scheduler, options.text('after')!) : undefined;
-    const found = await scheduler.list({ ...options.pick('topic', 'status'), after, limit: limit + 1 });
+    const found = await readPage(limit, (most) =>
+      scheduler.list({ ...options.pick('topic', 'status'), after, limit: most }),
+    );
     await showPage(context, { found, limit, idOf: ({ key }) => key }, linesOf);
     if (await isSchedulerPaused(target)) terminal.note('All schedules are paused. "schedules resume --all" ends that.');
   },
