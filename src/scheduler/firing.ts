@@ -20,6 +20,7 @@ import {
   type SchedulesMeta,
 } from './schedule-document';
 import { SlowLane } from './slow-lane';
+import { FRESH_CLAIM_MS } from './store';
 
 /** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
 const MAX_LOAD = 3000;
@@ -28,8 +29,6 @@ const MAX_UNWRITTEN = 5000;
 /** A look at `pauseAll` that is so much older than such a look takes is repeated before a batch starts. */
 const FRESH_PAUSE_MS = 10;
 const MAX_LOOK_MS = 200;
-/** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
-const FRESH_CLAIM_MS = 500;
 /** A schedule that was on trial in so many crashes in a row is marked as failed. */
 const MAX_TRIALS = 3;
 const CLOSE_DEADLINE_MS = 3000;

@@ -7,6 +7,9 @@ import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from 
 /** How long `cancel` gives an occurrence that has begun to finish, so that nothing arrives after it has returned. */
 const CANCEL_WAITS_MS = [2, 5, 10, 20, 50, 100, 200, 500];
 
+/** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
+export const FRESH_CLAIM_MS = 500;
+
 /** A one-off that has been claimed may have been published, so it is too late to cancel it. */
 const CANCELLABLE = {
   $or: [{ attempts: 0 }, { 'timing.cron': { $exists: true } }, { 'timing.everyMs': { $exists: true } }],
@@ -39,7 +42,10 @@ export class ScheduleStore {
       if (!doc || (doc.attempts > 0 && !isRecurring(doc.timing))) return false;
       await delay(waitMs);
     }
-    return this.#delete({ ...named(key, within), ...CANCELLABLE });
+    if (!(await this.#delete({ ...named(key, within), ...CANCELLABLE }))) return false;
+    // A busy schedule is claimed again and again, so the claim that we have passed over may be a new one.
+    await delay(FRESH_CLAIM_MS + 100);
+    return true;
   }
 
   async cancelMany(query: Filter<ScheduleDocument>): Promise<number> {
