@@ -1,7 +1,6 @@
 // `npm run test:servers -- [versions] [arguments for Jest]`: the suite on other versions of MongoDB, by default on all.
 import { spawnSync } from 'node:child_process';
-import { findOtherMongod } from './mongod/binary';
-import { OTHER_SERVERS } from './mongod/wheels';
+import { findOtherMongod, OTHER_VERSIONS } from './mongod/binary';
 
 const jestArgs = process.argv.slice(2);
 const named: string[] = [];
@@ -9,7 +8,7 @@ while (/^\d+(\.\d+)*$/.test(jestArgs[0] ?? '')) named.push(jestArgs.shift()!);
 
 try {
   const binaries = new Map<string, string>();
-  for (const version of named.length > 0 ? named : Object.keys(OTHER_SERVERS)) {
+  for (const version of named.length > 0 ? named : OTHER_VERSIONS) {
     binaries.set(version, await findOtherMongod(version));
   }
   for (const [version, MONGOD_BINARY] of binaries) {

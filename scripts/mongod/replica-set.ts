@@ -2,29 +2,34 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Mongod, type MongodOptions } from './server';
 
-const NAME = 'rs0';
 const ELECTION_DEADLINE_MS = 60_000;
 
 /** A replica set on loopback, with quick elections. */
 export class ReplicaSet {
-  private constructor(readonly members: Mongod[]) {}
+  private constructor(
+    readonly name: string,
+    readonly members: Mongod[],
+  ) {}
 
-  static async start(size: number, { dataPath, port, args = [] }: MongodOptions = {}): Promise<ReplicaSet> {
+  static async start(size: number, options: MongodOptions & { name?: string } = {}): Promise<ReplicaSet> {
+    const { name = 'rs0', binary, dataPath, port, args = [] } = options;
     const members = await Promise.all(
       Array.from({ length: size }, (_, index) =>
         Mongod.start({
+          binary,
           dataPath: dataPath && join(dataPath, `${index}`),
           port: port && port + index,
-          args: ['--replSet', NAME, ...args],
+          args: ['--replSet', name, ...args],
         }),
       ),
     );
     const config = {
-      _id: NAME,
+      _id: name,
+      ...(args.includes('--configsvr') && { configsvr: true }),
       members: members.map(({ host }, _id) => ({ _id, host })),
       settings: { electionTimeoutMillis: 1000, heartbeatIntervalMillis: 200, catchUpTimeoutMillis: 500 },
     };
-    const set = new ReplicaSet(members);
+    const set = new ReplicaSet(name, members);
     const first = members[0]!;
     try {
       await first.command({ replSetInitiate: config }).catch((error: Error & { codeName?: string }) => {
@@ -40,8 +45,12 @@ export class ReplicaSet {
     }
   }
 
+  get hosts(): string {
+    return this.members.map(({ host }) => host).join(',');
+  }
+
   get uri(): string {
-    return `mongodb://${this.members.map(({ host }) => host).join(',')}/?replicaSet=${NAME}`;
+    return `mongodb://${this.hosts}/?replicaSet=${this.name}`;
   }
 
   /** Waits until a member takes writes. */

@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { type Document, MongoClient } from 'mongodb';
 import { freePort } from '../ports';
@@ -15,6 +15,8 @@ export interface MongodOptions {
   port?: number;
   /** Further arguments for mongod. */
   args?: string[];
+  /** By default what `findMongod` gives. It may be a mongos. */
+  binary?: string;
 }
 
 /** One mongod on a loopback port, as a child of this process. */
@@ -46,12 +48,15 @@ export class Mongod {
   /** Starts the process on the same port and data, and resolves when it accepts connections. */
   async restart(): Promise<void> {
     await this.kill('SIGTERM');
-    const args = ['--port', `${this.port}`, '--bind_ip', '127.0.0.1', '--dbpath', this.dataPath, '--quiet'];
+    const binary = this.options.binary ?? (await findMongod());
+    const args = ['--port', `${this.port}`, '--bind_ip', '127.0.0.1', '--quiet'];
     if (process.platform !== 'win32') args.push('--nounixsocket');
-    // Without this, a replica set member waits 15 s before it shuts down.
-    args.push('--setParameter', 'shutdownTimeoutMillisForSignaledShutdown=0');
+    if (basename(binary) !== 'mongos') {
+      // Without the parameter, a replica set member waits 15 s before it shuts down.
+      args.push('--dbpath', this.dataPath, '--setParameter', 'shutdownTimeoutMillisForSignaledShutdown=0');
+    }
     // In a process group of its own, so that Ctrl-C reaches the parent alone, which still needs it to shut down.
-    const child = spawn(await findMongod(), [...args, ...(this.options.args ?? [])], {
+    const child = spawn(binary, [...args, ...(this.options.args ?? [])], {
       stdio: ['ignore', 'pipe', 'inherit'],
       detached: true,
     });
