@@ -15,7 +15,7 @@ const layers = [
   ['scheduler'],
   ['graphql'],
   ['client'],
-  ['telemetry', 'dashboard', 'adapters'],
+  ['memory', 'telemetry', 'dashboard', 'adapters'],
   ['cli'],
 ];
 
@@ -39,6 +39,9 @@ const importDirection = layers.flatMap((row, level) =>
     ];
     if (folder !== 'graphql') {
       patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });
+    }
+    if (folder !== 'memory') {
+      patterns.push({ regex: '^mingo($|/)|/memory(/|$)', message: 'Only the /memory entry point may load this.' });
     }
     if (folder === 'client') patterns.push({ regex: '^(?!\\./)', message: 'The client imports nothing but itself.' });
     if (pure.includes(folder)) {

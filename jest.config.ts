@@ -5,14 +5,14 @@ const config: Config = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
   // These have commands of their own.
-  testPathIgnorePatterns: ['/test/compat/', '/test/browser/', '/test/package/'],
+  testPathIgnorePatterns: ['/test/compat/', '/test/browser/', '/test/package/', '/test/sharded/'],
   modulePathIgnorePatterns: ['/test/compat/'],
   transform: {
     '\\.ts$': ['ts-jest', { diagnostics: false, tsconfig: { module: 'commonjs', isolatedModules: true } }],
   },
   moduleNameMapper: {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
-    '^graphql-mongodb-events/(graphql|client|dashboard)$': '<rootDir>/src/$1/index.ts',
+    '^graphql-mongodb-events/(graphql|client|dashboard|memory)$': '<rootDir>/src/$1/index.ts',
   },
   testSequencer: '<rootDir>/test/support/sequencer.cjs',
   globalSetup: '<rootDir>/test/support/global-setup.ts',

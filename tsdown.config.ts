@@ -10,6 +10,7 @@ const entry = {
   yoga: 'src/adapters/yoga/index.ts',
   mercurius: 'src/adapters/mercurius.ts',
   dashboard: 'src/dashboard/index.ts',
+  memory: 'src/memory/index.ts',
   opentelemetry: 'src/telemetry/index.ts',
 };
 

@@ -1,10 +1,13 @@
 // Compiles every ```ts block of README.md and docs/*.md, each as a module of its own, against the source.
 // A block may use the names in test/compat/docs/ambient.d.ts, and import whatever test/compat or the project installs.
-import { readdirSync, readFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+// A block that imports Vitest is also run.
+import { spawnSync } from 'node:child_process';
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { basename, join, resolve } from 'node:path';
 import ts from 'typescript';
 
 const PROJECT = resolve('test/compat/docs');
+const TESTS = resolve('.data/docs');
 
 interface Block {
   page: string;
@@ -20,6 +23,25 @@ function blocksOf(page: string): Block[] {
     line: text.slice(0, match.index).split('\n').length + 1,
     code: `${match[2]}\nexport {};`,
   }));
+}
+
+/** Gives those that have failed. Each is padded, so that Vitest reports the lines of the page. */
+function runTests(tests: Block[]): Block[] {
+  const pathOf = ({ page, line }: Block): string => join(TESTS, `${basename(page, '.md')}-${line}.test.ts`);
+  rmSync(TESTS, { recursive: true, force: true });
+  mkdirSync(TESTS, { recursive: true });
+  for (const test of tests) writeFileSync(pathOf(test), '\n'.repeat(test.line - 1) + test.code);
+  const report = join(TESTS, 'report.json');
+  const vitest = ['test/compat/node_modules/vitest/vitest.mjs', 'run', '--config', join(PROJECT, 'vitest.config.mjs')];
+  const output = ['--root', TESTS, '--reporter=default', '--reporter=json', `--outputFile=${report}`];
+  const { status } = spawnSync(process.execPath, [...vitest, ...output], { stdio: 'inherit' });
+  if (status === 0) return [];
+  const { testResults } = JSON.parse(readFileSync(report, 'utf8')) as {
+    testResults: { name: string; status: string }[];
+  };
+  const failed = tests.filter((test) => testResults.find(({ name }) => name === pathOf(test))?.status !== 'passed');
+  // An unhandled rejection fails the run, and no file.
+  return failed.length > 0 ? failed : tests;
 }
 
 const inFolder = (folder: string, pattern: RegExp): string[] =>
@@ -44,7 +66,9 @@ for (const { file, start = 0, messageText } of diagnostics) {
   console.error(`${block?.page ?? file?.fileName}:${line}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`);
   if (block) failed.add(block);
 }
+for (const block of runTests([...blocks.values()].filter(({ code }) => code.includes("from 'vitest'"))))
+  failed.add(block);
 const padded = pages.filter((page) => /^\|.*( {2}\||-{5})/m.test(readFileSync(page, 'utf8')));
 for (const page of padded) console.error(`${page}: a table is padded. Put one space on each side of a cell.`);
 console.log(`Blocks: ${failed.size} failed, ${blocks.size - failed.size} passed, ${blocks.size} total`);
-process.exitCode = diagnostics.length > 0 || padded.length > 0 || blocks.size === 0 ? 1 : 0;
+process.exitCode = diagnostics.length > 0 || failed.size > 0 || padded.length > 0 || blocks.size === 0 ? 1 : 0;

@@ -11,7 +11,7 @@ const CONCURRENCY = 8;
 const RATE_LIMIT = { max: 25, perMs: 250 };
 const GROUPS = 12;
 
-export interface FlowReport extends FlowFindings {
+interface FlowReport extends FlowFindings {
   faults: number;
   published: number;
   cancelled: number;
@@ -19,6 +19,8 @@ export interface FlowReport extends FlowFindings {
   lost: number;
   /** Cancelled jobs that ended otherwise, or that started though they had been waiting. */
   revived: number;
+  /** Processes that ended by themselves. */
+  crashed: number;
 }
 
 /** Jobs with groups and priorities run under limits, and some are cancelled, while their workers and the primary fail. */
@@ -72,7 +74,7 @@ export async function soakFlow(options: SoakOptions): Promise<FlowReport> {
 
     const lines = readFileSync(log, 'utf8').split('\n').slice(0, -1);
     const events = lines.map((line) => JSON.parse(line) as HandlerEvent);
-    const report = { faults, published, cancelled: 0, lost: published, revived: 0 };
+    const report = { faults, published, cancelled: 0, lost: published, revived: 0, crashed: fleet.crashed };
     for (let page = await queues.find(); page.length > 0; page = await queues.find({ after: page.at(-1)!.id })) {
       for (const job of page) {
         if (job.cancelled) report.cancelled++;

@@ -3,7 +3,7 @@ import { MongodbPubSub, WorkQueues } from '../../src';
 import { causeFaults, drain, type SoakOptions } from './faults';
 import { Fleet } from './fleet';
 
-export interface JobsReport {
+interface JobsReport {
   faults: number;
   published: number;
   done: number;
@@ -13,6 +13,8 @@ export interface JobsReport {
   doubled: number;
   /** Stored results that came from an attempt other than the last. */
   stale: number;
+  /** Processes that ended by themselves. */
+  crashed: number;
 }
 
 /** Jobs are published all the time, while their workers and the primary fail. A job's result is its attempt. */
@@ -37,7 +39,7 @@ export async function soakJobs(options: SoakOptions): Promise<JobsReport> {
     const done = async (): Promise<number> => (await queues.stats()).soak!.done;
     await drain(async () => (await done()) >= published, done);
 
-    const report: JobsReport = { faults, published, done: 0, takenOver: 0, lost: 0, doubled: 0, stale: 0 };
+    const report = { faults, published, done: 0, takenOver: 0, stale: 0, crashed: fleet.crashed };
     const payloads = new Set<unknown>();
     for (
       let page = await queues.find({ state: 'done' });

@@ -10,7 +10,7 @@ const TRANSPORTS = ['capped', 'change-stream'] as const;
 
 type Topics = { numbers: { writer: number; n: number } };
 
-export interface MessagesReport {
+interface MessagesReport {
   faults: number;
   published: number;
   rejected: number;

@@ -9,7 +9,7 @@ export const STALLED_TOPICS = 10;
 const ROUND_MS = 200;
 const ROUNDS_PER_POISON = 100;
 
-export interface MisbehavingReport {
+interface MisbehavingReport {
   faults: number;
   published: number;
   done: number;

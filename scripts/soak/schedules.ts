@@ -8,7 +8,7 @@ const MIN_ONE_OFFS = 20_000;
 const RECURRING = 100;
 const EVERY_MS = 500;
 
-export interface SchedulesReport {
+interface SchedulesReport {
   faults: number;
   occurrences: number;
   delivered: number;
@@ -16,12 +16,14 @@ export interface SchedulesReport {
   repeated: number;
   early: number;
   gaps: number;
+  /** Processes that ended by themselves. */
+  crashed: number;
 }
 
 /** One-offs and intervals fall due all the time, while the processes that fire them and the primary fail. */
 export async function soakSchedules(options: SoakOptions): Promise<SchedulesReport> {
   const uri = options.set.uri.replace('/?', `/schedules${options.seed}?`);
-  const report: SchedulesReport = { faults: 0, occurrences: 0, delivered: 0, lost: 0, repeated: 0, early: 0, gaps: 0 };
+  const report = { faults: 0, occurrences: 0, delivered: 0, repeated: 0, early: 0, gaps: 0 };
   const pubsub = new MongodbPubSub({ uri })
     .on('gap', () => report.gaps++)
     .on('error', ({ message }) => options.log?.(`  ${message}`));
@@ -75,7 +77,7 @@ export async function soakSchedules(options: SoakOptions): Promise<SchedulesRepo
       async () => (await scheduler.count()) === 0 && missing() === 0,
       () => report.delivered,
     );
-    return { ...report, lost: missing() };
+    return { ...report, lost: missing(), crashed: fleet.crashed };
   } finally {
     adding = false;
     await Promise.all([fleet.stop(), pubsub.close()]);

@@ -27,7 +27,7 @@ export interface ServerConfig {
   ports: number[];
 }
 
-export type SocketsReport = Record<
+type SocketsReport = Record<
   | 'faults'
   | 'reconnects'
   | 'published'
@@ -37,7 +37,8 @@ export type SocketsReport = Record<
   | 'repeated'
   | 'reordered'
   | 'gaps'
-  | 'ended',
+  | 'ended'
+  | 'crashed',
   number
 >;
 
@@ -54,19 +55,24 @@ export async function soakSockets(options: SoakOptions): Promise<SocketsReport> 
   const { set, seed, log } = options;
   const report: SocketsReport = {
     ...{ faults: 0, reconnects: 0, published: 0, rejected: 0, delivered: 0 },
-    ...{ lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0 },
+    ...{ lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0, crashed: 0 },
   };
   const random = seededRandom(seed);
   const pick = (count: number): number => Math.floor(random() * count);
   const uri = set.uri.replace('/?', `/sockets${seed}?`);
 
   const ports = await Promise.all(Array.from({ length: SERVERS }, () => Promise.all(CHANNELS.map(freePort))));
-  const spawn = (index: number): Child =>
-    new Child('scripts/soak/socket-server.ts', {
+  const spawn = (index: number): Child => {
+    const server = new Child('scripts/soak/socket-server.ts', {
       uri,
       channels: CHANNELS,
       ports: ports[index]!,
     } satisfies ServerConfig);
+    void server.exited.then((code) => {
+      if (code !== 0 && !server.process.signalCode?.match(/SIGKILL|SIGTERM/)) report.crashed++;
+    });
+    return server;
+  };
   const servers = ports.map((_, index) => spawn(index));
   const restart = (signal: NodeJS.Signals) => async (): Promise<void> => {
     const index = pick(SERVERS);

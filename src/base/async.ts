@@ -1,4 +1,5 @@
 import { onAbort } from './abort';
+import { realTime } from './time';
 import { clearTimeout, nextTick, setImmediate, setTimeout } from './timers';
 
 export interface Deferred<T> {
@@ -18,15 +19,15 @@ export function deferred<T = void>(): Deferred<T> {
 export function ignore(): void {}
 
 /** Resolves after `ms`, or as soon as `signal` aborts. */
-export function sleep(ms: number, signal: AbortSignal, { keepAlive = true } = {}): Promise<void> {
+export function sleep(ms: number, signal: AbortSignal, { keepAlive = true, time = realTime } = {}): Promise<void> {
   if (signal.aborted) return Promise.resolve();
   return new Promise((resolve) => {
     const wake = (): void => {
-      clearTimeout(timer);
+      time.clearTimeout(timer);
       unlisten();
       resolve();
     };
-    const timer = setTimeout(wake, ms);
+    const timer = time.setTimeout(wake, ms);
     if (!keepAlive) timer.unref();
     const unlisten = onAbort(signal, wake);
   });
@@ -45,7 +46,7 @@ export function within<T>(work: Promise<T>, ms: number, late: () => Error, signa
     };
     const abort = (): void => fail(signal!.reason as Error);
     // After a stall of this process the timer fires first, though the reply may be waiting in the socket.
-    const timer = setTimeout(() => setImmediate(() => fail(late())), ms);
+    const timer = ms === Infinity ? undefined : setTimeout(() => setImmediate(() => fail(late())), ms);
     work.then((value) => {
       release();
       resolve(value);

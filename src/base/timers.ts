@@ -1,12 +1,23 @@
 // Node's own timers and clock. An application's tests may replace the global ones, while the database goes on in real time.
 import { performance as realPerformance } from 'node:perf_hooks';
 import timers from 'node:timers';
+import { spareTimers } from './spare-timers';
 
-export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = timers;
+/** The fakes of Jest and Vitest carry their clock, and those of node:test are bound private methods. */
+function isFake(method: { name: string }): boolean {
+  return 'clock' in method || method.name.startsWith('bound #');
+}
+
+const areFake = [timers.setTimeout, timers.setInterval, timers.setImmediate].some(isFake);
+
+export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = areFake ? spareTimers() : timers;
 
 export const performance = { now: realPerformance.now.bind(realPerformance) };
 
-export const nextTick = process.nextTick.bind(process);
+// eslint-disable-next-line @typescript-eslint/unbound-method
+export const nextTick: (callback: () => void) => void = isFake(process.nextTick)
+  ? setImmediate
+  : process.nextTick.bind(process);
 
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));

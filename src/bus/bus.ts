@@ -110,8 +110,12 @@ export class Bus {
   }
 }
 
+export function findBus(value: unknown): Bus | undefined {
+  return (value as { [BUS]?: Bus } | undefined)?.[BUS];
+}
+
 export function busOf(pubsub: unknown): Bus {
-  const bus = (pubsub as { [BUS]?: Bus } | undefined)?.[BUS];
+  const bus = findBus(pubsub);
   if (!bus) throw invalid('pubsub is not a MongodbPubSub. Pass { pubsub: new MongodbPubSub(…) }.');
   return bus;
 }

@@ -3,19 +3,22 @@ import { matchesGlob } from '../base/glob';
 import { cursorPrefix } from '../channel/cursor';
 import { type ChannelDocument, countOf, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/format';
 import type { Entry } from '../channel/transport';
+import { Skipped } from '../channel/undecoded';
 import type { Codec } from '../payload/codec';
 import type { Health } from './health';
 import { TRACE, type TracedMessage } from './observer';
 import type { Message } from './types';
 
 export interface Selection {
-  wants(topic: string): boolean;
+  wants: (topic: string) => boolean;
   /** Messages up to this index are left out. */
   afterIndex?: number;
   /** So are those after this one. */
   lastIndex?: number;
   /** Messages with these keys are left out. */
   repeats?: Set<string> | undefined;
+  /** Is told how many messages the document has, and how many of them were wanted. */
+  onCounted?: (messages: number, wanted: number) => void;
 }
 
 /** Turns a channel's documents into messages. Topics that nobody here wants are left out. */
@@ -34,10 +37,11 @@ export class Decoder {
     const messages: Message[] = [];
     let prefix: string | undefined;
     let next = 0;
-    for (const part of partsOf(document)) {
+    for (const part of partsOf(document, selection.wants)) {
       const first = next;
       try {
         next += countOf(part);
+        if (part instanceof Skipped) continue;
         if (typeof part.event !== 'string') throw new Error('its event is not a string');
         if (!selection.wants(part.event) || !this.#isForUs(part) || repeats?.has(part.key!)) continue;
         prefix ??= cursorPrefix(this.namespace, entry);
@@ -59,6 +63,7 @@ export class Decoder {
         this.#report(entry, error);
       }
     }
+    selection.onCounted?.(next, messages.length);
     return messages;
   }
 
@@ -84,5 +89,5 @@ export class Decoder {
 }
 
 export function countMessages({ document }: Entry): number {
-  return partsOf(document).reduce((sum, part) => sum + countOf(part), 0);
+  return partsOf(document, () => false).reduce((sum, part) => sum + countOf(part), 0);
 }

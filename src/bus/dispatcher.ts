@@ -30,7 +30,7 @@ export class Dispatcher {
   }
 
   wants(topic: string): boolean {
-    return this.#router.groupsFor(topic).length > 0;
+    return this.#router.wants(topic);
   }
 
   /** Delivers one document's messages. It returns a promise if it has to pause. */

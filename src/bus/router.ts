@@ -2,7 +2,6 @@ import { GlobIndex } from '../base/glob-index';
 import type { Subscriber } from './subscriber';
 
 const MAX_CACHED_TOPICS = 10_000;
-const NOBODY: readonly Group[] = [];
 
 type Group = Set<Subscriber>;
 
@@ -34,9 +33,12 @@ export class Router {
     }
   }
 
+  wants(topic: string): boolean {
+    return this.#patterns.size === 0 ? this.#exact.has(topic) : this.groupsFor(topic).length > 0;
+  }
+
   /** A subscriber whose patterns overlap is in several of the groups. */
   groupsFor(topic: string): readonly Group[] {
-    if (this.#patterns.size === 0 && !this.#exact.has(topic)) return NOBODY;
     return this.#cache.get(topic) ?? this.#match(topic);
   }
 

@@ -1,7 +1,9 @@
 import { deferred } from '../base/async';
 import { MongodbEventsError, toError } from '../base/errors';
+import { delay, performance } from '../base/timers';
 import type { Channel } from '../channel/channel';
-import { isResetMarker } from '../channel/format';
+import { decodeInPlace, isResetMarker } from '../channel/format';
+import { Gathering } from '../channel/gathering';
 import { LiveFollower } from '../channel/live-follower';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
@@ -26,6 +28,7 @@ export class Subscriptions {
   readonly #lifetime = new AbortController();
   readonly #reader: Reader;
   readonly #replays: Replays;
+  readonly #gathering = new Gathering();
   readonly #rolledBackKeys = new RolledBackKeys();
   /** Resolves when the first cursor is open, or has failed with its position already fixed. */
   readonly #opened = deferred();
@@ -46,6 +49,8 @@ export class Subscriptions {
       follower,
       {
         entry: (entry) => this.#onEntry(entry),
+        takesUndecoded: true,
+        replyPassed: () => this.#gather(),
         gap: () => this.#onGap(),
         rolledBack: (ids) => this.#rolledBackKeys.rolledBack(ids),
         failed: (error, failures) => this.#onFailure(error, failures),
@@ -115,12 +120,22 @@ export class Subscriptions {
     return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.health));
   }
 
+  readonly #wants = (topic: string): boolean => this.dispatcher.wants(topic);
+
+  readonly #onCounted = (messages: number, own: number): void => this.#gathering.passed(messages, own, performance.now);
+
+  #gather(): Promise<void> | undefined {
+    const { database, current } = this.channel;
+    const pauseMs = this.#gathering.pauseMs(performance.now(), database.time.isManual ? undefined : current);
+    return pauseMs > 0 ? delay(pauseMs) : undefined;
+  }
+
   #onEntry(entry: Entry): Promise<void> | undefined {
     this.places.beginDocument();
     if (isResetMarker(entry.document)) this.#onGap();
     this.#replays.passed(entry);
     const repeats = this.#rolledBackKeys.repeatsIn(entry);
-    const selection = { wants: (topic: string) => this.dispatcher.wants(topic), repeats };
+    const selection = { wants: this.#wants, repeats, onCounted: this.#onCounted };
     const paused = this.dispatcher.dispatch(this.#decode(entry, selection, () => this.#onGap()));
     return paused ? paused.then(this.places.endDocument) : this.places.endDocument();
   }
@@ -168,13 +183,13 @@ export class Subscriptions {
       subscriber.end(error);
     };
     const replay: Replay = (subscriber.replay = new Replay({
-      deliver: (entry, afterIndex, lastIndex) =>
-        this.dispatcher.backfill(
-          subscriber,
-          this.#decode(entry, { wants, afterIndex, lastIndex }, gap),
-          this.codec.isPlain ? entry.document : undefined,
-          replay.signal,
-        ),
+      deliver: (entry, afterIndex, lastIndex) => {
+        // Replays share one copy of the payloads.
+        decodeInPlace(entry.document);
+        const messages = this.#decode(entry, { wants, afterIndex, lastIndex }, gap);
+        const origin = this.codec.isPlain ? entry.document : undefined;
+        return this.dispatcher.backfill(subscriber, messages, origin, replay.signal);
+      },
       gap,
       end,
       join: () => {

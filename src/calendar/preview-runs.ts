@@ -4,8 +4,21 @@ import { asWritten, checkTiming, firstRun, isRecurring, runAfter, type Timing, T
 import { Zone } from './zone';
 
 const MAX_PREVIEW = 10_000;
+/** A schedule's whole definition will do as a timing. */
+const DEFINITION_KEYS = [
+  ...TIMING_KEYS,
+  'topic',
+  'payload',
+  'key',
+  'deliverTo',
+  'source',
+  'misfire',
+  'priority',
+  'group',
+  'overlap',
+];
 
-export interface PreviewOptions {
+interface PreviewOptions {
   /** @default now */
   from?: Instant | DateLike;
   /** @default 5 */
@@ -14,7 +27,7 @@ export interface PreviewOptions {
 
 /** The runs of a timing strictly after `from`, before any jitter. There are fewer than `count` if it ends sooner. */
 export function previewRuns(timing: Timing, options: PreviewOptions = {}): Date[] {
-  checkOptions('the timing', timing, [...TIMING_KEYS, 'topic', 'payload', 'key', 'deliverTo', 'source', 'misfire']);
+  checkOptions('the timing', timing, DEFINITION_KEYS);
   checkOptions('the options of previewRuns', options, ['from', 'count']);
   const checked = asWritten(checkTiming(timing));
   const zone = checked.timezone === undefined ? undefined : Zone.named(checked.timezone);

@@ -53,7 +53,7 @@ export interface CheckedTiming extends Omit<Timing, 'at' | 'startAt' | 'endAt'> 
   written?: Pick<Timing, 'cron' | 'timezone'>;
 }
 
-export function isRecurring({ cron, everyMs }: CheckedTiming): boolean {
+export function isRecurring({ cron, everyMs }: Pick<Timing, 'cron' | 'everyMs'>): boolean {
   return cron !== undefined || everyMs !== undefined;
 }
 

@@ -6,7 +6,7 @@ const MAX_CACHED_DAYS = 2000;
 const MAX_CACHED_ZONES = 1000;
 
 /** A change of a zone's offset from UTC. `at` is the first instant with the new one. */
-export interface Transition {
+interface Transition {
   at: number;
   before: number;
   after: number;

@@ -4,6 +4,7 @@ import { newerFormat } from '../base/errors';
 import { restorePayload } from '../payload/codec';
 import { type Payload, type StoredPayload, toStored } from '../payload/encode';
 import { compileRegExps } from '../payload/type-hints';
+import { Skipped, UndecodedParts } from './undecoded';
 
 export const FORMAT_VERSION = 1;
 
@@ -47,7 +48,7 @@ export interface Envelope {
 
 /** Packed, or with one part inline, or with none: a seed or a marker. Other writers may leave out the envelope. */
 export interface ChannelDocument extends Partial<Envelope>, Partial<Part> {
-  packed?: Part[];
+  packed?: Part[] | UndecodedParts;
   keys?: string[];
   type?: 'init' | 'reset';
 }
@@ -70,17 +71,20 @@ export function singleDocument(envelope: Envelope, message: OutgoingMessage): Do
 export function packedDocument(envelope: Envelope, messages: readonly OutgoingMessage[]): Document {
   const packed: Part[] = [];
   const keys: string[] = [];
-  let run: { event: string; messages: unknown[] } | undefined;
+  /** The last part, if further messages may join it. */
+  let run: Part | undefined;
   for (const message of messages) {
     const { topic, payload, key, to, schedule, trace } = message;
     if (payload.types || key !== undefined || to !== undefined || schedule || trace) {
       packed.push(partOf(message));
       if (key !== undefined) keys.push(key);
       run = undefined;
-    } else if (run?.event === topic) {
+    } else if (run?.event !== topic) {
+      packed.push((run = { event: topic, message: payload.message }));
+    } else if (run.messages) {
       run.messages.push(payload.message);
     } else {
-      packed.push((run = { event: topic, messages: [payload.message] }));
+      packed[packed.length - 1] = run = { event: topic, messages: [run.message, payload.message] };
     }
   }
   return keys.length > 0 ? { ...envelope, packed, keys } : { ...envelope, packed };
@@ -95,7 +99,8 @@ function partOf({ topic, payload, key, to, schedule, trace }: OutgoingMessage): 
   return part;
 }
 
-export function partsOf(document: ChannelDocument): Part[] {
+/** Parts whose topic is not wanted may be left out. */
+export function partsOf(document: ChannelDocument, wants: (topic: string) => boolean): (Part | Skipped)[] {
   if (document.v === undefined) {
     // Without a version, further fields are the writer's own business.
     const { event, message } = document;
@@ -103,11 +108,22 @@ export function partsOf(document: ChannelDocument): Part[] {
   }
   if (document.v !== FORMAT_VERSION) throw newerFormat('A message in the channel', document.v);
   if (document.packed === undefined) return document.event ? [document as Part] : [];
+  if (document.packed instanceof UndecodedParts) return document.packed.read(wants) as (Part | Skipped)[];
   return Array.isArray(document.packed) ? document.packed : [document.packed];
 }
 
-export function countOf({ messages }: Part): number {
-  return Array.isArray(messages) ? messages.length : 1;
+/** For a document that several will read: decodes all its parts, once. */
+export function decodeInPlace(document: ChannelDocument): void {
+  if (document.packed instanceof UndecodedParts) document.packed = document.packed.read(() => true) as Part[];
+}
+
+/** For a document that is kept: its bytes are a view, which would keep the whole reply in memory. */
+export function detachFromReply({ packed }: ChannelDocument): void {
+  if (packed instanceof UndecodedParts) packed.bytes = new Uint8Array(packed.bytes);
+}
+
+export function countOf(part: Part | Skipped): number {
+  return part instanceof Skipped ? part.count : Array.isArray(part.messages) ? part.messages.length : 1;
 }
 
 export function payloadsOf(part: Part): unknown[] {

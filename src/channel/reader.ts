@@ -96,7 +96,7 @@ export class Reader {
 
   /** A reply that is late may only be large or slow, so each miss doubles the deadline and each quick one eases it. */
   async #reply<T>(operation: Promise<T>, signal: AbortSignal): Promise<T> {
-    const deadlineMs = this.#deadlineMs;
+    const deadlineMs = this.source.database.time.isManual ? Infinity : this.#deadlineMs;
     const late = (): Error => {
       this.#deadlineMs = Math.min(MAX_DEADLINE_MS, deadlineMs * 2);
       return this.source.database.noReply(deadlineMs);

@@ -31,6 +31,10 @@ export interface Sink {
   gap(): void;
   /** These documents were read, and the server has since rolled them back. */
   rolledBack?(ids: string[]): void;
+  /** Whether an entry's `packed` may be left as BSON. */
+  takesUndecoded?: boolean;
+  /** Every document of a reply has been passed on. The next read waits for a returned promise. */
+  replyPassed?(): Promise<void> | undefined;
 }
 
 /** One try at reading. It ends at the first failure, and when another server takes over. */
@@ -101,6 +105,12 @@ export interface Transport {
 export function release(cursor: { close(): Promise<void> }, opening: Promise<unknown> | undefined): void {
   const close = (): Promise<void> => cursor.close();
   (opening ? opening.then(close, close) : close()).catch(ignore);
+}
+
+/** Call it between one reply's last document and the next read. */
+export async function awaitNextRead(attempt: Attempt, sink: Sink): Promise<void> {
+  await sink.replyPassed?.();
+  attempt.signal.throwIfAborted();
 }
 
 export async function isStored(attempt: Attempt, id: ObjectId): Promise<boolean> {

@@ -107,6 +107,7 @@ export class Writer {
 
   /** Writes within the caller's session. The message takes its place in the order when that commits. */
   async writeIn(session: ClientSession, message: Outgoing): Promise<void> {
+    this.channel.database.needServer('session');
     const open = await this.channel.database.retry(() => this.#prepare());
     checkFits(open, message.payload);
     await new BatchInsert(this.channel, open, [message]).attemptIn(session, open);

@@ -8,7 +8,7 @@ import { bytes, count, duration, round } from './text';
 const WINDOW_MS = 60_000;
 const MAX_DOCUMENTS = 20_000;
 
-export interface ChannelFigures {
+interface ChannelFigures {
   name: string;
   transport: TransportName;
   /** The caps of a capped channel. */

@@ -21,7 +21,7 @@ export async function showPage<Row>(
 }
 
 /** Reads one more than `limit`, which shows whether another page follows. */
-export async function readPage<T>(limit: number, read: (most: number) => Promise<T[]>): Promise<T[]> {
+export async function readOneMore<T>(limit: number, read: (most: number) => Promise<T[]>): Promise<T[]> {
   return read(limit + 1).catch((error: unknown) => {
     const { fits } = error as { fits?: number };
     if (fits === undefined || fits < 2) throw error;

@@ -4,7 +4,7 @@ import { toError } from '../base/errors';
 import { type Command, UsageError } from './command';
 import { COMMON_OPTIONS, Options } from './options';
 
-export type Request =
+type Request =
   | { kind: 'version' }
   | { kind: 'help'; commands: Command[] }
   | { kind: 'run'; command: Command; args: string[]; options: Options };

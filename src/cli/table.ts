@@ -1,6 +1,6 @@
 import { printable } from './text';
 
-export type Cell = string | number | null | undefined;
+type Cell = string | number | null | undefined;
 
 const WIDE = /[\p{Emoji_Presentation}\p{sc=Han}\p{sc=Hangul}\p{sc=Hiragana}\p{sc=Katakana}]/gu;
 const NO_WIDTH = /[\p{Mn}\p{Cf}]/gu;

@@ -1,10 +1,12 @@
-import { type CollectionInfo, type Db, MongoClient } from 'mongodb';
+import { type Collection, type CollectionInfo, type Db, type Document, MongoClient } from 'mongodb';
 import { settleWithin, within } from '../base/async';
 import { checkCollectionName, describe } from '../base/checks';
 import { toError } from '../base/errors';
 import { type StoredOptions, versionOf } from '../channel/choose-transport';
 import { DEFAULT_URI } from '../database/connection';
+import { collectionOf } from '../database/database';
 import { Code, codeOf, hideCredentials, isTransient } from '../database/driver-errors';
+import { isAllPaused, SCHEDULES, type SchedulesMeta } from '../scheduler/schedule-document';
 import { Failure, UsageError } from './command';
 import type { Options } from './options';
 import { some } from './text';
@@ -61,6 +63,9 @@ export class Target {
           'Check the name and the password, and that authSource names the database which has the user.',
         );
       }
+      // The driver refuses such a server before any command is sent.
+      if (/reports maximum wire version/.test(reasonOf(error)))
+        throw new Failure(`MongoDB at ${this.address} is too old.`, 'Upgrade it to 5.0 or later.');
       throw this.#unreachable(error);
     });
     return this;
@@ -71,6 +76,14 @@ export class Target {
     const name = suffix ? `${this.channel}_${suffix}` : this.channel;
     const [info] = await this.db.listCollections({ name }, { nameOnly: false }).toArray();
     return info && { ...info, options: info.options ?? {} };
+  }
+
+  beside<Doc extends Document = Document>(suffix: string): Collection<Doc> {
+    return collectionOf<Doc>(this.db, `${this.channel}_${suffix}`);
+  }
+
+  async isSchedulerPaused(): Promise<boolean> {
+    return isAllPaused(await this.beside<SchedulesMeta>('meta').findOne({ _id: SCHEDULES.suffix }));
   }
 
   /** Says what there is instead, as far as the user may see that. */

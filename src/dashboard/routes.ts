@@ -1,5 +1,6 @@
 import { within } from '../base/async';
 import { checkText } from '../base/checks';
+import { busOf } from '../bus/bus';
 import { Refusal } from './http';
 import { JobViews } from './job-views';
 import { MessageMeter } from './message-meter';
@@ -13,7 +14,7 @@ const WRITE_DEADLINE_MS = 15_000;
 /** The live charts count no more jobs than this. */
 const MAX_LIVE_JOBS = 1000;
 
-export interface Route {
+interface Route {
   writes: boolean;
   run(query: URLSearchParams, access: Session['access']): unknown;
 }
@@ -25,7 +26,7 @@ export function createRoutes({ pubsub, scheduler, queues }: Omit<DashboardOption
   const figures = new SharedReads();
   const meter = new MessageMeter(pubsub);
   const jobs = queues && new JobViews(queues, figures);
-  const schedules = scheduler && new ScheduleViews(scheduler, figures);
+  const schedules = scheduler && new ScheduleViews(scheduler, figures, busOf(pubsub).database.time);
 
   function read<Name extends keyof Reads>(
     name: Name,

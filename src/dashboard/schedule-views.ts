@@ -1,6 +1,8 @@
 import { checkChoice, describe, optional } from '../base/checks';
 import { invalid } from '../base/errors';
+import type { Time } from '../base/time';
 import { previewRuns } from '../calendar/preview-runs';
+import { isRecurring } from '../calendar/timing';
 import type { Scheduler } from '../scheduler/scheduler';
 import type { Schedule, ScheduleFilter } from '../scheduler/types';
 import { Refusal } from './http';
@@ -25,13 +27,14 @@ export class ScheduleViews {
   constructor(
     private readonly scheduler: Scheduler,
     private readonly figures: SharedReads,
+    private readonly time: Time,
   ) {}
 
   async pulse(): Promise<Pick<Pulse, 'dueSchedules' | 'failedSchedules'>> {
     const { scheduler, figures } = this;
     // Paused and failed schedules lie among the due ones in the index, and are paid for as well.
     const countDue = async (): Promise<{ due: number; passed: number }> => {
-      const to = new Date();
+      const to = new Date(this.time.date());
       const passed = await scheduler.count({ to });
       return { passed, due: passed && (await scheduler.count({ to, status: 'active' })) };
     };
@@ -56,7 +59,7 @@ export class ScheduleViews {
     if (!(await this.scheduler.trigger(key))) return false;
     // A one-off that cannot be published is kept, with the reason.
     const left = await this.scheduler.get(key);
-    if (!left || left.cron || left.everyMs) return true;
+    if (!left || isRecurring(left)) return true;
     throw new Refusal(409, `The schedule has not run. ${left.error ?? 'It could not be published yet.'}`);
   }
 
@@ -81,7 +84,11 @@ export class ScheduleViews {
     return {
       ...toRow(schedule),
       ...{ deliverTo, misfire, overlap, group, priority, limit, jitterMs, error: shorten(schedule.error, 4000) },
-      ...{ startAt: schedule.startAt?.getTime(), endAt: schedule.endAt?.getTime(), nextRuns: nextRuns(schedule) },
+      ...{
+        startAt: schedule.startAt?.getTime(),
+        endAt: schedule.endAt?.getTime(),
+        nextRuns: nextRuns(schedule, this.time.date()),
+      },
       payload: show(schedule.payload, DETAIL_LENGTH),
       source: source && show(source, DETAIL_LENGTH),
     };
@@ -110,10 +117,12 @@ function parsePlace(text: string): Place {
   return { key, nextRunAt: new Date(Number(time)) };
 }
 
-function nextRuns({ cron, everyMs, timezone, startAt, endAt, nextRunAt, limit, ...schedule }: Schedule): number[] {
+function nextRuns(
+  { cron, everyMs, timezone, startAt, endAt, nextRunAt, limit, ...schedule }: Schedule,
+  now: number,
+): number[] {
   const next = nextRunAt.getTime();
-  if (cron === undefined && everyMs === undefined) return [next];
-  const now = Date.now();
+  if (!isRecurring({ cron, everyMs })) return [next];
   const timing = cron === undefined ? { everyMs, startAt: startAt ?? nextRunAt } : { cron, timezone, startAt };
   const runs = schedule.status === 'paused' && next < now ? [] : [next];
   try {

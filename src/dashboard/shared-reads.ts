@@ -18,7 +18,7 @@ const DEADLINE_MS = 5000;
 const MAX_ENTRIES = 64;
 const MAX_RUNNING = 8;
 
-export interface Ration<T> {
+interface Ration<T> {
   /** The index keys that it took to find this value. */
   keysOf?: (value: T) => number;
   /** Whether the last value will do while a slow read looks for the next. */

@@ -17,8 +17,20 @@ interface Offset {
   takenAt: number;
 }
 
-/** The database's clock, carried forward on this process's monotonic one. The process's own date is never read. */
-export class Clock {
+/** The database's clock, in epoch milliseconds. */
+export interface Clock {
+  /** Must have resolved once before the time is read. */
+  sync(): Promise<void>;
+  /** Another server has another clock. */
+  forget(): void;
+  /** A time that the database has certainly reached. */
+  now(): number;
+  /** The database's time after a delay, rounded up so that the delay is never cut short. */
+  after(delayMs: number): number;
+}
+
+/** A server's clock, carried forward on this process's monotonic one. The process's own date is never read. */
+export class SampledClock implements Clock {
   #offset: Offset | undefined;
   /** Recent samples, where each may come from another router's clock. */
   #routed: Offset[] = [];
@@ -26,24 +38,21 @@ export class Clock {
 
   constructor(private readonly askTime: () => Promise<{ time: Date; routed: boolean }>) {}
 
-  /** Must have resolved once before the time is read. It asks the database only when the last answer is old. */
+  /** It asks the database only when the last answer is old. */
   async sync(): Promise<void> {
     if (this.#isOld()) this.#sample.forget();
     await this.#sample.get();
   }
 
-  /** Another server has another clock. */
   forget(): void {
     this.#sample.forget();
   }
 
-  /** A time that the database has certainly reached, in epoch milliseconds. */
   now(): number {
     if (this.#isOld()) this.sync().catch(ignore);
     return Math.floor(performance.now() + this.#offset!.low);
   }
 
-  /** The database's time after a delay, rounded up so that the delay is never cut short. */
   after(delayMs: number): number {
     return delayMs === 0 ? this.now() : Math.ceil(performance.now() + this.#offset!.high + delayMs);
   }

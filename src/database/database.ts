@@ -1,13 +1,15 @@
 import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { settleWithin, Shared, sleep, within } from '../base/async';
-import { closed, toError } from '../base/errors';
+import { closed, MongodbEventsError, toError } from '../base/errors';
+import { realTime, type Time } from '../base/time';
 import { performance } from '../base/timers';
-import { Clock } from './clock';
+import { type Clock, SampledClock } from './clock';
 import { type Connection, connectionFor } from './connection';
 import { explain, explainRefusal, isServerMissing, isTransient, transient } from './driver-errors';
 import { isGuest } from './guest';
 import { findLiveConnection } from './live-connection';
 import { retryDelayMs } from './retry-delay';
+import { standInOf } from './stand-in';
 import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
@@ -52,16 +54,15 @@ interface Hello {
 
 /** The application's database: reaching it, its clock, and noticing when another server takes over. */
 export class Database {
-  readonly clock = new Clock(async () => {
-    const { db, kind } = await this.server();
-    return { time: (await this.#hello(db)).localTime, routed: kind === 'sharded' };
-  });
+  readonly clock: Clock;
+  readonly time: Time;
   /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. Routers hide that. */
   epoch = 0;
   /** A guest sets nothing up. */
   readonly isGuest: boolean;
 
   readonly #connection: Connection;
+  readonly #hasServer: boolean;
   readonly #lifetime = new AbortController();
   readonly #server = new Shared(() => this.#connect());
   readonly #listeners = new Set<() => void>();
@@ -72,6 +73,19 @@ export class Database {
   constructor(target: { connectionDb?: unknown; uri?: unknown }) {
     this.#connection = connectionFor(target);
     this.isGuest = isGuest(target.connectionDb);
+    const standIn = standInOf(target.connectionDb);
+    this.#hasServer = !standIn;
+    this.time = standIn?.time ?? realTime;
+    this.clock = standIn?.clock ?? new SampledClock(() => this.#askTime());
+  }
+
+  /** Refuses a feature that the memory storage cannot have. */
+  needServer(feature: string): void {
+    if (this.#hasServer) return;
+    throw new MongodbEventsError(
+      'UNSUPPORTED',
+      `${feature} needs a MongoDB server, and createMemoryEvents has none. Leave it out, or test this on a real server.`,
+    );
   }
 
   /** Aborts on `close`. */
@@ -161,6 +175,11 @@ export class Database {
       strictApi: db.client.options.serverApi?.strict === true,
       ObjectId: (sampleId as ObjectId).constructor as typeof ObjectId,
     };
+  }
+
+  async #askTime(): Promise<{ time: Date; routed: boolean }> {
+    const { db, kind } = await this.server();
+    return { time: (await this.#hello(db)).localTime, routed: kind === 'sharded' };
   }
 
   #hello(db: Db): Promise<Hello> {

@@ -2,6 +2,7 @@ import type { Document } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { ignore } from '../base/async';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
+import { findBus } from '../bus/bus';
 import { Reader, type ReaderSink } from '../channel/reader';
 import type { Entry } from '../channel/transport';
 import { Database } from '../database/database';
@@ -22,6 +23,8 @@ export function followCollection<Doc = Document>(
   collection: CollectionHandle<Doc>,
   options: FollowOptions = {},
 ): FollowIterator<Doc> {
+  // `/memory` hands out no collection, so its pubsub is the nearest thing that a caller can try.
+  findBus(collection)?.database.needServer('followCollection');
   const { name, connectionDb } = checkCollection(collection);
   const settings = checkFollowOptions(options);
   return new Following(new Database({ connectionDb }), name, settings) as FollowIterator as FollowIterator<Doc>;

@@ -39,7 +39,7 @@ const OUTLINE = {
 };
 
 /** The writes in one `applyOps` entry. */
-export interface Batch {
+interface Batch {
   size: number;
   /** Writes that the consumer has had. */
   skip: number;

@@ -16,7 +16,7 @@ import type { FollowOptions } from './types';
 
 const OPTIONS = ['filter', 'projection', 'after', 'trackField', 'pollIntervalMs', 'onGap', 'signal'];
 
-export type After = 'now' | 'earliest' | { cursor: string } | { value: unknown };
+type After = 'now' | 'earliest' | { cursor: string } | { value: unknown };
 
 export interface Settings {
   filter: Document;

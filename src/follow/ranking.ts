@@ -5,7 +5,7 @@ import type { Mark } from './cursor';
 
 export const PAGE_SIZE = 1000;
 
-export interface RankedEntry extends Entry {
+interface RankedEntry extends Entry {
   mark: Mark;
 }
 

@@ -23,7 +23,7 @@ export interface FollowOptions {
    */
   trackField?: string;
   /**
-   * The wait between two polls that find nothing.
+   * The wait after a poll that has reached the end.
    * @default 1_000
    */
   pollIntervalMs?: number;

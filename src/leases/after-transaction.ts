@@ -5,7 +5,7 @@ const LOOK_MS = 50;
 /** A session leaves its transaction as the commit begins, so what it wrote may show only later. */
 const SECOND_CALL_LOOKS = 20;
 
-const pending = new WeakMap<ClientSession, { transaction: unknown; callbacks: Map<string, () => void>; end(): void }>();
+const pending = new Map<ClientSession, { transaction: unknown; callbacks: Map<string, () => void>; end(): void }>();
 
 /**
  * Calls back, once or twice, when what the session has written can be seen by others. The driver has no event for a
@@ -33,6 +33,11 @@ export function afterTransaction(session: ClientSession | undefined, name: strin
   }, LOOK_MS).unref();
   pending.set(session, { transaction, callbacks, end });
   session.once('ended', end);
+}
+
+/** Whether a transaction of this process that has written jobs or schedules is still open. */
+export function isAnyTransactionOpen(): boolean {
+  return [...pending.keys()].some((session) => session.inTransaction());
 }
 
 /** A new object for each, which tells apart transactions that follow each other with no pause. */

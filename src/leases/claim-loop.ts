@@ -1,9 +1,10 @@
 import type { Document } from 'mongodb';
 import { ignore, sleep } from '../base/async';
-import { reconnectDelayMs } from '../base/backoff';
 import { toError } from '../base/errors';
-import { clearTimeout, performance, setTimeout } from '../base/timers';
+import type { Time, Timer } from '../base/time';
+import { performance } from '../base/timers';
 import { isClientClosed } from '../database/driver-errors';
+import { retryDelayMs } from '../database/retry-delay';
 import { type Candidate, choose, type Offer, type Selection } from './candidates';
 import type { Claim, Leasable, Stamp } from './claim';
 import type { Leases } from './leases';
@@ -51,6 +52,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   readonly #stopped = new AbortController();
   readonly #unlisten: () => void;
   readonly #running: Promise<void>;
+  readonly #time: Time;
+  readonly #leadMs: number;
   /** By the database's clock. */
   #nextDue = Infinity;
   /** The only document that is due before `#nextDue`. It is claimed without a look. */
@@ -64,6 +67,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   #starved = false;
   /** The weight that is stamped and has not reached `run` yet. */
   #incoming = 0;
+  #step: Promise<void> | undefined;
   #collected: Promise<void> | undefined;
   #handedOver: Promise<void> | undefined;
 
@@ -72,6 +76,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     private readonly signals: Signals,
     private readonly options: ClaimLoopOptions<Doc, Context>,
   ) {
+    this.#time = leases.table.database.time;
+    this.#leadMs = this.#time.isManual ? 0 : LEAD_MS;
     this.#unlisten = signals.listen(options.topic, (times = [0], id) =>
       this.wake(Math.min(...(times as number[])), id),
     );
@@ -96,6 +102,12 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     if (this.#starved) this.#interrupt?.();
   }
 
+  /** Resolves when what is being claimed at this moment has reached `run`. */
+  async landed(): Promise<void> {
+    await this.#step?.catch(ignore);
+    await this.#handedOver;
+  }
+
   /** Resolves when nothing more will be claimed. */
   stop(): Promise<void> {
     this.#stopped.abort();
@@ -111,7 +123,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     while (!signal.aborted) {
       try {
         await this.leases.table.ready();
-        await (this.#isLoneNext ? this.#claimLone() : this.#round());
+        await (this.#step = this.#isLoneNext ? this.#claimLone() : this.#round());
         failures = 0;
         reported = undefined;
         await this.#rest();
@@ -122,13 +134,13 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
         this.leases.table.forget();
         this.#shortcutUntil = 0;
         this.#nextDue = 0;
-        await sleep(reconnectDelayMs(++failures), signal, { keepAlive: !isClientClosed(error) });
+        await sleep(retryDelayMs(error, ++failures), signal, { keepAlive: !isClientClosed(error) });
       }
     }
   }
 
   get #isLoneNext(): boolean {
-    const soon = this.leases.table.database.clock.now() + LEAD_MS;
+    const soon = this.leases.table.database.clock.now() + this.#leadMs;
     if (!this.#lone || this.#lone.due > soon || this.#nextDue <= soon || this.#untilPollMs <= 0) return false;
     return this.#capacity > 0 && this.leases.among([this.#lone.id]).length === 0 && this.options.isUnrestricted();
   }
@@ -214,7 +226,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     const { clock } = this.leases.table.database;
     await clock.sync();
     const leftMs = (): number => (due?.getTime() ?? 0) - clock.now();
-    while (leftMs() > 0 && leftMs() <= LEAD_MS && !this.#stopped.signal.aborted) {
+    while (leftMs() > 0 && leftMs() <= this.#leadMs && !this.#stopped.signal.aborted) {
       await sleep(leftMs(), this.#stopped.signal);
     }
     return new Date(clock.now());
@@ -252,6 +264,8 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
   }
 
   get #pollMs(): number {
+    // Nobody else adds work there, and a year would be six million polls.
+    if (this.#time.isManual) return Number.MAX_SAFE_INTEGER;
     return pollMs(this.options.pollIntervalMs, this.signals.areHeard);
   }
 
@@ -263,15 +277,17 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
     const { clock } = this.leases.table.database;
     while (!this.#stopped.signal.aborted) {
       this.#starved = this.#capacity <= 0;
-      const ms = this.#starved ? this.#pollMs : Math.min(this.#firstDue - LEAD_MS - clock.now(), this.#untilPollMs);
+      const ms = this.#starved
+        ? this.#pollMs
+        : Math.min(this.#firstDue - this.#leadMs - clock.now(), this.#untilPollMs);
       if (ms <= 0) return;
-      let timer: NodeJS.Timeout | undefined;
+      let timer: Timer | undefined;
       await new Promise<void>((resolve) => {
         this.#interrupt = resolve;
         // An open client keeps the process alive. Once the application has closed that, we must not.
-        timer = setTimeout(resolve, Math.ceil(ms)).unref();
+        timer = this.#time.setTimeout(resolve, Math.ceil(ms)).unref();
       });
-      clearTimeout(timer);
+      this.#time.clearTimeout(timer);
     }
   }
 }

@@ -1,10 +1,8 @@
 import type { Document, IndexDescription } from 'mongodb';
 import { toError } from '../base/errors';
-import { indexQuorum } from '../database/database';
 import { Code, codeOf } from '../database/driver-errors';
+import { isAnyTransactionOpen } from './after-transaction';
 import type { Table } from './table';
-
-const BUILD_DEADLINE_MS = 10 * 60_000;
 
 /**
  * Runs a read that hints at one of `indexes`, and makes them if they are missing. So only those who use a feature pay
@@ -20,12 +18,19 @@ export async function withIndexes<Doc extends Document, T>(
   } catch (error) {
     if (!lacksIndex(error)) throw error;
   }
-  const quorum = indexQuorum(await table.database.server());
-  await table.once((collection) => table.database.reply(collection.createIndexes(indexes, quorum), BUILD_DEADLINE_MS));
+  await table.buildIndexes(indexes);
   return read();
 }
 
-/** As `withIndexes`, for a read that the index only speeds up. A guest, or a user who may not build it, goes without. */
+/**
+ * Whether an index that only saves time may be built now. A build waits for open transactions and holds up all reads
+ * meanwhile, so one that awaits our caller would never end.
+ */
+export function mayBuildOptional<Doc extends Document>(table: Table<Doc>): boolean {
+  return !table.database.isGuest && !isAnyTransactionOpen();
+}
+
+/** As `withIndexes`, for a read that the index only speeds up. It goes without one that may not be built. */
 export async function withOptionalIndex<Doc extends Document, T>(
   table: Table<Doc>,
   indexes: IndexDescription[],
@@ -33,7 +38,7 @@ export async function withOptionalIndex<Doc extends Document, T>(
   read: (options: { hint?: string }) => Promise<T>,
 ): Promise<T> {
   try {
-    return await (table.database.isGuest ? read({ hint }) : withIndexes(table, indexes, () => read({ hint })));
+    return await (mayBuildOptional(table) ? withIndexes(table, indexes, () => read({ hint })) : read({ hint }));
   } catch (error) {
     if (!lacksIndex(error) && codeOf(error) !== Code.Unauthorized) throw error;
     return read({});

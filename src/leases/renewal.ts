@@ -1,5 +1,4 @@
 import { ignore, sleep } from '../base/async';
-import { performance } from '../base/timers';
 import type { Database } from '../database/database';
 
 export interface Renewable {
@@ -13,7 +12,7 @@ export interface Renewable {
 export class Renewal {
   readonly #periodMs: number;
   #running = false;
-  /** By `performance.now()`. */
+  /** By `time.now()`. */
   #sentAt = 0;
 
   constructor(
@@ -31,28 +30,28 @@ export class Renewal {
 
   /** The request leaves without a turn of the event loop, so it helps even if the promise is not awaited. */
   renewIfDue(): Promise<void> | undefined {
-    return this.#running && performance.now() - this.#sentAt > 0.75 * this.#periodMs ? this.#renew() : undefined;
+    return this.#running && this.database.time.now() - this.#sentAt > 0.75 * this.#periodMs ? this.#renew() : undefined;
   }
 
   async #run(): Promise<void> {
-    const { signal } = this.database;
-    const sinceSent = (): number => performance.now() - this.#sentAt;
+    const { signal, time } = this.database;
+    const sinceSent = (): number => time.now() - this.#sentAt;
     this.#running = true;
-    this.#sentAt = performance.now();
+    this.#sentAt = time.now();
     while (this.leases.holdsAny() && !signal.aborted) {
-      await sleep(Math.max(0, this.#periodMs - sinceSent()), signal, { keepAlive: false });
-      const began = performance.now();
+      await sleep(Math.max(0, this.#periodMs - sinceSent()), signal, { keepAlive: false, time });
+      const began = time.now();
       const hasStalled = sinceSent() > 2 * this.#periodMs;
       await this.#renew();
       // A stall of this process says nothing of the database, and what ran out in it is ours unless another has taken it.
-      if (!hasStalled && performance.now() - began <= 2 * this.#periodMs) this.leases.checkLapses();
+      if (!hasStalled && time.now() - began <= 2 * this.#periodMs) this.leases.checkLapses();
     }
     this.#running = false;
   }
 
   /** A failure shows as leases that run out. */
   #renew(): Promise<void> {
-    this.#sentAt = performance.now();
+    this.#sentAt = this.database.time.now();
     return this.database.reply(this.leases.renewAll(), this.#periodMs).catch(ignore);
   }
 }

@@ -6,6 +6,8 @@ import { type Database, indexQuorum, READ_OPTIONS, type Server } from '../databa
 import { explain } from '../database/driver-errors';
 import { type Deadline, writeInTime } from './deadline';
 
+const BUILD_DEADLINE_MS = 10 * 60_000;
+
 /** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
 export interface Meta {
   _id: string;
@@ -44,6 +46,8 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
   readonly database: Database;
   readonly #channelName: string;
   readonly #handles = new Shared(() => this.#setUp());
+  /** By name: the build of an added index, or `null` once that has succeeded. */
+  readonly #added = new Map<string, Promise<void> | null>();
 
   constructor(
     bus: Bus,
@@ -98,9 +102,30 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
     });
   }
 
+  /** Builds indexes beyond those of the spec. */
+  async buildIndexes(indexes: IndexDescription[]): Promise<void> {
+    const quorum = indexQuorum(await this.database.server());
+    await this.once((collection) => this.database.reply(collection.createIndexes(indexes, quorum), BUILD_DEADLINE_MS));
+  }
+
+  /** As `buildIndexes`, but once for each. Returns a promise only if there is something to wait for. */
+  addIndexes(indexes: IndexDescription[]): Promise<unknown> | undefined {
+    const missing = indexes.filter(({ name }) => !this.#added.has(name!));
+    if (missing.length > 0) {
+      const building = this.buildIndexes(missing).then(
+        () => missing.forEach(({ name }) => this.#added.set(name!, null)),
+        () => missing.forEach(({ name }) => this.#added.delete(name!)),
+      );
+      for (const { name } of missing) this.#added.set(name!, building);
+    }
+    const builds = indexes.flatMap(({ name }) => this.#added.get(name!) ?? []);
+    return builds.length === 0 ? undefined : Promise.all(builds);
+  }
+
   /** Has the indexes made again before the next use, in case the collection was dropped. */
   forget(): void {
     this.#handles.forget();
+    this.#added.clear();
   }
 
   checkVersion({ v }: { v: number }): void {

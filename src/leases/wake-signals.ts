@@ -148,7 +148,7 @@ export class Signals {
   }
 
   #write(topic: string, values: Value[] | null): void {
-    if (this.#bus.closed) return;
+    if (this.#bus.closed || this.owner.database.time.isManual) return;
     const unsent = this.#unsent.get(topic);
     const all = values && unsent !== null ? (unsent ?? new Set<Value>()) : null;
     for (const value of values ?? []) all?.add(value);

@@ -75,8 +75,9 @@ export class Walk {
 
   #object(value: object & { toBSON?: unknown }): unknown {
     this.objects++;
-    const isPlain = Object.getPrototypeOf(value) === Object.prototype || Array.isArray(value);
-    const atom = isPlain ? undefined : this.#atom(value);
+    const prototype: unknown = Object.getPrototypeOf(value);
+    const isPlain = prototype === Object.prototype || Array.isArray(value);
+    const atom = isPlain ? undefined : this.#atom(value, prototype);
     if (atom) return atom;
 
     if (this.#ancestors.includes(value)) this.#refuse('a circular reference');
@@ -100,8 +101,13 @@ export class Walk {
   }
 
   /** Copies an object that BSON stores as one value. Any other gives nothing. */
-  #atom(value: object): unknown {
-    if (isBsonValue(value)) {
+  #atom(value: object, prototype: unknown): unknown {
+    // Nearly every document has these, and nothing refuses an id of the driver's own.
+    if (prototype === this.destination?.driver()?.ObjectId.prototype && !hasToBson(value)) {
+      this.bytes += 16;
+      return value;
+    }
+    if (prototype !== Date.prototype && isBsonValue(value)) {
       this.mayBeRefused = true;
       this.checkSize(value.position);
       const copy = copyBsonValue(value);
@@ -110,7 +116,8 @@ export class Walk {
     }
     if (types.isDate(value)) {
       if (Number.isNaN(value.getTime())) this.#refuse('an invalid date');
-      return this.#leaf(new Date(value.getTime()));
+      this.bytes += 8;
+      return new Date(value.getTime());
     }
     if (types.isUint8Array(value)) {
       this.checkSize(value.byteLength);

@@ -97,9 +97,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
       this.#bus.checkOpen();
       checkFunction('onMessage', onMessage);
       const isOnlooker = ONLOOKER in onMessage;
+      const { time } = this.#bus.database;
       const callback = (stored: Message): unknown => {
         const message = isOnlooker ? stored : this.#messageOf(stored);
-        return onMessage(message.payload, message);
+        const outcome = onMessage(message.payload, message);
+        return time.track?.({ kind: 'subscriber', topic: stored.topic }, outcome) ?? outcome;
       };
       const subscribed = this.#subscribe(
         new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error, !isOnlooker),

@@ -1,36 +1,27 @@
-import { deferred, type Deferred, ignore } from '../base/async';
+import { ignore } from '../base/async';
 import { checkNumber } from '../base/checks';
-import { toError } from '../base/errors';
-import type { Reporter } from '../base/reporter';
 import { performance } from '../base/timers';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { isBsonError } from '../database/driver-errors';
-import { type Claim, unclaimed, type Update } from '../leases/claim';
+import { unclaimed, type Update } from '../leases/claim';
 import type { Leases } from '../leases/leases';
-import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
-import type { Codec } from '../payload/codec';
-import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
-import { failureFields, MAX_FAILURES_BYTES, textOf } from './failures';
+import { DoneOutcomes, type DoneServices } from './done-outcomes';
+import { failureFields, MAX_FAILURES_BYTES } from './failures';
 import { type Held, vacancies, type Vacancies } from './flow/cancellation';
 import type { Groups } from './flow/groups';
-import { dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
+import { type Claimed, dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
 import { defaultBackoff } from './options';
 import { MAX_PROGRESS_BYTES, ProgressWriter } from './progress';
+import { Tally } from './tally';
 import type { JobFailure, WorkOptions } from './types';
 
 export const TAKEN =
   'it was removed, or another worker took it when its lease ran out. If handlers block for long, raise leaseMs';
 
-type Claimed = Claim<JobDocument>;
-
-export interface EndingServices {
-  jobs: Table<JobDocument>;
+export interface EndingServices extends DoneServices {
   signals: Signals;
-  reporter: Reporter;
-  codec: Codec;
   groups: Groups;
-  retentionMs: number;
 }
 
 export interface Failure {
@@ -40,8 +31,6 @@ export interface Failure {
   fields?: object;
   /** How many of its earlier attempts turn out not to count. */
   forgiven: number;
-  /** Whether there is to be no other attempt. */
-  isFinal: boolean;
 }
 
 /** Stores how a worker's jobs end, and says so. No promise of it rejects. */
@@ -49,13 +38,11 @@ export class Endings {
   /** While the worker closes, a database that is away is not reported. */
   quiet = false;
   readonly progress: ProgressWriter;
-  /** Jobs that end in the same millisecond with no result share it, and so one statement. */
-  #done: { at: number; outcome: Update } | undefined;
+  readonly #done: DoneOutcomes;
   readonly #progressed: string[] = [];
   readonly #vacancies: Vacancies;
   readonly #nextInGroup = new WeakMap<Claimed, string>();
-  #unfinished = 0;
-  #idle: Deferred<void> | undefined;
+  readonly #unfinished = new Tally();
 
   constructor(
     private readonly leases: Leases<JobDocument>,
@@ -64,12 +51,13 @@ export class Endings {
     private readonly onSettled: () => void,
   ) {
     this.progress = new ProgressWriter(services, (error) => this.#report(error));
+    this.#done = new DoneOutcomes(services);
     this.#vacancies = vacancies(services.jobs);
   }
 
   /** Resolves when every ending so far is written, and its group has moved on. */
   async idle(): Promise<void> {
-    if (this.#unfinished > 0) await (this.#idle ??= deferred()).promise;
+    await this.#unfinished.idle();
     await this.services.groups.idle();
   }
 
@@ -78,34 +66,17 @@ export class Endings {
     this.#nextInGroup.set(claim, id);
   }
 
-  async finish(claim: Claimed, result: unknown): Promise<void> {
-    const at = this.#after(0).getTime();
-    if (this.#done?.at !== at) {
-      const $set = { state: 'done', finishedAt: new Date(at), expiresAt: new Date(at + this.services.retentionMs) };
-      this.#done = { at, outcome: { $set, $unset: { due: true, error: true, front: true } } };
-    }
-    let { outcome } = this.#done;
-    let bytes = 0;
-    try {
-      if (result !== undefined) {
-        const encoded = this.services.codec.encode(result, 'result');
-        bytes = encoded.bytes;
-        if (bytes + fromStored(claim.doc.payload).bytes > MAX_PAYLOAD_BYTES)
-          throw tooLarge('result, with the payload,', '15 MiB');
-        outcome = { ...outcome, $set: { ...outcome.$set, result: toStored(encoded) } };
-      }
-    } catch (error) {
-      outcome = this.#withoutResult(claim, outcome, error);
-    }
+  async finish(claim: Claimed, result: unknown, tookMs: number): Promise<void> {
+    const { outcome, bytes } = this.#done.of(claim.doc, result, tookMs);
     const isSure = await this.#settle(claim, outcome, undefined, bytes);
     // While its lease lasts, only a removal can have come between.
     if (!isSure && performance.now() >= claim.validUntil) await this.#checkStored(claim);
   }
 
-  async fail(claim: Claimed, { error, retryAt, fields, forgiven, isFinal }: Failure): Promise<void> {
+  async fail(claim: Claimed, { error, retryAt, fields, forgiven }: Failure): Promise<void> {
     const attempt = claim.doc.attempts;
     const attempts = attempt - forgiven;
-    if (isFinal || attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
+    if (attempts >= this.options.maxAttempts) return this.bury(claim, error, attempts, fields);
     const due = retryAt === undefined ? this.#after(this.#backoff(attempts)) : new Date(retryAt);
     await this.#settle(
       claim,
@@ -159,7 +130,7 @@ export class Endings {
 
   /** For a job that is no longer ours, once its handler does not run. Resolves with whether it was cancelled. */
   async vacate(claim: Held): Promise<boolean> {
-    this.#unfinished++;
+    this.#unfinished.begin();
     const freed = await this.#vacancies.add(claim).catch(ignore);
     if (freed?.group !== undefined) void this.services.groups.advance({ queue: freed.queue, group: freed.group });
     this.#finished();
@@ -191,12 +162,14 @@ export class Endings {
 
   /** Resolves with false if the outcome may not have been written, and nothing has been reported. */
   async #settle(claim: Claimed, ending: Update, due?: Date, bytes = 0): Promise<boolean> {
-    const { _id, queue, group } = claim.doc;
+    const { _id, queue, group, ahead, claims } = claim.doc;
     const progress = this.progress.last(claim);
-    const outcome = progress ? { ...ending, $set: { ...ending.$set, ...progress } } : ending;
+    let outcome = progress ? { ...ending, $set: { ...ending.$set, ...progress } } : ending;
+    const keepsCrash = ending.$inc?.claims !== undefined && claims! > 1;
+    if (ahead && !keepsCrash && !ending.$unset?.ahead) outcome = { ...outcome, $unset: { ...ending.$unset, ahead } };
     if (progress) bytes += MAX_PROGRESS_BYTES;
     if (ending.$set?.failures) bytes += MAX_FAILURES_BYTES;
-    this.#unfinished++;
+    this.#unfinished.begin();
     try {
       const isSure = await this.leases.settle([{ claim, outcome, bytes }]);
       this.progressed(_id);
@@ -207,7 +180,7 @@ export class Endings {
       return isSure;
     } catch (error) {
       if (isBsonError(error) && ending.$set?.result)
-        return await this.#settle(claim, this.#withoutResult(claim, ending, error));
+        return await this.#settle(claim, this.#done.withoutResult(claim.doc, ending, error));
       this.#report(error);
       return true;
     } finally {
@@ -217,19 +190,7 @@ export class Endings {
 
   #finished(): void {
     this.onSettled();
-    if (--this.#unfinished > 0) return;
-    this.#idle?.resolve();
-    this.#idle = undefined;
-  }
-
-  /** The work is done. Were the job dead, an operator would have it done again. */
-  #withoutResult({ doc }: Claimed, { $set, $unset }: Update, cause: unknown): Update {
-    const reason = textOf(toError(cause));
-    this.services.reporter.warn(
-      `A job in the queue ${JSON.stringify(doc.queue)} is done, but its result cannot be stored: ${reason}`,
-    );
-    const error = `The job is done, but its result could not be stored: ${reason}`;
-    return { $set: { ...$set, result: undefined, error }, $unset: { ...$unset, error: undefined } };
+    this.#unfinished.end();
   }
 
   async #checkStored({ doc }: Claimed): Promise<void> {

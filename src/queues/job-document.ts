@@ -1,6 +1,6 @@
 // The stored form of a job. docs/storage.md describes it.
 import type { Occurrence, Trace } from '../channel/format';
-import type { Leasable } from '../leases/claim';
+import type { Claim, Leasable } from '../leases/claim';
 import type { TableSpec } from '../leases/table';
 import type { Codec } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
@@ -40,10 +40,14 @@ export interface JobDocument extends Leasable {
   /** Until it ends, a job of a group is either in front, or `behind` with a copy of `turn` and no `due`. */
   front?: true;
   behind?: number;
+  /** Whether it was claimed ahead, so that a crash may have come before its start. It goes with `claims`. */
+  ahead?: true;
   cancelled?: true;
   /** For one that was cancelled as it ran: when its lease would have run out. */
   heldUntil?: Date;
 }
+
+export type Claimed = Claim<JobDocument>;
 
 export const has = (field: string): { partialFilterExpression: object } => ({
   partialFilterExpression: { [field]: { $exists: true } },
@@ -59,11 +63,6 @@ export const JOBS: TableSpec = {
     { name: DUE_INDEX, key: { queue: 1, to: 1, due: 1, _id: 1 }, ...has('due') },
     { name: 'key', key: { key: 1, queue: 1 }, unique: true, ...has('key') },
     { name: 'expiry', key: { expiresAt: 1 }, expireAfterSeconds: 0, ...has('expiresAt') },
-    { name: 'queue', key: { queue: 1, _id: 1 } },
-    { name: 'topic', key: { topic: 1, _id: 1 } },
-    { name: 'state', key: { state: 1, _id: 1 } },
-    { name: 'tid', key: { tid: 1, _id: 1 }, ...has('tid') },
-    { name: 'parent', key: { parentId: 1, _id: 1 }, ...has('parentId') },
   ],
 };
 

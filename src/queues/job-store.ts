@@ -7,8 +7,8 @@ import type { Signals } from '../leases/wake-signals';
 import { cancelling, UNFINISHED, vacated } from './flow/cancellation';
 import type { Groups } from './flow/groups';
 import { DUE_INDEX, dueTopic, type JobDocument, JOBS, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
+import { buildLookups, FINISHED, FINISHED_INDEX, lookupsFor } from './lookups';
 import { checkFindFilter, checkJobFilter } from './options';
-import { FINISHED } from './stats';
 import type { JobFilter } from './types';
 
 const PAGE_SIZE = 1000;
@@ -42,30 +42,34 @@ export class JobStore {
       // With a bound on each field before the time, the server jumps from one queue's range to the next.
       const [range, hint] = due
         ? [{ to: ANY_TEXT, due: { $lte: now } }, DUE_INDEX]
-        : [{ state: ENDED, finishedAt: { $gte: new Date(now.getTime() - endedWithinMs!) } }, FINISHED.name!];
+        : [{ state: ENDED, finishedAt: { $gte: new Date(now.getTime() - endedWithinMs!) } }, FINISHED_INDEX];
       const where = { queue: ANY_TEXT, ...range, ...query };
       docs = await withOptionalIndex(this.jobs, due ? JOBS.indexes : [FINISHED], hint, (options) =>
         read(where, options),
       );
     } else {
+      await buildLookups(this.jobs, lookupsFor(query));
       docs = await read(query, { sort: { _id: newestFirst ? -1 : 1 } });
     }
     for (const doc of docs) this.jobs.checkVersion(doc);
     return docs;
   }
 
-  remove(filter: JobFilter): Promise<number> {
+  async remove(filter: JobFilter): Promise<number> {
     const { query, limit } = checkNarrowFilter(filter, 'remove');
+    await buildLookups(this.jobs, lookupsFor(query));
     return this.#change(query, limit, async (jobs, page) => (await jobs.deleteMany(page)).deletedCount);
   }
 
-  cancel(filter: JobFilter): Promise<number> {
+  async cancel(filter: JobFilter): Promise<number> {
     const { query, limit } = checkNarrowFilter(filter, 'cancel');
     if (query.state === 'done' || query.state === 'dead')
       throw invalid(
         `A job that is ${query.state} cannot be cancelled. Leave state out, or use 'waiting' or 'running'.`,
       );
-    return this.cancelWhere({ state: UNFINISHED, ...query }, limit);
+    query.state ??= UNFINISHED;
+    await buildLookups(this.jobs, lookupsFor(query));
+    return this.cancelWhere(query, limit);
   }
 
   cancelWhere(query: Query, limit?: number): Promise<number> {
@@ -78,10 +82,11 @@ export class JobStore {
       throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
     if (filter.id === undefined) query.cancelled = { $exists: false };
     else await vacated(this.jobs, String(filter.id));
+    await buildLookups(this.jobs, lookupsFor(query));
     return this.#change(query, limit, async (jobs, page, hasGroups) => {
       const runAt = this.#now;
       const turn = runAt.getTime();
-      const $unset = ['finishedAt', 'claims', 'trial', 'cancelled', 'lease', 'heldUntil', 'front'];
+      const $unset = ['finishedAt', 'claims', 'trial', 'ahead', 'cancelled', 'lease', 'heldUntil', 'front'];
       const revive = (isGrouped: boolean, place: Document): Promise<number> =>
         update(jobs, { $and: [page, { group: { $exists: isGrouped } }] }, [
           { $set: { state: 'waiting', attempts: 0, runAt, ...place } },

@@ -4,7 +4,6 @@ import type { Backlog } from '../base/backlog';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
 import { MIB } from '../base/heap';
-import { delay } from '../base/timers';
 import { type Observable, observeWrite, withObservation } from '../bus/observer';
 import { type Occurrence, type Trace, traceBytes } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
@@ -141,7 +140,7 @@ export class Producer {
   async #store(docs: JobDocument[], session?: ClientSession): Promise<(JobRef | Promise<JobRef>)[]> {
     const existing = new Map<string, string>();
     const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
-    const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [delay(FRESH_MS)] : [];
+    const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [this.jobs.database.time.pause(FRESH_MS)] : [];
     if (session) {
       await this.jobs.once((jobs) => insertIn(session, jobs, docs, existing));
     } else {

@@ -1,17 +1,14 @@
-import { delay } from '../base/timers';
-import type { Claim } from '../leases/claim';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import type { Codec } from '../payload/codec';
 import { tooLarge, toStored } from '../payload/encode';
-import { type JobDocument, PROGRESS_TOPIC } from './job-document';
+import { type Claimed, type JobDocument, PROGRESS_TOPIC } from './job-document';
 
 export const MAX_PROGRESS_BYTES = 64 * 1024;
 /** Values that follow each other faster share a write. The first never waits. */
 const INTERVAL_MS = 100;
 const WRITE_SIZE = 100;
 
-type Claimed = Claim<JobDocument>;
 type Progress = Pick<JobDocument, 'progress' | 'progressCount'>;
 
 /** Stores the latest progress of a worker's running jobs. */
@@ -46,7 +43,7 @@ export class ProgressWriter {
       const all = [...this.#unwritten];
       this.#unwritten.clear();
       while (all.length > 0) await this.#write(all.splice(0, WRITE_SIZE)).catch(this.onError);
-      await delay(INTERVAL_MS);
+      await this.services.jobs.database.time.pause(INTERVAL_MS);
     }
     this.#isWriting = false;
   }

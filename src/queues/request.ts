@@ -1,7 +1,7 @@
 import { within } from '../base/async';
 import { checkOptions, describe } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
-import { performance } from '../base/timers';
+import type { Time } from '../base/time';
 import { checkTimeout } from './options';
 import type { JobRef } from './producer';
 import type { WaitOptions } from './types';
@@ -15,10 +15,11 @@ export async function firstResult(
   options: WaitOptions & { to?: string },
   publish: (to: string | undefined) => Promise<JobRef[]>,
   watcher: Watcher,
+  time: Time,
 ): Promise<unknown> {
   checkOptions('the options of request', options, ['timeoutMs', 'to']);
   const limitMs = checkTimeout({ timeoutMs: options.timeoutMs }) ?? REQUEST_TIMEOUT_MS;
-  const started = performance.now();
+  const started = time.now();
   const late = (): Error =>
     new MongodbEventsError(
       'TIMEOUT',
@@ -28,7 +29,7 @@ export async function firstResult(
   if (handles.length === 0)
     throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
 
-  const timeoutMs = Math.max(0, Math.ceil(limitMs - (performance.now() - started)));
+  const timeoutMs = Math.max(0, Math.ceil(limitMs - (time.now() - started)));
   const answered = handles.length > 1 ? new AbortController() : undefined;
   const waits = handles.map(({ id }) => watcher.wait({ id, until: 'result', timeoutMs, signal: answered?.signal }));
   try {

@@ -1,15 +1,14 @@
-import { deferred, type Deferred } from '../base/async';
 import { describe } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
-import { clearTimeout, performance, setTimeout } from '../base/timers';
 import { detach, type Operation } from '../bus/observer';
-import type { Claim } from '../leases/claim';
 import type { Renewal } from '../leases/renewal';
-import { type Endings, TAKEN } from './endings';
+import { type Endings, type Failure, TAKEN } from './endings';
 import { MAX_GRACE_MS } from './flow/cancellation';
-import type { JobDocument } from './job-document';
+import type { Claimed, JobDocument } from './job-document';
+import type { Pace } from './pace';
 import { type JobServices, Run, RunningJob } from './running-job';
+import { Tally } from './tally';
 import type { JobHandler } from './types';
 
 /** How long a handler has to stop after a short timeout. */
@@ -20,14 +19,15 @@ export interface RunnerParts {
   services: JobServices & { reporter: Reporter };
   endings: Endings;
   renewal: Renewal;
+  pace: Pace;
   timeoutMs: number;
   onSlotFreed(): void;
 }
 
 /** Calls a worker's handlers, and sees to what becomes of their jobs. */
 export class Runner {
-  readonly #running = new Map<Claim<JobDocument>, Run>();
-  #idle: Deferred<void> | undefined;
+  readonly #running = new Map<Claimed, Run>();
+  readonly #tally = new Tally();
 
   constructor(private readonly parts: RunnerParts) {}
 
@@ -35,18 +35,18 @@ export class Runner {
     return this.#running.size;
   }
 
-  /** When the latest of the running jobs was started, by `performance.now()`. */
+  /** When the latest of the running jobs was started, by `time.now()`. */
   get lastStartedAt(): number {
     return [...this.#running.values()].at(-1)?.startedAt ?? -Infinity;
   }
 
-  async idle(): Promise<void> {
-    if (this.#running.size > 0) await (this.#idle ??= deferred()).promise;
+  idle(): Promise<void> {
+    return this.#tally.idle();
   }
 
   /** Resolves when the outcome is stored. A failure takes back `forgiven` earlier attempts. */
-  async run(claim: Claim<JobDocument>, forgiven = 0): Promise<void> {
-    const { services, endings, renewal, timeoutMs } = this.parts;
+  async run(claim: Claimed, forgiven = 0): Promise<void> {
+    const { services, endings, renewal, pace, timeoutMs } = this.parts;
     const { doc } = claim;
     const run: Run = new Run(doc, services, (value) => {
       if (this.#running.has(claim) && !run.timedOut)
@@ -54,6 +54,7 @@ export class Runner {
     });
     const observation = (run.observation = services.observable.observer?.start(processing(doc)));
     this.#running.set(claim, run);
+    this.#tally.begin();
     claim.onLapsed = () =>
       run.abort(new Error('The lease on this job has run out, since the database does not answer.'));
     claim.onLost = () => {
@@ -61,9 +62,10 @@ export class Runner {
       run.abort(error);
       observation?.end(error);
       this.#free(claim);
-      run.timer = setTimeout(() => void endings.vacate(claim), MAX_GRACE_MS).unref();
+      run.timer = services.time.setTimeout(() => void endings.vacate(claim), MAX_GRACE_MS).unref();
     };
-    if (timeoutMs < Infinity) run.timer = setTimeout(() => this.#timeOut(claim, run, forgiven), timeoutMs);
+    if (timeoutMs < Infinity)
+      run.timer = services.time.setTimeout(() => this.#timeOut(claim, run, forgiven), timeoutMs);
     endings.progressed(doc._id);
     let result: unknown;
     let error: Error | undefined;
@@ -72,9 +74,9 @@ export class Runner {
     } catch (thrown) {
       error = toError(thrown ?? 'The handler threw nothing, or asked for a retry.');
     }
-    clearTimeout(run.timer);
+    services.time.clearTimeout(run.timer);
     // A handler that blocks keeps the timer from firing.
-    if (timeoutMs < Infinity && performance.now() - run.startedAt > timeoutMs) run.timedOut ??= this.#timeoutError();
+    if (timeoutMs < Infinity && services.time.now() - run.startedAt > timeoutMs) run.timedOut ??= this.#timeoutError();
     // The handlers that resume next may block too, before any timer can fire.
     void renewal.renewIfDue();
     const followUps = run.hasFollowUps ? await run.settleFollowUps() : undefined;
@@ -82,8 +84,10 @@ export class Runner {
     if (run.retryAt !== undefined) error ??= new Error('The handler asked for a retry.');
     observation?.end(error ?? (run.mayHaveStopped ? toError(run.signal.reason) : undefined));
 
+    const tookMs = services.time.now() - run.startedAt;
+    pace.handlerTook(tookMs);
     if (!this.#free(claim)) {
-      clearTimeout(run.timer);
+      services.time.clearTimeout(run.timer);
       if (claim.lost && !(await endings.vacate(claim)) && !error) endings.discarded(doc, TAKEN);
       return;
     }
@@ -92,14 +96,8 @@ export class Runner {
         endings.discarded(doc, 'its signal was aborted while the database did not answer, so it is handed back');
       return endings.interrupt(claim);
     }
-    if (!error) return endings.finish(claim, result);
-    return endings.fail(claim, {
-      error,
-      retryAt: run.retryAt,
-      fields: followUps?.fields,
-      forgiven,
-      isFinal: !!run.gaveUp,
-    });
+    if (!error) return endings.finish(claim, result, tookMs);
+    return this.#fail(claim, run, { error, retryAt: run.retryAt, fields: followUps?.fields, forgiven });
   }
 
   /** Gives up on the handlers that are still running. */
@@ -113,13 +111,18 @@ export class Runner {
       run.abort(reason);
       const error = run.gaveUp ?? run.timedOut;
       run.observation?.end(error ?? reason);
-      const { endings } = this.parts;
-      void (error ? endings.fail(claim, { error, forgiven: 0, isFinal: !!run.gaveUp }) : endings.interrupt(claim));
+      void (error ? this.#fail(claim, run, { error, forgiven: 0 }) : this.parts.endings.interrupt(claim));
     }
   }
 
-  #timeOut(claim: Claim<JobDocument>, run: Run, forgiven: number): void {
-    const { services, endings, timeoutMs } = this.parts;
+  #fail(claim: Claimed, { gaveUp }: Run, failure: Failure): Promise<void> {
+    const { endings } = this.parts;
+    if (!gaveUp) return endings.fail(claim, failure);
+    return endings.bury(claim, gaveUp, claim.doc.attempts - failure.forgiven, failure.fields);
+  }
+
+  #timeOut(claim: Claimed, run: Run, forgiven: number): void {
+    const { services, timeoutMs } = this.parts;
     const error = (run.timedOut = this.#timeoutError());
     const giveUpOnHandler = (): void => {
       if (!this.#free(claim)) return;
@@ -128,9 +131,9 @@ export class Runner {
         `A handler of the queue ${describe(claim.doc.queue)} has not stopped after its timeout, and may run on beside ` +
           'its retry. Pass job.signal to what it awaits.',
       );
-      void endings.fail(claim, { error: run.gaveUp ?? error, forgiven, isFinal: !!run.gaveUp });
+      void this.#fail(claim, run, { error, forgiven });
     };
-    run.timer = setTimeout(giveUpOnHandler, Math.min(MAX_GRACE_MS, Math.max(MIN_GRACE_MS, timeoutMs)));
+    run.timer = services.time.setTimeout(giveUpOnHandler, Math.min(MAX_GRACE_MS, Math.max(MIN_GRACE_MS, timeoutMs)));
     run.abort(error);
   }
 
@@ -142,20 +145,22 @@ export class Runner {
   }
 
   /** Returns false if the job had left its slot already. */
-  #free(claim: Claim<JobDocument>): boolean {
+  #free(claim: Claimed): boolean {
     claim.onLapsed = claim.onLost = undefined;
-    clearTimeout(this.#running.get(claim)?.timer);
+    this.parts.services.time.clearTimeout(this.#running.get(claim)?.timer);
     if (!this.#running.delete(claim)) return false;
     this.parts.onSlotFreed();
-    if (this.#running.size === 0) {
-      this.#idle?.resolve();
-      this.#idle = undefined;
-    }
+    this.#tally.end();
     return true;
   }
 
   #call(run: Run): unknown {
-    return this.#handlerOf(run.doc)(new RunningJob(run, this.parts.services.codec.decode(run.doc.payload)));
+    const { services, timeoutMs } = this.parts;
+    const outcome = this.#handlerOf(run.doc)(new RunningJob(run, services.codec.decode(run.doc.payload)));
+    return (
+      services.time.track?.({ kind: 'job', job: run.doc, timeoutMs, isAborted: () => run.isAborted }, outcome) ??
+      outcome
+    );
   }
 
   #handlerOf({ queue, topic }: JobDocument): JobHandler {

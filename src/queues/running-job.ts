@@ -1,5 +1,5 @@
 import { invalid, toError } from '../base/errors';
-import { performance } from '../base/timers';
+import type { Time, Timer } from '../base/time';
 import { Watched } from '../base/watched';
 import type { Observable, Observation } from '../bus/observer';
 import { checkInstant } from '../calendar/instant';
@@ -14,6 +14,7 @@ export interface JobServices {
   codec: Codec;
   producer: Producer;
   observable: Observable;
+  time: Time;
   handleOf(ref: JobRef): JobHandle;
 }
 
@@ -22,9 +23,9 @@ export class Run {
   retryAt: number | undefined;
   gaveUp: Error | undefined;
   timedOut: Error | undefined;
-  timer: NodeJS.Timeout | undefined;
+  timer: Timer | undefined;
   observation: Observation | undefined;
-  readonly startedAt = performance.now();
+  readonly startedAt: number;
   #followUps: Watched<JobHandle[]>[] | undefined;
   #aborted: Error | undefined;
   #counts: Map<string, number> | undefined;
@@ -35,7 +36,9 @@ export class Run {
     readonly doc: JobDocument,
     private readonly services: JobServices,
     readonly progress: (value: unknown) => void,
-  ) {}
+  ) {
+    this.startedAt = services.time.now();
+  }
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
@@ -46,6 +49,10 @@ export class Run {
   /** Whether the handler can know that it was told to stop, so that it may have left its work half done. */
   get mayHaveStopped(): boolean {
     return this.#controller?.signal.aborted ?? false;
+  }
+
+  get isAborted(): boolean {
+    return this.#aborted !== undefined;
   }
 
   get hasFollowUps(): boolean {

@@ -4,7 +4,8 @@ import { withOptionalIndex } from '../leases/lazy-index';
 import type { Table } from '../leases/table';
 import { GROUP_INDEXES, IN_LINE, LINE_INDEX } from './flow/groups';
 import type { Settings } from './flow/settings';
-import { DUE_INDEX, has, type JobDocument, JOBS } from './job-document';
+import { DUE_INDEX, type JobDocument, JOBS } from './job-document';
+import { buildLookups, FINISHED, FINISHED_INDEX, LOOKUP_INDEXES, STATE_INDEX } from './lookups';
 import type { QueueStats, Spread } from './types';
 
 const RATE_WINDOW_MS = 60_000;
@@ -12,11 +13,13 @@ const RATE_WINDOW_MS = 60_000;
 const SAMPLE_SIZE = 1000;
 const READS_AT_ONCE = 8;
 const ANY_DATE = { $gte: new Date(-8.64e15) };
-const FINISHED_INDEX = 'finished';
-export const FINISHED: IndexDescription = {
-  name: FINISHED_INDEX,
-  key: { queue: 1, state: 1, finishedAt: 1 },
-  ...has('finishedAt'),
+
+/** What to build if an index is missing. */
+const INDEXES_WITH: Record<string, IndexDescription[]> = {
+  [DUE_INDEX]: JOBS.indexes,
+  [LINE_INDEX]: GROUP_INDEXES,
+  [STATE_INDEX]: LOOKUP_INDEXES,
+  [FINISHED_INDEX]: [FINISHED],
 };
 
 interface Count<Id = string> {
@@ -39,6 +42,8 @@ export async function queueStats(
   queues: string[],
   settings: Map<string, Settings>,
 ): Promise<Record<string, QueueStats>> {
+  // Whoever watches queues will search them too, perhaps from the command line, which builds nothing.
+  await buildLookups(jobs, LOOKUP_INDEXES);
   const now = jobs.database.clock.after(1);
   const stats = new Map<string, QueueStats>();
   const of = (queue: string): QueueStats =>
@@ -53,7 +58,7 @@ export async function queueStats(
   const [claimable, inLine, running, ended] = await Promise.all([
     count<string>(DUE_INDEX, { queue: { $gte: '' }, due: ANY_DATE }, { oldest: { $min: '$due' } }),
     hasGroups ? count<string>(LINE_INDEX, { queue: { $gte: '' }, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
-    count<string>('state', { state: 'running' }, {}),
+    count<string>(STATE_INDEX, { state: 'running' }, {}),
     count<Ended>(
       FINISHED_INDEX,
       { queue: { $gte: '' }, finishedAt: ANY_DATE },
@@ -114,8 +119,7 @@ async function aggregate<T extends Document>(
   hint: string,
   pipeline: Document[],
 ): Promise<T[]> {
-  const indexes = hint === LINE_INDEX ? GROUP_INDEXES : hint === FINISHED_INDEX ? [FINISHED] : JOBS.indexes;
-  return withOptionalIndex(jobs, indexes, hint, (options) =>
+  return withOptionalIndex(jobs, INDEXES_WITH[hint]!, hint, (options) =>
     jobs.once((collection) => collection.aggregate<T>(pipeline, options).toArray()),
   );
 }

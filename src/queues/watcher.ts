@@ -2,7 +2,8 @@ import type { ClientSession, Document } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
-import { clearInterval, clearTimeout, setInterval, setTimeout } from '../base/timers';
+import { clearInterval, setInterval } from '../base/timers';
+import { detach, type Observable } from '../bus/observer';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import type { Codec } from '../payload/codec';
@@ -30,6 +31,13 @@ export interface Wait {
   session?: ClientSession | undefined;
 }
 
+interface WatcherOptions {
+  codec: Codec;
+  observable: Observable;
+  pollIntervalMs: number;
+  onError: (error: unknown) => void;
+}
+
 interface Waiter extends Wait {
   resolve(value?: unknown): void;
   reject(error: Error): void;
@@ -47,29 +55,36 @@ export class Watcher {
   constructor(
     private readonly jobs: Table<JobDocument>,
     private readonly signals: Signals,
-    private readonly options: { codec: Codec; pollIntervalMs: number; onError: (error: unknown) => void },
+    private readonly options: WatcherOptions,
   ) {}
 
   wait(wait: Wait): Promise<unknown> {
     if (this.#closed) return Promise.reject(closed('WorkQueues'));
-    return new Promise((resolve, reject) => {
+    const { time } = this.jobs.database;
+    const outcome = new Promise((resolve, reject) => {
       const { id, timeoutMs, signal } = wait;
       const waiters = this.#waiters.get(id) ?? new Set();
       const ending =
         <T>(settle: (value: T) => void) =>
         (value: T) => {
-          clearTimeout(timer);
+          time.clearTimeout(timer);
           unlisten?.();
           if (waiters.delete(waiter) && waiters.size === 0) this.#waiters.delete(id);
           settle(value);
         };
       const waiter: Waiter = { ...wait, resolve: ending(resolve), reject: ending(reject) };
-      const timer = timeoutMs === undefined ? undefined : setTimeout(() => waiter.reject(timedOut(wait)), timeoutMs);
+      const timer =
+        timeoutMs === undefined ? undefined : time.setTimeout(() => waiter.reject(timedOut(wait)), timeoutMs);
       const unlisten = signal && onAbort(signal, () => waiter.resolve());
       this.#waiters.set(id, waiters.add(waiter));
-      this.#listen();
-      this.#read([id]);
+      // The first wait starts a poll and a cursor, which then serve all waits.
+      detach(this.options.observable, () => {
+        this.#listen();
+        this.#read([id]);
+      });
     });
+    time.track?.({ kind: 'wait', id: wait.id }, outcome);
+    return outcome;
   }
 
   close(): void {

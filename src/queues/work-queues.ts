@@ -22,7 +22,6 @@ import { checkLeaseOptions } from '../leases/options';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { Bindings } from './bindings';
-import { DetachedWatcher } from './detached-watcher';
 import { Groups } from './flow/groups';
 import { makeWay, type Newcomer } from './flow/overlap';
 import { type SettingsChange, SettingsStore } from './flow/settings';
@@ -49,7 +48,7 @@ import type {
   WorkQueuesOptions,
 } from './types';
 import { watchJob } from './watch';
-import type { Watcher } from './watcher';
+import { Watcher } from './watcher';
 import { QueueWorker, type WorkerServices } from './worker';
 
 const CLOSE_TIMEOUT_MS = 10_000;
@@ -98,14 +97,16 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       // While the database takes them, a burst of jobs is limited only by memory.
       backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
     });
-    this.#watcher = new DetachedWatcher(bus.health, jobs, signals, {
+    this.#watcher = new Watcher(jobs, signals, {
       codec,
+      observable: bus.health,
       pollIntervalMs: pollIntervalMs ?? 1000,
       onError: reporter.error,
     });
     this.#services = {
       ...{ jobs, signals, settings, groups, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
       observable: bus.health,
+      time: bus.database.time,
       instanceName: bus.channel.settings.sentBy,
       handleOf: (ref) => this.#handleOf(ref),
     };
@@ -150,6 +151,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   ): Promise<JobHandle<Result>[]> {
     this.#checkOpen();
     const { session, ...request } = checkJob(this.#bus.codec, topic, payload, options);
+    if (session) this.#bus.database.needServer('session');
     return (await this.#services.producer.publish(request, session)).map((ref) => this.#handleOf(ref, session));
   }
 
@@ -159,7 +161,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     payload?: unknown,
     options: WaitOptions & { to?: string } = {},
   ): Promise<Result> {
-    return firstResult(topic, options, (to) => this.publish(topic, payload, { to }), this.#watcher) as Promise<Result>;
+    const publish = (to: string | undefined): Promise<JobRef[]> => this.publish(topic, payload, { to });
+    return firstResult(topic, options, publish, this.#watcher, this.#services.time) as Promise<Result>;
   }
 
   /** Starts a worker. Give one handler, or one for each topic with `'*'` as the fallback. */

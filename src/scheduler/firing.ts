@@ -7,6 +7,7 @@ import { ClaimLoop } from '../leases/claim-loop';
 import { Leases } from '../leases/leases';
 import type { LeaseTimes } from '../leases/options';
 import { onTrial, trialMs } from '../leases/trials';
+import { FRESH_CLAIM_MS } from './cancelling';
 import { ClaimedSchedule } from './claimed-schedule';
 import { faultIn, isLargeCatchUp } from './delivery';
 import { findDueRuns } from './due-runs';
@@ -20,15 +21,12 @@ import {
   type SchedulesMeta,
 } from './schedule-document';
 import { SlowLane } from './slow-lane';
-import { FRESH_CLAIM_MS } from './store';
+import { FRESH_PAUSE_MS } from './store';
 
 /** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
 const MAX_LOAD = 3000;
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
-/** A look at `pauseAll` that is so much older than such a look takes is repeated before a batch starts. */
-const FRESH_PAUSE_MS = 10;
-const MAX_LOOK_MS = 200;
 /** A schedule that was on trial in so many crashes in a row is marked as failed. */
 const MAX_TRIALS = 3;
 const CLOSE_DEADLINE_MS = 3000;
@@ -57,7 +55,6 @@ export class Firing {
   #loop: ClaimLoop<ScheduleDocument, PauseReading> | undefined;
   /** Whether `pauseAll` was in force at the last look. */
   #paused = true;
-  #quickestLookMs = MAX_LOOK_MS;
   readonly #slowLane = new SlowLane();
   readonly #publisher: Publisher;
   readonly #closing = new AbortController();
@@ -125,9 +122,7 @@ export class Firing {
   }
 
   async #readPause(): Promise<Pause> {
-    const askedAt = performance.now();
     const pause = await this.options.table.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
-    this.#quickestLookMs = Math.min(this.#quickestLookMs, performance.now() - askedAt);
     this.#paused = isAllPaused(pause);
     return this.#paused ? 'paused' : (pause ?? {});
   }
@@ -142,7 +137,7 @@ export class Firing {
 
   /** A batch that was held up on its way here may have been paused or cancelled meanwhile. */
   async #recheck(claims: Claimed[], { pause, askedAt }: PauseReading): Promise<Pause> {
-    if (performance.now() - askedAt > FRESH_PAUSE_MS + 2 * this.#quickestLookMs) pause = await this.#pauseIfUnknown();
+    if (performance.now() - askedAt > FRESH_PAUSE_MS) pause = await this.#pauseIfUnknown();
     const confirmedAt = claims[0]!.validUntil - this.#leases.leaseMs;
     if (performance.now() - confirmedAt <= FRESH_CLAIM_MS) return pause;
     return (await Promise.all([this.#pauseIfUnknown(), this.#leases.confirm(claims).catch(ignore)]))[0];

@@ -52,6 +52,7 @@ export class Registrar {
   ): Promise<Schedule[]> {
     checkOptions('the options', options, ['session']);
     const session = optional(checkSession, 'session', options.session);
+    if (session) this.bus.database.needServer('session');
     let bytes = 0;
     const checked = Array.from(definitions, (definition, index) => {
       const each = locate(index, () => this.#check(definition));
@@ -72,6 +73,7 @@ export class Registrar {
 
   #check(definition: ScheduleDefinition): CheckedDefinition {
     const checked = checkDefinition(definition, this.bus.codec, this.options.warn);
+    if (checked.source) this.bus.database.needServer('source');
     if (checked.deliverTo === 'queues' && !this.options.hasQueues) {
       throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
     }

@@ -8,7 +8,11 @@ import type { Signals } from '../leases/wake-signals';
 import { DUE_TOPIC, type ScheduleDocument, type ScheduleTable, WEIGHT_BYTES } from './schedule-document';
 import { named, type Topics } from './store';
 
-const WRITE_SIZE = 1000;
+/**
+ * The server runs a write's upserts one by one, and lets others in between. A write that misses its deadline begins again,
+ * so on a busy server a larger one may never end.
+ */
+const WRITE_SIZE = 200;
 /** Far enough inside what the driver sends as one command, since each command needs its own deadline. */
 const WRITE_BYTES = 4 * MIB;
 /** A key seldom loses the race for its insert twice. Beyond this, the cause is a unique index that is not ours. */

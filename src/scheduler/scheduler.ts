@@ -10,13 +10,14 @@ import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
 import { PRODUCER, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
+import { cancelAll, cancelOne } from './cancelling';
 import { checkPage, checkScheduleFilter } from './definition';
 import { Delivery } from './delivery';
 import { Firing } from './firing';
 import { Registrar, type SessionOption } from './registrar';
 import { KeyTaken, Registry } from './registry';
 import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
-import { ScheduleStore, type Topics } from './store';
+import { named, ScheduleStore, type Topics } from './store';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -128,7 +129,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
   async cancel(key: string): Promise<boolean> {
-    return this.#store.cancel(this.#checkKey(key));
+    return cancelOne(this.#table, { _id: this.#checkKey(key) });
   }
 
   /** Resolves with the number cancelled. */
@@ -137,7 +138,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     const query = checkScheduleFilter(filter, this.#bus.codec);
     if (Object.keys(query).length === 0)
       throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
-    return this.#store.cancelMany(query);
+    return cancelAll(this.#table, query);
   }
 
   /** Resolves with whether the schedule is now paused. */
@@ -199,7 +200,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
           throw error;
         }
       },
-      cancel: async (key) => this.#store.cancel(this.#checkKey(key), within),
+      cancel: async (key) => cancelOne(this.#table, named(this.#checkKey(key), within)),
       pause: async (key) => this.#store.pause(this.#checkKey(key), within),
       resume: (key) => this.#resume(key, within),
       trigger: (key) => this.#trigger(key, within),

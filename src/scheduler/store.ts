@@ -1,19 +1,10 @@
 import type { Document, Filter } from 'mongodb';
-import { delay } from '../base/timers';
 import { isRecurring, jittered, runAfter } from '../calendar/timing';
 import type { Signals } from '../leases/wake-signals';
 import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from './schedule-document';
 
-/** How long `cancel` gives an occurrence that has begun to finish, so that nothing arrives after it has returned. */
-const CANCEL_WAITS_MS = [2, 5, 10, 20, 50, 100, 200, 500];
-
-/** An older claim is confirmed before it starts, because `cancel` waits only a little longer for it. */
-export const FRESH_CLAIM_MS = 500;
-
-/** A one-off that has been claimed may have been published, so it is too late to cancel it. */
-const CANCELLABLE = {
-  $or: [{ attempts: 0 }, { 'timing.cron': { $exists: true } }, { 'timing.everyMs': { $exists: true } }],
-};
+/** An older look at `pauseAll` is repeated before a batch starts, and `pauseAll` waits that long. */
+export const FRESH_PAUSE_MS = 100;
 
 /** Limits a change to a stored schedule of one of these topics. One of another topic is left as it is. */
 export type Topics = readonly string[] | undefined;
@@ -22,7 +13,7 @@ export function named(key: string, within: Topics): Filter<ScheduleDocument> {
   return within ? { _id: key, topic: { $in: within } } : { _id: key };
 }
 
-/** Changes to stored schedules, other than registering and firing them. Each is safe beside a process that is firing. */
+/** Changes to stored schedules, other than registering, firing and cancelling them. Each is safe beside a process that is firing. */
 export class ScheduleStore {
   constructor(
     private readonly table: ScheduleTable,
@@ -33,23 +24,6 @@ export class ScheduleStore {
     const doc = await this.table.retry((schedules) => schedules.findOne(named(key, within)));
     if (doc) this.table.checkVersion(doc);
     return doc;
-  }
-
-  async cancel(key: string, within?: Topics): Promise<boolean> {
-    for (const waitMs of CANCEL_WAITS_MS) {
-      if (await this.#delete({ ...named(key, within), attempts: 0 })) return true;
-      const doc = await this.get(key, within);
-      if (!doc || (doc.attempts > 0 && !isRecurring(doc.timing))) return false;
-      await delay(waitMs);
-    }
-    if (!(await this.#delete({ ...named(key, within), ...CANCELLABLE }))) return false;
-    // A busy schedule is claimed again and again, so the claim that we have passed over may be a new one.
-    await delay(FRESH_CLAIM_MS + 100);
-    return true;
-  }
-
-  async cancelMany(query: Filter<ScheduleDocument>): Promise<number> {
-    return (await this.table.once((schedules) => schedules.deleteMany({ ...query, ...CANCELLABLE }))).deletedCount;
   }
 
   async purge(): Promise<number> {
@@ -94,6 +68,7 @@ export class ScheduleStore {
       $or: [{ pausedAt: { $exists: false } }, { resumedAt: { $exists: true } }],
     };
     await this.#updateMeta(running, { $currentDate: { pausedAt: true }, $unset: { resumedAt: true } });
+    await this.table.database.time.pause(FRESH_PAUSE_MS + 2);
   }
 
   async resumeAll(): Promise<void> {

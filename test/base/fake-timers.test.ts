@@ -30,8 +30,10 @@ it('closes even if the fakes have stopped the driver [slow]', async () => {
   }
 });
 
-it('works, closes and exits under the mock timers of node:test [slow]', async () => {
-  const child = startChild('mock-timers', { uri: uriOf(STANDALONE, freshDb()) }, ['--no-warnings']);
+it.each(['before', 'after'])('works and exits if node:test mocks the timers %s it is loaded [slow]', async (when) => {
+  const child = startChild('mock-timers', { uri: uriOf(STANDALONE, freshDb()), isEarly: when === 'before' }, [
+    '--no-warnings',
+  ]);
 
   expect([await child.next(), await child.exited]).toEqual([['fired', 2], 0]);
 });

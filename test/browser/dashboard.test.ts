@@ -160,6 +160,24 @@ void it("shows a job's stack and progress, retries and cancels it, and pauses it
   assert.equal((await queues.stats()).print!.paused, true);
 });
 
+void it('says how old large totals are, and counts them again when a reader asks', async () => {
+  const { db, queues, reader } = await start();
+  await queues.bind('print', 'invoice');
+  const jobs = Array.from({ length: 101_000 }, (_, n) => ({ queue: 'print', to: '', due: new Date(n) }));
+  await db.collection('mubsub_jobs').insertMany(jobs);
+  await queues.stats();
+  const page = await visit(`${reader}#/queues`);
+  await see(page, '101,000');
+
+  await queues.publish('invoice');
+  await see(page, /Counted \d+ s ago/);
+  assert.equal(await page.getByText('101,001').count(), 0);
+  await press(page, 'Count again');
+
+  await see(page, '101,001');
+  await page.getByRole('button', { name: 'Count again' }).waitFor({ state: 'detached' });
+});
+
 void it('keeps rows still under a moving pointer', async () => {
   const { queues, writer } = await start();
   await queues.bind('print', '*', { pattern: true });

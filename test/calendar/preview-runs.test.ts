@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { previewRuns, type Timing } from '../../src';
+import { previewRuns, type ScheduleDefinition, type Timing } from '../../src';
 import { failure } from '../support/harness';
 
 const runs = (timing: Timing, from: string, count = 3) =>
@@ -220,4 +220,20 @@ describe('input as people type it', () => {
   ])('refuses %j', (timing: any, cause) => {
     expect(() => previewRuns(timing)).toThrow(failure('INVALID_ARGUMENT', cause));
   });
+});
+
+it("takes a schedule's whole definition", () => {
+  const rest: Required<Omit<ScheduleDefinition, keyof Timing>> = {
+    topic: 'backup',
+    payload: 1,
+    key: 'backup',
+    deliverTo: 'queues',
+    source: { collection: 'disks', query: {} },
+    misfire: 'skip',
+    priority: 1,
+    group: 'disks',
+    overlap: 'skip',
+  };
+
+  expect(runs({ cron: '@daily', ...rest }, '2027-01-01T00:00Z', 1)).toEqual(['2027-01-02T00:00Z']);
 });

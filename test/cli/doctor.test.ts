@@ -1,5 +1,16 @@
+import { Mongod } from '../../scripts/mongod/server';
 import { failNext, throughRouter } from '../database/support';
-import { freshDb, nextEvent, range, REPLICA_SET, STANDALONE, TRANSPORTS, until, uriOf } from '../support/harness';
+import {
+  freshDb,
+  nextEvent,
+  range,
+  REPLICA_SET,
+  STANDALONE,
+  stopLater,
+  TRANSPORTS,
+  until,
+  uriOf,
+} from '../support/harness';
 import { cliOn, contentsOf, setUpApplication, setUpPubSub, start } from './support';
 
 const problemsOf = ({ findings }: any) => findings.filter(({ level }: any) => level === 'warning' || level === 'fault');
@@ -54,6 +65,46 @@ it('finds that the transport in use does not work, behind a router [slow]', asyn
 
   expect(out).toMatch(/A sharded cluster[^]*FAULT +change-stream +It does not work.*\n +Fix: /);
   expect(code).toBe(1);
+});
+
+it.each([
+  ['is of version 4.4', { maxWireVersion: 9 }, {}, finding('server', 'fault', 'is too old', '5.0 or later')],
+  ['is too old for the driver', { maxWireVersion: 5 }, {}, finding('server', 'fault', 'is too old', '5.0 or later')],
+  ['is an imitation', {}, { ferretdbVersion: 'v1.24.0' }, finding('server', 'warning', 'imitates MongoDB', '--probe')],
+  ['has an arbiter', { arbiters: ['127.0.0.1:1'] }, {}, finding('topology', 'warning', 'has an arbiter')],
+  [
+    'has lost its majority',
+    { lastWrite: { lastWriteDate: new Date(60_000), majorityWriteDate: new Date(0) } },
+    {},
+    finding('topology', 'fault', 'no majority for its writes of the last 60 s'),
+  ],
+])('finds a server that says that it %s [slow]', async (_, inHello, inBuildInfo, expected) => {
+  const { db } = await setUpPubSub(REPLICA_SET);
+  const [hello, build] = await Promise.all([db.command({ hello: 1 }), db.command({ buildInfo: 1 })]);
+  // With this field, the driver would expect a stream of replies.
+  delete hello.topologyVersion;
+  const { router } = await throughRouter(db, {
+    intercept(command) {
+      if (command.buildInfo) return { ...build, ...inBuildInfo };
+      return command.hello || command.ismaster ? { ...hello, localTime: new Date(), ...inHello } : undefined;
+    },
+  });
+
+  const report = await cliOn(`${uriOf(router.uri, db)}&directConnection=true`).json('doctor');
+
+  expect(problemsOf(report)).toEqual([expected]);
+});
+
+it('finds a replica set that was never initiated, and one that has lost its primary [slow]', async () => {
+  const member = stopLater(await Mongod.start({ args: ['--replSet', 'lonely'] }));
+  const { json } = cliOn(member.uri);
+
+  expect(problemsOf(await json('doctor'))[0]).toEqual(finding('topology', 'fault', 'no replica set yet', 'initiate'));
+
+  await member.command({ replSetInitiate: { _id: 'lonely', members: [{ _id: 0, host: member.host }] } });
+  await until(() => member.command({ replSetStepDown: 600, force: true }).catch(() => undefined));
+
+  expect(problemsOf(await json('doctor'))[0]).toEqual(finding('topology', 'fault', 'not its primary', 'elect one'));
 });
 
 it('finds a clock that is off [slow]', async () => {

@@ -40,6 +40,13 @@ it('previews a cron in its zone, across a change of the clocks [slow]', async ()
   expect((await run(...args)).out).toContain('2030-03-31T07:00:00Z  Sun 2030-03-31 09:00:00');
 });
 
+it('names an offset as it was written, and warns of a suspect cron [slow]', async () => {
+  const { out, err } = await run('preview', '*/90 * * * *', '--timezone', '+02:00');
+
+  expect(out).toMatch(/^RUN +IN \+02:00\n/);
+  expect(err).toMatch(/^Warning: .*step of 90.*\n$/);
+});
+
 it('says that a server is away, and shows no password [slow]', async () => {
   const silent = createServer((socket) => socket.on('error', () => {}).resume());
   await once(silent.listen(0, '127.0.0.1'), 'listening');

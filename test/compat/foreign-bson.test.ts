@@ -1,12 +1,24 @@
 // BSON values of each major version, on a Db of each driver.
 import { followCollection } from '../../src';
 import OldScheduler from '../../src/adapters/mongo-scheduler-more';
+import { findDecoder } from '../../src/channel/find-decoder';
 import { Codec } from '../../src/payload/codec';
 import { cleanUp, closeLater, freshDb, next, open, STANDALONE } from '../support/harness';
 import { DRIVERS, HEX, MAJORS, valuesOf } from './bson-majors';
 
 describe.each(DRIVERS)('on driver $driver', ({ MongoClient, BSON }) => {
   const connect = () => closeLater(new MongoClient(STANDALONE)).db(freshDb().databaseName);
+
+  it("a reader that leaves others' messages undecoded gives the classes of its own driver", async () => {
+    const pubsub = open(connect());
+    const iterator = pubsub.asyncIterator('mine');
+    await pubsub.ready();
+    const { id, decimal } = valuesOf(BSON);
+    await Promise.all([pubsub.publish('other', 1), pubsub.publish('mine', [id, decimal])]);
+
+    expect((await next(iterator)).map((value: object) => value.constructor)).toEqual([BSON.ObjectId, BSON.Decimal128]);
+    expect(findDecoder(BSON.ObjectId)!(BSON.serialize({ id })).id).toBeInstanceOf(BSON.ObjectId);
+  });
 
   describe.each(MAJORS)('values of bson $major', ({ bson }) => {
     it('are written as its own, also if they were copied before it was known', () => {

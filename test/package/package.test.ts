@@ -91,8 +91,15 @@ for (const [source, spec, driver] of [
     await assertRuns(app, 'main.mjs');
     await assertCommandLineRuns(app, await assertRuns(app, 'main.cjs'));
 
+    await assertRuns(app, 'memory.mjs');
+
     await install(app, '@opentelemetry/api@1');
     await assertRuns(app, 'opentelemetry.mjs');
+
+    // No other entry point may load /memory, or what that depends on.
+    for (const path of ['mingo', `${name}/dist/memory.mjs`, `${name}/dist/memory.cjs`])
+      await rm(join(app, 'node_modules', path), { recursive: true });
+    for (const program of ['main.mjs', 'main.cjs', 'opentelemetry.mjs']) await assertRuns(app, program);
   });
 }
 

@@ -96,5 +96,7 @@ it('tells which payloads a server or a driver may still refuse', () => {
 
   expect(doubtful.filter((value) => !encodePayload(value).mayBeRefused)).toEqual([]);
   expect(safe.filter((value) => encodePayload(value).mayBeRefused)).toEqual([]);
+  const forOwnDriver = new Codec(BSON, undefined, { driver: () => BSON, warn: () => {} });
+  expect(forOwnDriver.encode({ id: new ObjectId() }).mayBeRefused).toBe(false);
   expect([24, 25].map((levels) => fromStored({ message: nest(levels) }).mayBeRefused)).toEqual([false, true]);
 });

@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setImmediate as turn } from 'node:timers/promises';
 import type { Job } from '../../src';
+import { block } from '../support/block';
 import {
   cleanUp,
   connect,
@@ -106,6 +107,21 @@ it("does not count another's crash among the attempts of a job that then fails b
   expect(runs).toBe(2);
 });
 
+it('does not count a crash against the jobs that one slot had claimed ahead [slow]', async () => {
+  const { db, queues, publish, start } = await setUp({ work: { maxAttempts: 2 } });
+  await publish([...innocents(400), { name: 'poison', exit: 0 }, ...['a', 'b', 'c'].map((name) => ({ name }))]);
+  await start().exited;
+  const failed = new Set<string>();
+  const handler = ({ payload: { name } }: Job) => {
+    if (/^[abc]$/.test(name) && !failed.has(name) && failed.add(name)) throw new Error('Once.');
+  };
+  queues.work('q', handler, { maxAttempts: 2, backoff: () => 0 });
+
+  const jobs = db.collection('mubsub_jobs');
+  await until(async () => (await jobs.countDocuments({ finishedAt: { $exists: false } })) === 0);
+  expect(await jobs.countDocuments({ $or: [{ state: 'dead' }, { ahead: true }] })).toBe(0);
+});
+
 it('does not let a long job on trial keep the next from starting', async () => {
   const { queues, publish, start, starts } = await setUp({ work: { concurrency: 10 } });
   await publish(innocents(2, { pause: 600_000 }));
@@ -171,8 +187,7 @@ it('does not take a handler that blocks again and again for an outage', async ()
   const { db } = await setUp();
   const queues = openQueues(db, { leaseMs: 300 });
   const handler = async ({ signal }: Job) => {
-    for (let blocks = 0; blocks < 5; blocks++, await turn())
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 350);
+    for (let blocks = 0; blocks < 5; blocks++, await turn()) block(350);
     return signal.aborted;
   };
   queues.work('q', handler, { maxAttempts: 1 });

@@ -193,6 +193,32 @@ it('finds and removes by queue, topic, state, tid and parent, in pages and by in
   expect(await topics({})).toEqual(['parent', 'child']);
 });
 
+it('builds the index for a filter at its first use, once, and not while a transaction waits for the answer', async () => {
+  const db = freshDb(REPLICA_SET, { monitorCommands: true });
+  const queues = openQueues(db);
+  await queues.bind('q', 't');
+  const added = async () => (await db.collection('mubsub_jobs').indexes()).slice(4).map(({ name }) => name);
+  await db.client.withSession((session) =>
+    session.withTransaction(async () => {
+      const [handle] = await queues.publish('t', 1, { session });
+      expect([await queues.find({ queue: 'q' }), await queues.find({ id: handle!.id })]).toEqual([[], []]);
+      expect((await queues.stats()).q).toMatchObject({ waiting: 0 });
+    }),
+  );
+  await queues.cancel({ id: 'none' });
+  expect(await added()).toEqual([]);
+
+  const commands = record(db.client, 'commandStarted');
+  await Promise.all([queues.find({ queue: 'q', tid: 'a' }), queues.remove({ tid: 'a' })]);
+  await queues.find({ tid: 'b' });
+  await queues.retry({});
+  expect(await added()).toEqual(['tid', 'state']);
+  expect(commands.filter(({ command }) => command.createIndexes === 'mubsub_jobs')).toHaveLength(2);
+
+  await queues.stats();
+  expect((await added()).sort()).toEqual(['finished', 'parent', 'queue', 'state', 'tid', 'topic']);
+});
+
 it('gives figures for each queue', async () => {
   const queues = openQueues(freshDb());
   await Promise.all([queues.bind('q', 't'), queues.bind('empty', 'x')]);

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ObjectId } from 'mongodb';
+import { type Db, ObjectId } from 'mongodb';
 import { Scheduler } from '../../src';
 import {
   failure,
@@ -230,8 +230,9 @@ it('lists, counts and cancels by topic, status, source and time, in pages', asyn
 });
 
 describe('a process whose replies are held up after its claim', () => {
-  async function setUpHeld(timing: object) {
+  async function setUpHeld(timing: object, beforeStart?: (db: Db) => Promise<unknown>) {
     const { db, scheduler, pubsub, messages } = await setUpScheduler();
+    await beforeStart?.(db);
     const { proxy, db: proxied } = await throughProxy(STANDALONE, db, { monitorCommands: true, minPoolSize: 6 });
     const connections = record(proxied.client, 'connectionReady');
     const firing = openScheduler(proxied);
@@ -253,12 +254,11 @@ describe('a process whose replies are held up after its claim', () => {
       await pubsub.publish('t', 'last');
       return takeUntilLast(messages);
     };
-    return { scheduler, published };
+    return { scheduler, published, proxy, client: proxied.client };
   }
 
   it('publishes nothing once pauseAll has resolved', async () => {
     const { scheduler, published } = await setUpHeld({});
-    await sleep(100);
     await scheduler.pauseAll();
 
     expect(await published()).toEqual([]);
@@ -270,6 +270,34 @@ describe('a process whose replies are held up after its claim', () => {
 
     expect(await scheduler.cancel('k')).toBe(true);
     expect(await published()).toEqual([]);
+  });
+
+  it('starts no run after cancel has returned, if that has found a claim at every look [slow]', async () => {
+    let cancelled!: Promise<boolean>;
+    let deleteNow!: () => Promise<void>;
+    const { proxy, client, published } = await setUpHeld({ everyMs: 20 }, async (db) => {
+      const far = await throughProxy(STANDALONE, db);
+      const canceller = openScheduler(far.db);
+      await canceller.schedule({ key: 'k', topic: 't', everyMs: YEAR });
+      await db.collection('mubsub_schedules').updateOne({}, { $set: { lease: 'busy', attempts: 1 } });
+      // Only its last delete, which takes a claimed schedule too, names the timing.
+      const caught = far.proxy.delayRequest('timing.cron');
+      cancelled = canceller.cancel('k');
+      deleteNow = await caught;
+      await db.collection('mubsub_schedules').deleteMany({});
+    });
+    const commands = record(client, 'commandStarted');
+    const runs = () => commands.filter(({ command }) => command.insert === 'mubsub').length;
+    const runsByThen = cancelled.then(runs);
+
+    await deleteNow();
+    // The claim is still fresh, so its holder does not ask again. A cancel that did not wait would be over by now.
+    await sleep(20);
+    proxy.restore();
+
+    expect(await cancelled).toBe(true);
+    await published();
+    expect(runs()).toBe(await runsByThen);
   });
 });
 

@@ -52,21 +52,21 @@ it('delivers every acknowledged message once and in order through each kind of f
 it('publishes every occurrence once and none early while schedulers and the primary fail', async () => {
   const report = await soakSchedules({ set, seed: 1, durationMs: 0 });
 
-  expect(report).toMatchObject({ delivered: report.occurrences, lost: 0, repeated: 0, early: 0, gaps: 0 });
+  expect(report).toMatchObject({ delivered: report.occurrences, lost: 0, repeated: 0, early: 0, gaps: 0, crashed: 0 });
   expect(report.occurrences).toBeGreaterThan(20_000);
 });
 
 it('loses no job and stores no stale result while workers and the primary fail', async () => {
   const report = await soakJobs({ set, seed: 1, durationMs: 0 });
 
-  expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0 });
+  expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0, crashed: 0 });
   expect(report.takenOver).toBeGreaterThan(0);
 });
 
 it('keeps groups in order and apart, and holds limits and cancels, while workers and the primary fail', async () => {
   const report = await soakFlow({ set, seed: 1, durationMs: 0 });
 
-  expect(report).toMatchObject({ lost: 0, revived: 0, reordered: 0, overlapped: 0, exceeded: 0 });
+  expect(report).toMatchObject({ lost: 0, revived: 0, reordered: 0, overlapped: 0, exceeded: 0, crashed: 0 });
   expect([report.cancelled > 0, report.mostAtOnce > 1]).toEqual([true, true]);
 });
 
@@ -81,7 +81,7 @@ it('would notice if they were not', () => {
 it('gives 200 clients every result once and in order while sockets, servers and the primary fail', async () => {
   const report = await soakSockets({ set, seed: 1, durationMs: 0 });
 
-  expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0 });
+  expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0, crashed: 0 });
   expect(report.reconnects).toBeGreaterThan(200);
   expect(report.delivered).toBeGreaterThan(10_000);
 });

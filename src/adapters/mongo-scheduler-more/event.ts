@@ -15,7 +15,7 @@ import type { NewEvent, ScheduledEvent } from './types';
 /** EventEmitter gives these a meaning of its own. */
 export const RESERVED_NAMES = ['error', 'newListener', 'removeListener'];
 
-export interface StoredEvent extends Omit<ScheduledEvent, 'status'> {
+interface StoredEvent extends Omit<ScheduledEvent, 'status'> {
   /** `storage.query` with its types intact, and with `storage.id` merged in. */
   filter: Document | null;
 }

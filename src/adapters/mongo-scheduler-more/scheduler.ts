@@ -26,6 +26,17 @@ import type {
 } from './types';
 
 const FLUSH_DEADLINE_MS = 5000;
+const OPERATIONS = [
+  'schedule',
+  'scheduleBulk',
+  'list',
+  'findByName',
+  'findByStorageId',
+  'remove',
+  'purge',
+  'enable',
+  'disable',
+] as const;
 const LISTENER_METHODS = [
   'on',
   'addListener',
@@ -75,16 +86,7 @@ export class MongoSchedulerMore extends EventEmitter {
       string,
       (this: MongoSchedulerMore, ...args: never) => unknown
     >;
-    const operations = [
-      'schedule',
-      'scheduleBulk',
-      'list',
-      'findByName',
-      'findByStorageId',
-      'remove',
-      'purge',
-    ] as const;
-    for (const name of [...operations, 'enable', 'disable'] as const) {
+    for (const name of OPERATIONS) {
       prototype[name] = function (...args: unknown[]) {
         const callback = args.findLast((arg) => typeof arg === 'function') as Callback<unknown> | undefined;
         return this.#call(

@@ -16,7 +16,7 @@ interface ResultEvent {
 }
 
 /** What Yoga takes in `plugins`. */
-export interface ResumePlugin {
+interface ResumePlugin {
   onSubscribe(event: SubscribeEvent): void;
   onResultProcess(event: ResultEvent): void;
 }

@@ -4,6 +4,7 @@ import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import {
   type Attempt,
+  awaitNextRead,
   type Entry,
   type Follower,
   isStored,
@@ -12,6 +13,7 @@ import {
   type Sink,
   type Start,
 } from '../transport';
+import { envelopeDecoder } from '../undecoded';
 import { findUnreadOnNewServer, findUnreadOnSameServer, type Unread } from './find-unread';
 import { endsAlike, hasSkipped } from './hidden-election';
 import { recordIdOf, type Row, scanRows } from './scan';
@@ -144,6 +146,7 @@ export class CappedFollower implements Follower {
     // A tailable cursor cannot seek, but the server skips far faster than it sends.
     const count = anchor ? await attempt.reply(collection.estimatedDocumentCount()) : 0;
     const skip = Math.max(0, count - unread.distance - 1 - this.#margin);
+    const fromBytes = envelopeDecoder(attempt, sink);
     const cursor = collection.find(
       {},
       {
@@ -152,17 +155,20 @@ export class CappedFollower implements Follower {
         maxAwaitTimeMS: attempt.awaitMs,
         skip,
         showRecordId: true,
+        raw: fromBytes !== undefined,
         projection: this.projection,
       },
     );
     let read: Promise<Document | null> | undefined;
+    const decode = (found: Document): Document => fromBytes?.(found as Uint8Array) ?? found;
     let recordId = 0;
     let doubted = false;
     try {
       if (!anchor) listening();
       for (;;) {
-        const first = await attempt.reply((read = cursor.tryNext()));
-        let documents: Iterable<Document> = first ? withFirst(first, buffered(cursor)) : [];
+        const found = await attempt.reply((read = cursor.tryNext()));
+        const first = found && decode(found);
+        let documents: Iterable<Document> = first ? withFirst(first, buffered(cursor), decode) : [];
         if (first && this.#last === 'oldest' && !(await this.#isHorizonStored(attempt, first))) {
           documents = [...documents];
           if (!(documents as Document[]).some(({ _id }) => idText(_id) === this.#horizon!.id)) sink.gap();
@@ -186,6 +192,7 @@ export class CappedFollower implements Follower {
         // A write may have come just after the wait. Then the next read brings it.
         if (!first && doubted) return;
         doubted = !first && attempt.routed && !(await endsAlike(attempt, this.#seen, recordId));
+        await awaitNextRead(attempt, sink);
       }
     } finally {
       release(cursor, cursor.id ? undefined : read);
@@ -204,7 +211,7 @@ export class CappedFollower implements Follower {
   }
 }
 
-function* withFirst<T>(first: T, rest: Iterable<T>): Generator<T, void> {
+function* withFirst<T>(first: T, rest: Iterable<T>, decode: (found: T) => T): Generator<T, void> {
   yield first;
-  yield* rest;
+  for (const found of rest) yield decode(found);
 }

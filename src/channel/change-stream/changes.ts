@@ -9,6 +9,8 @@ export interface Change {
   operationType: 'insert' | 'invalidate';
   clusterTime: Timestamp;
   fullDocument: Document;
+  /** In place of that, if it was left undecoded. */
+  undecoded?: [Uint8Array];
 }
 
 /** One second as a cluster time, whose high half is seconds and whose low half a counter. */
@@ -18,6 +20,12 @@ const PIPELINE = [
   { $match: { operationType: { $in: ['insert', 'invalidate'] } } },
   { $project: { operationType: 1, clusterTime: 1, fullDocument: 1 } },
 ];
+
+/** The driver needs a change's `_id`, and leaves as bytes only what lies in an array. */
+const UNDECODED = {
+  stage: { $project: { operationType: 1, clusterTime: 1, undecoded: ['$fullDocument'] } },
+  options: { fieldsAsRaw: { undecoded: true } },
+};
 
 /** The time of the server's latest operation. It also serves as a sample of the driver copy's Timestamp class. */
 export async function operationTime(attempt: Attempt): Promise<Timestamp> {
@@ -44,12 +52,23 @@ export function watchInserts(
   attempt: Attempt,
   options: ChangeStreamOptions,
   stages: Document[] = [],
+  isUndecoded = false,
 ): ChangeStream<Document, Change> {
   // A change stream takes no other read concern, and would inherit the collection's.
   const { db, collection } = attempt;
   return db
-    .collection(collection.collectionName, { ...READ_OPTIONS, readConcern: { level: 'majority' } })
-    .watch<Document, Change>([...PIPELINE, ...stages], options);
+    .collection(collection.collectionName, {
+      ...READ_OPTIONS,
+      ...(isUndecoded && UNDECODED.options),
+      readConcern: { level: 'majority' },
+    })
+    .watch<Document, Change>([...PIPELINE, ...stages, ...(isUndecoded ? [UNDECODED.stage] : [])], options);
+}
+
+/** Whether the stream's next change takes a read. Driver 6 tells that only through its cursor. */
+export function isDrained(stream: ChangeStream<Document, Change>): boolean {
+  const counter = 'bufferedCount' in stream ? stream : (stream as { cursor?: { bufferedCount(): number } }).cursor;
+  return counter?.bufferedCount() === 0;
 }
 
 export function entryOf({ _id, clusterTime, fullDocument }: Change): Entry & { time: bigint } {

@@ -2,6 +2,7 @@ import type { ChangeStreamOptions, Document } from 'mongodb';
 import { transient } from '../../database/driver-errors';
 import {
   type Attempt,
+  awaitNextRead,
   type Entry,
   type Follower,
   NO_DOCUMENT,
@@ -10,10 +11,12 @@ import {
   type Sink,
   type Start,
 } from '../transport';
+import { envelopeDecoder } from '../undecoded';
 import {
   type Change,
   Earliest,
   entryOf,
+  isDrained,
   isHistoryLost,
   operationTime,
   startingAt,
@@ -65,7 +68,9 @@ export class StreamFollower implements Follower {
   }
 
   async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const stream = watchInserts(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs }, this.stages);
+    const options = { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs };
+    const fromBytes = envelopeDecoder(attempt, sink);
+    const stream = watchInserts(attempt, options, this.stages, fromBytes !== undefined);
     let opened = false;
     let read: Promise<Change | null> | undefined;
     stream.once('resumeTokenChanged', () => {
@@ -89,12 +94,14 @@ export class StreamFollower implements Follower {
           sink.gap();
           throw transient('the collection was dropped');
         }
+        if (fromBytes) change.fullDocument = fromBytes(change.undecoded![0]);
         const entry = entryOf(change);
         const wanted = !this.#seeking || (await this.#isPastStart(attempt, entry));
         this.#resume = { startAfter: change._id };
         this.#passedToken = change._id._data;
         this.position = { id: entry.id, time: entry.time };
         if (wanted) await sink.entry(entry);
+        if (isDrained(stream)) await awaitNextRead(attempt, sink);
       }
     } finally {
       release(stream, opened ? undefined : read);

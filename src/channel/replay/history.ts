@@ -1,5 +1,6 @@
 import { deferred, type Deferred } from '../../base/async';
 import { bsonBytes } from '../../payload/bson-size';
+import { detachFromReply } from '../format';
 import type { Entry, Recent } from '../transport';
 
 interface Link {
@@ -49,6 +50,7 @@ export class History {
   }
 
   append(entry: Entry): void {
+    detachFromReply(entry.document);
     const link = this.#link(entry);
     if (this.#last) this.#last.next = link;
     this.#last = link;

@@ -2,7 +2,7 @@ import { describe } from '../../base/checks';
 import type { JobRecord } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
 import { type Command, type Context, Failure, type OptionSpec, UsageError } from '../command';
-import { LIMIT, limitOf, readPage, showPage } from '../paging';
+import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
 import { columns, table } from '../table';
 import { count, shorten, time, toJson } from '../text';
 
@@ -29,7 +29,7 @@ const list: Command = {
     const limit = limitOf(context);
     const { queues } = await context.open();
     const filter = context.options.pick(...FILTER_NAMES, 'after');
-    const found = await readPage(limit, (most) =>
+    const found = await readOneMore(limit, (most) =>
       queues.find({ ...filter, brief: !context.terminal.wantsJson, limit: most }),
     );
     await showPage(context, { found, limit, idOf: ({ id }) => id }, (jobs) =>

@@ -1,6 +1,5 @@
-import { cleanCron } from '../../calendar/cron-text';
 import { previewRuns } from '../../calendar/preview-runs';
-import { checkTiming } from '../../calendar/timing';
+import { asWritten, checkTiming } from '../../calendar/timing';
 import { Zone } from '../../calendar/zone';
 import type { Command } from '../command';
 import { table } from '../table';
@@ -20,8 +19,7 @@ export const preview: Command = {
   async run({ args: [cron], options, terminal }) {
     const timing = { cron, timezone: options.text('timezone') };
     const runs = previewRuns(timing, { from: options.text('from'), count: options.integer('count', 1, 10_000) });
-    const { timezone = 'UTC' } = checkTiming(timing);
-    for (const doubt of cleanCron(cron).doubts) terminal.note(`Warning: ${doubt}`);
+    const { timezone = 'UTC' } = asWritten(checkTiming(timing, (doubt) => terminal.note(`Warning: ${doubt}`)));
     const wallClock = wallClockOf(timezone);
     await terminal.show(runs, () =>
       runs.length === 0 ? ['There is no further run.'] : table(runs, { run: time, [`in ${timezone}`]: wallClock }),

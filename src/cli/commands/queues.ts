@@ -5,7 +5,7 @@ import { type Command, type Context, Failure } from '../command';
 import { table } from '../table';
 import { duration, exactDuration, round, some } from '../text';
 
-export type NamedQueue = QueueStats & { name: string };
+type NamedQueue = QueueStats & { name: string };
 
 export async function listQueues(queues: WorkQueues): Promise<NamedQueue[]> {
   const all = await queues.stats();

@@ -1,9 +1,9 @@
 import { describe } from '../../base/checks';
+import { isRecurring } from '../../calendar/timing';
 import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule } from '../../scheduler/types';
 import { type Command, type Context, Failure, UsageError } from '../command';
-import { isSchedulerPaused } from '../doctor/schedules';
-import { LIMIT, limitOf, readPage, showPage } from '../paging';
+import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
 import { table } from '../table';
 import { exactDuration, shorten, time } from '../text';
 
@@ -23,11 +23,12 @@ const list: Command = {
     const limit = limitOf(context);
     const { scheduler, target } = await context.open();
     const after = options.has('after') ? await get(scheduler, options.text('after')!) : undefined;
-    const found = await readPage(limit, (most) =>
+    const found = await readOneMore(limit, (most) =>
       scheduler.list({ ...options.pick('topic', 'status'), after, limit: most }),
     );
     await showPage(context, { found, limit, idOf: ({ key }) => key }, linesOf);
-    if (await isSchedulerPaused(target)) terminal.note('All schedules are paused. "schedules resume --all" ends that.');
+    if (await target.isSchedulerPaused())
+      terminal.note('All schedules are paused. "schedules resume --all" ends that.');
   },
 };
 
@@ -64,7 +65,7 @@ async function change({ args, terminal, open }: Context, verb: Verb): Promise<vo
   if (verb === 'trigger') {
     // A one-off that cannot be published is kept, with the reason.
     const left = await scheduler.get(key);
-    if (left && !left.cron && !left.everyMs) {
+    if (left && !isRecurring(left)) {
       const reason = left.error ?? 'It could not be published yet.';
       throw new Failure(`The schedule ${describe(key)} has not run. ${reason}`, 'See "schedules list".');
     }

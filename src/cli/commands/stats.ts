@@ -1,6 +1,5 @@
 import { describeChannel, measureChannel } from '../channel-figures';
 import type { Command } from '../command';
-import { isSchedulerPaused } from '../doctor/schedules';
 import { columns } from '../table';
 import { round, time } from '../text';
 import { listQueues, queueLines } from './queues';
@@ -20,7 +19,7 @@ export const stats: Command = {
       scheduler.count({ status: 'paused' }),
       scheduler.count({ status: 'failed' }),
       scheduler.list({ status: 'active', limit: 1 }),
-      isSchedulerPaused(target),
+      target.isSchedulerPaused(),
     ]);
     const schedules = { active, paused, failed, allPaused, nextRunAt: next?.nextRunAt ?? null };
     const outlook = allPaused ? ' All are paused.' : next ? ` The next is due at ${time(next.nextRunAt)}.` : '';

@@ -23,6 +23,8 @@ export interface Hello {
   isWritablePrimary?: boolean;
   msg?: string;
   setName?: string;
+  /** Set by a member that has no configuration. */
+  isreplicaset?: boolean;
   primary?: string;
   hosts?: string[];
   passives?: string[];

@@ -4,7 +4,7 @@ import type { Settings } from '../../queues/flow/settings';
 import { type JobDocument, JOBS } from '../../queues/job-document';
 import { count, duration, some } from '../text';
 import { BOUNDED, type Check, fault, info, ok, type Subject, type Verdict, warning } from './finding';
-import { beside, checkTable } from './tables';
+import { checkTable } from './tables';
 
 const MAX_REPORTED = 20;
 /** A worker that has started a job within this time is at work, however small --late is. */
@@ -21,7 +21,7 @@ export const checkQueues: Check = async (subject) => {
   const { target, hello, lateMs } = subject;
   if (!(await target.find(JOBS.suffix))) return (await target.find()) ? [info('Not used.')] : [];
   const verdicts = await checkTable(target, JOBS);
-  const jobs = beside<JobDocument>(target, JOBS.suffix);
+  const jobs = target.beside<JobDocument>(JOBS.suffix);
 
   // A job that is held by a worker, or that waits behind another of its group, has no `due` in the past.
   const overdue = [
@@ -48,7 +48,7 @@ export const checkQueues: Check = async (subject) => {
 async function judge({ target, hello, lateMs }: Subject, jobs: Collection<JobDocument>, line: Line): Promise<Verdict> {
   const { queue, to } = line._id;
   const now = hello.localTime;
-  const settings = await beside<Meta & Settings>(target, 'meta').findOne({ _id: `queue ${queue}` });
+  const settings = await target.beside<Meta & Settings>('meta').findOne({ _id: `queue ${queue}` });
   const { paused, concurrency, rateLimit } = settings ?? {};
   const state =
     `${some([queue])} has ${count(line.jobs, 'overdue job')}${to ? ` for the instance ${some([to])}` : ''}. ` +

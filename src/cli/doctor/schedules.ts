@@ -1,28 +1,24 @@
 import { GlobIndex } from '../../base/glob-index';
 import type { Binding } from '../../queues/types';
-import { isAllPaused, type ScheduleDocument, SCHEDULES, type SchedulesMeta } from '../../scheduler/schedule-document';
+import { type ScheduleDocument, SCHEDULES } from '../../scheduler/schedule-document';
 import type { Target } from '../target';
 import { count, duration, shorten, some } from '../text';
 import { BOUNDED, type Check, fault, info, ok, type Verdict, warning } from './finding';
-import { beside, checkTable } from './tables';
+import { checkTable } from './tables';
 
 const MAX_TOPICS = 10_000;
-
-export async function isSchedulerPaused(target: Target): Promise<boolean> {
-  return isAllPaused(await beside<SchedulesMeta>(target, 'meta').findOne({ _id: SCHEDULES.suffix }));
-}
 
 export const checkSchedules: Check = async ({ target, hello, lateMs }) => {
   if (!(await target.find(SCHEDULES.suffix))) return (await target.find()) ? [info('Not used.')] : [];
   const verdicts = await checkTable(target, SCHEDULES);
-  const schedules = beside<ScheduleDocument>(target, SCHEDULES.suffix);
+  const schedules = target.beside<ScheduleDocument>(SCHEDULES.suffix);
   const now = hello.localTime.getTime();
   const projection = { due: 1, error: 1 };
 
   // A process that holds a schedule keeps its `due` in the future, however long the run takes.
   const overdue = { status: 'active', due: { $lt: new Date(now - lateMs) } } as const;
   const oldest = await schedules.findOne(overdue, { sort: { due: 1 }, projection, ...BOUNDED });
-  if (await isSchedulerPaused(target)) {
+  if (await target.isSchedulerPaused()) {
     verdicts.push(warning('All schedules are paused, by pauseAll().', 'Run "schedules resume --all".'));
   } else if (oldest) {
     const message =
@@ -54,12 +50,12 @@ async function checkBindings(target: Target): Promise<Verdict[]> {
     { $group: { _id: '$topic' } },
     { $limit: MAX_TOPICS },
   ];
-  const topics = await beside(target, SCHEDULES.suffix).aggregate<{ _id: string }>(pipeline, BOUNDED).toArray();
+  const topics = await target.beside(SCHEDULES.suffix).aggregate<{ _id: string }>(pipeline, BOUNDED).toArray();
   const unbound = new Set(topics.map(({ _id }) => _id));
   if (unbound.size === 0) return [];
   const patterns = new GlobIndex<true>();
   const filter = { $or: [{ pattern: true }, { pattern: false, topic: { $in: [...unbound] } }] };
-  for await (const { topic, pattern } of beside<Binding>(target, 'bindings').find(filter, BOUNDED)) {
+  for await (const { topic, pattern } of target.beside<Binding>('bindings').find(filter, BOUNDED)) {
     if (pattern) patterns.set(topic, true);
     else unbound.delete(topic);
   }

@@ -4,7 +4,7 @@ import { type Check, fault, type Hello, info, ok, warning } from './finding';
 
 /** MongoDB 5.0. */
 const MIN_WIRE_VERSION = 13;
-const LAST_TESTED_MAJOR = 6;
+const LAST_TESTED_MAJOR = 8;
 const IMITATIONS = /\.(docdb(-elastic)?\.amazonaws\.com|cosmos\.azure\.com|documents\.azure\.com)\b/;
 const MAX_SKEW_MS = 2000;
 /** An idle primary writes every 10 s, so a healthy majority can seem that far behind. */
@@ -28,6 +28,10 @@ export const checkTopology: Check = async ({ target, hello }) => {
   const { setName, hosts = [], passives = [], arbiters = [], lastWrite } = hello;
   if (hello.msg === 'isdbgrid' || target.client.options.loadBalanced)
     return [info("A sharded cluster, or a load balancer. Leave the library's collections unsharded.")];
+  if (!setName && hello.isreplicaset) {
+    const fix = 'Run rs.initiate() on it, or add it to a set with rs.add().';
+    return [fault('The server was started with --replSet, and is in no replica set yet.', fix)];
+  }
   if (!setName) return [ok('A standalone server.')];
 
   const members = hosts.length + passives.length;

@@ -1,20 +1,14 @@
-import type { Collection, Document } from 'mongodb';
 import { newerFormat } from '../../base/errors';
-import { collectionOf } from '../../database/database';
 import type { Meta, TableSpec } from '../../leases/table';
 import type { Target } from '../target';
 import { some } from '../text';
 import { type Verdict, warning } from './finding';
 
-export function beside<Doc extends Document = Document>(target: Target, suffix: string): Collection<Doc> {
-  return collectionOf<Doc>(target.db, `${target.channel}_${suffix}`);
-}
-
 /** What is wrong with how a table is set up. */
 export async function checkTable(target: Target, { suffix, version, indexes }: TableSpec): Promise<Verdict[]> {
-  const collection = beside(target, suffix);
+  const collection = target.beside(suffix);
   const name = `"${collection.collectionName}"`;
-  const meta = await beside<Meta>(target, 'meta').findOne({ _id: suffix });
+  const meta = await target.beside<Meta>('meta').findOne({ _id: suffix });
   if (meta && meta.v !== version) throw newerFormat(`Data in ${name}`, meta.v);
 
   const verdicts: Verdict[] = [];

@@ -12,7 +12,7 @@ type Content = { message: TailMessage } | { note: string };
 
 export type Entry = Content & { id: number };
 
-export interface Stream {
+interface Stream {
   /** Newest first. */
   entries: Entry[];
   isListening: boolean;

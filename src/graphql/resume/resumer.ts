@@ -40,7 +40,7 @@ export interface Operation extends Pick<Binding, 'document' | 'operationName'> {
   contextValue?: unknown;
 }
 
-export type Host = Pick<StreamOptions, 'subscribe' | 'writer' | 'interrupt' | 'forClient'>;
+type Host = Pick<StreamOptions, 'subscribe' | 'writer' | 'interrupt' | 'forClient'>;
 
 /** What graphql-ws and Yoga have in common. It loads neither them nor graphql. */
 export class Resumer {

@@ -9,7 +9,7 @@ import { Access } from './access';
 import { eventStream } from './event-stream';
 import { jsonSafe } from './json';
 import { checkInterval, checkLimits, checkPayloadSize } from './limits';
-import { readPage } from './schedule-page';
+import { readAllowedPage } from './schedule-page';
 import { typeDefs } from './type-defs';
 import type { EventsSchema, EventsSchemaOptions, Resolver } from './types';
 
@@ -23,7 +23,7 @@ type Nullable<Args> = { [Name in keyof Args]?: Args[Name] | null };
 export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOptions<Context>): EventsSchema {
   checkOptions('the options of createEventsSchema', options, ['pubsub', 'scheduler', 'authorize', 'limits']);
   const { pubsub, scheduler } = options;
-  const { health } = busOf(pubsub);
+  const { health, database } = busOf(pubsub);
   const withinTopics = withinTopicsOf(scheduler);
   const access = new Access(checkFunction('authorize', options.authorize));
   const limits = checkLimits(options.limits ?? {});
@@ -50,7 +50,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
 
   const schedules = field(async (args: Nullable<{ topic: string; first: number; after: string }>, context) => {
     if (args.topic != null) await access.demand({ action: 'read', topic: args.topic }, context);
-    return readPage(scheduler, {
+    return readAllowedPage(scheduler, {
       topic: args.topic ?? undefined,
       first: optional(checkInteger, 'first', args.first, 1, limits.maxPageSize) ?? limits.maxPageSize,
       after: args.after ?? undefined,
@@ -63,7 +63,10 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
     await access.demand({ action: 'preview', topic: '' }, context);
     const { maxPreviewCount } = limits;
     const count = optional(checkInteger, 'count', args.count, 1, maxPreviewCount) ?? Math.min(5, maxPreviewCount);
-    return previewRuns({ cron: args.cron, timezone: args.timezone ?? undefined }, { count });
+    return previewRuns(
+      { cron: args.cron, timezone: args.timezone ?? undefined },
+      { count, from: database.time.date() },
+    );
   });
 
   const publishTopic = field(async ({ topic, payload }: { topic: string; payload?: unknown }, context) => {

@@ -9,7 +9,7 @@ const MIN_READ = 100;
 
 type Position = Pick<Schedule, 'key' | 'nextRunAt'>;
 
-export interface PageRequest {
+interface PageRequest {
   topic: string | undefined;
   first: number;
   after: string | undefined;
@@ -17,14 +17,14 @@ export interface PageRequest {
   mayRead: (topic: string) => Promise<boolean>;
 }
 
-export interface Page {
+interface Page {
   nodes: Schedule[];
   endCursor: string | null;
   hasNextPage: boolean;
 }
 
 /** Reads on until the page is full. To stop sooner, its cursor would have to name a schedule that the user may not see. */
-export async function readPage(scheduler: Scheduler, request: PageRequest): Promise<Page> {
+export async function readAllowedPage(scheduler: Scheduler, request: PageRequest): Promise<Page> {
   const { topic, first, maxSkipped, mayRead } = request;
   const filter = topic === undefined ? {} : { topic };
   const verdicts = new Map<string, boolean>(topic === undefined ? [] : [[topic, true]]);

@@ -21,7 +21,7 @@ export function cancelling(now: Date): Document[] {
     ...{ state: 'dead', cancelled: true, finishedAt: now, error: 'The job was cancelled.' },
     ...{ lease: ifRunning({ $concat: ['$lease', SUFFIX] }), heldUntil: ifRunning('$due'), front: ifRunning('$front') },
   };
-  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial'] }];
+  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial', 'ahead'] }];
 }
 
 /** Resolves when the handler of a cancelled job has stopped, or its worker should long have said so. */

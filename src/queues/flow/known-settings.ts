@@ -9,8 +9,6 @@ const MIN_USE_MS = 20;
 export class KnownSettings {
   /** Missing before the first read, and after a failed one. */
   value: Settings | undefined;
-  /** All of `value` that bears on which job may start. Empty for a queue with no flow control. */
-  terms: string | undefined;
   /** By `performance.now()`. */
   #validUntil = -Infinity;
   #askedAt = -Infinity;
@@ -21,6 +19,11 @@ export class KnownSettings {
     private readonly store: SettingsStore,
     private readonly queue: string,
   ) {}
+
+  /** All of `value` that bears on which job may start. Empty for a queue with no flow control. */
+  get terms(): string | undefined {
+    return this.value && termsOf(this.value);
+  }
 
   /** Negative once they are too old to start a job by. */
   get validForMs(): number {
@@ -53,12 +56,7 @@ export class KnownSettings {
       const tookMs = performance.now() - askedAt;
       const isUsual = askedAt + FRESH_MS < leastUntil && tookMs < 2 * this.#tookMs;
       this.#validUntil = !settings ? -Infinity : isUsual ? leastUntil : askedAt + FRESH_MS;
-      [this.value, this.terms, this.#askedAt, this.#tookMs] = [
-        settings,
-        settings && termsOf(settings),
-        askedAt,
-        tookMs,
-      ];
+      [this.value, this.#askedAt, this.#tookMs] = [settings, askedAt, tookMs];
     };
     const reading = (this.#reading = this.store.read(this.queue));
     reading.then(keep, () => keep(undefined));
@@ -67,6 +65,5 @@ export class KnownSettings {
 }
 
 export function termsOf({ paused, concurrency, rateLimit, ranked }: Settings): string {
-  const terms = [paused, concurrency, rateLimit, ranked];
-  return terms.some(Boolean) ? JSON.stringify(terms) : '';
+  return paused || concurrency || rateLimit || ranked ? JSON.stringify([paused, concurrency, rateLimit, ranked]) : '';
 }

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Collection, Document } from 'mongodb';
 import { ignore } from '../../base/async';
-import { clearTimeout, performance, setTimeout } from '../../base/timers';
+import type { Time, Timer } from '../../base/time';
 import { Code, codeOf } from '../../database/driver-errors';
 import type { Meta, Table } from '../../leases/table';
 import type { JobDocument } from '../job-document';
@@ -30,13 +30,13 @@ export class Permits {
   nextAt = 0;
   #count = 0;
   #loggedAt = 0;
-  /** By `performance.now()`. */
+  /** By `time.now()`. */
   #validUntil = 0;
   #termMs = MIN_TERM_MS;
   /** Whether some of the last grant were not used, and `cameLate` has not been told. */
   #wereUnused = false;
   #turn: Promise<void> = Promise.resolve();
-  #expiry: NodeJS.Timeout | undefined;
+  #expiry: Timer | undefined;
   #limit: RateLimit | undefined;
 
   constructor(
@@ -53,7 +53,7 @@ export class Permits {
   /** Those that are good now, under this limit. */
   left({ max, perMs }: RateLimit): number {
     const isSame = max === this.#limit?.max && perMs === this.#limit.perMs;
-    return isSame && performance.now() < this.#validUntil ? this.#count : 0;
+    return isSame && this.#time.now() < this.#validUntil ? this.#count : 0;
   }
 
   /** There must be one left. */
@@ -76,7 +76,7 @@ export class Permits {
 
   /** Lets others have what was not used. It never rejects. */
   giveBack(): Promise<void> {
-    clearTimeout(this.#expiry);
+    this.#time.clearTimeout(this.#expiry);
     return this.#inTurn(() =>
       this.#count > 0 ? this.#exchange(this.#limit!, 0).then(this.onReturned) : undefined,
     ).catch(ignore);
@@ -92,7 +92,7 @@ export class Permits {
     const { clock } = this.jobs.database;
     let unused = this.#count;
     this.#count = 0;
-    clearTimeout(this.#expiry);
+    this.#time.clearTimeout(this.#expiry);
     this.#termMs = Math.max(MIN_TERM_MS, this.#termMs * 0.9);
     const termMs = Math.max(this.#termMs, Math.min(1000, perMs / 20));
     const grain = Math.ceil(perMs / GRAINS);
@@ -103,7 +103,7 @@ export class Permits {
       add(starts, this.#loggedAt, -unused);
       const taken = [...starts.values()].reduce((sum, count) => sum + count, 0);
       const granted = Math.max(0, Math.min(wanted, max - taken));
-      const validUntil = performance.now() + termMs;
+      const validUntil = this.#time.now() + termMs;
       const at = Math.ceil(clock.after(termMs) / grain) * grain;
       add(starts, at, granted);
       this.nextAt = Math.min(...starts.keys()) + perMs + 1;
@@ -116,7 +116,7 @@ export class Permits {
       [this.#count, this.#loggedAt, this.#validUntil] = [granted, at, validUntil];
       if (granted === 0) return;
       this.#wereUnused = true;
-      this.#expiry = setTimeout(() => void this.giveBack(), Math.ceil(termMs)).unref();
+      this.#expiry = this.#time.setTimeout(() => void this.giveBack(), Math.ceil(termMs)).unref();
       return;
     }
   }
@@ -135,6 +135,10 @@ export class Permits {
       if (codeOf(error) !== Code.DuplicateKey) throw error;
     });
     return isWritten ? 'yes' : tries === 1 ? 'no' : 'maybe';
+  }
+
+  get #time(): Time {
+    return this.jobs.database.time;
   }
 
   get #id(): string {

@@ -1,5 +1,5 @@
 import type { Collection, Document } from 'mongodb';
-import { delay, performance } from '../../base/timers';
+import { performance } from '../../base/timers';
 import type { Meta, Table } from '../../leases/table';
 import type { Signals } from '../../leases/wake-signals';
 import type { JobDocument } from '../job-document';
@@ -60,7 +60,7 @@ export class SettingsStore {
       return meta.updateOne({ _id: PREFIX + queue }, [{ $set: { ...$set, v } }], { upsert: true, maxTimeMS });
     });
     this.signals.send(SETTINGS_TOPIC, [queue]);
-    await delay(FRESH_MS + 1);
+    await this.jobs.database.time.pause(FRESH_MS + 1);
   }
 
   /** Records that a queue uses a feature. Resolves with whether that is news to its workers. */

@@ -1,12 +1,10 @@
-import type { Claim, Stamp } from '../../leases/claim';
+import type { Stamp } from '../../leases/claim';
 import type { Endings, EndingServices } from '../endings';
-import type { JobDocument } from '../job-document';
+import type { Claimed } from '../job-document';
 import { isBefore } from './groups';
 import { byPriority } from './priority';
 
 const AFTER_FAILURE_MS = 1000;
-
-type Claimed = Claim<JobDocument>;
 
 /** The claims of a batch that may start, in that order. The others are put back. */
 export function vet(

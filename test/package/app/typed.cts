@@ -1,6 +1,7 @@
 import { MongodbPubSub } from 'graphql-mongodb-events';
 import { createDashboard } from 'graphql-mongodb-events/dashboard';
 import { MongodbEmitter } from 'graphql-mongodb-events/emitter';
+import { createMemoryEvents } from 'graphql-mongodb-events/memory';
 import Scheduler from 'graphql-mongodb-events/mongo-scheduler-more';
 import { instrument } from 'graphql-mongodb-events/opentelemetry';
 
@@ -12,6 +13,11 @@ createDashboard({ pubsub, authorize: ({ headers }) => (headers.cookie ? 'read' :
 // @ts-expect-error: no authorize
 createDashboard({ pubsub });
 instrument(pubsub)();
+void createMemoryEvents<{ order: number }>({ now: 0 }).then(({ published }) => {
+  published('order')[0]?.payload.toFixed();
+  // @ts-expect-error: a wrong topic
+  published('other');
+});
 new MongodbEmitter({ pubsub }).emit('order', 1);
 void new Scheduler('mongodb://127.0.0.1/app')
   .list()

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Job } from '../../../src';
+import { block } from '../../support/block';
 import { failure, nextEvent, range, record, until } from '../../support/harness';
 import { holding, setUp, startWorkers } from './support';
 
@@ -39,7 +40,7 @@ describe('timeoutMs', () => {
 
   it('fails a handler that has blocked past it', async () => {
     const { queues, publish } = await setUp();
-    queues.work('q', () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 60), {
+    queues.work('q', () => block(60), {
       timeoutMs: 20,
       maxAttempts: 1,
     });

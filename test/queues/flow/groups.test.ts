@@ -113,23 +113,6 @@ describe('a group', () => {
     expect(payloads().indexOf('other')).toBe(1);
   });
 
-  it('waits for the job of a killed process [slow]', async () => {
-    const { db, publish } = await setUp();
-    const { children, events } = await startWorkers(db, 2, { leaseMs: 1000, work: { concurrency: 4 } });
-    const handles = await Promise.all([{ n: 0, hangOn: 1 }, { n: 1 }].map((job) => publish(job, { group: 'g' })));
-
-    await (await Promise.race(children.map((child) => child.next().then(() => child)))).kill();
-
-    await results(handles);
-    expect(events().map(({ event, n }) => `${event} ${n}`)).toEqual([
-      'start 0',
-      'start 0',
-      'stop 0',
-      'start 1',
-      'stop 1',
-    ]);
-  });
-
   it('goes on, in order, when a process has died between two of its writes', async () => {
     const { db, queues, publish } = await setUp({ leaseMs: 200 });
     const { handler, payloads } = holding();
@@ -230,7 +213,7 @@ it('costs a queue that uses none of this no index', async () => {
   queues.work('q', () => {});
   await queues.request('t');
 
-  expect(await db.collection('mubsub_jobs').indexes()).toHaveLength(9);
+  expect(await db.collection('mubsub_jobs').indexes()).toHaveLength(4);
 });
 
 it.each([

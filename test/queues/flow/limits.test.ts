@@ -40,24 +40,6 @@ describe('concurrency', () => {
     await first.result();
   });
 
-  it("gets a killed process's share back with its lease [slow]", async () => {
-    const { db, queues, publish } = await setUp();
-    await queues.configure('q', { concurrency: 1 });
-    const { children, events } = await startWorkers(db, 2, { leaseMs: 1000, work: { concurrency: 4 } });
-    const handles = await Promise.all([{ n: 0, hangOn: 1 }, { n: 1 }].map((job) => publish(job)));
-
-    await (await Promise.race(children.map((child) => child.next().then(() => child)))).kill();
-
-    await results(handles);
-    expect(events().map(({ event, n }) => `${event} ${n}`)).toEqual([
-      'start 0',
-      'start 0',
-      'stop 0',
-      'start 1',
-      'stop 1',
-    ]);
-  });
-
   it('counts the jobs that ran before it was set, and is lifted by null', async () => {
     const { db, queues, publish } = await setUp();
     const { handler, payloads, started, release } = holding();

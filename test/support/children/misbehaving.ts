@@ -2,9 +2,9 @@
 import { appendFileSync } from 'node:fs';
 import { childConfig, tellParent } from '../../../scripts/child';
 import { type Job, MongodbPubSub, Scheduler, WorkQueues } from '../../../src';
+import { block } from '../block';
 
 const { uri, role, leaseMs, queues: names = ['q'], ...options } = childConfig<any>();
-const block = (ms: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 const pause = (ms: number) => new Promise((resolve) => setTimeout(resolve, ms));
 const serializer = {
   serialize: (value: unknown) => value,

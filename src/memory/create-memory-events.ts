@@ -1,0 +1,82 @@
+import { checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../base/checks';
+import { invalid, MongodbEventsError } from '../base/errors';
+import { busOf } from '../bus/bus';
+import { checkInstant } from '../calendar/instant';
+import { asStandIn } from '../database/stand-in';
+import { MongodbPubSub } from '../pubsub/pubsub';
+import type { AnyTopics, PubSubMongoDbOptions } from '../pubsub/types';
+import type { CloseOptions } from '../queues/types';
+import { WorkQueues } from '../queues/work-queues';
+import { Scheduler } from '../scheduler/scheduler';
+import { createClock } from './clock';
+import { readPublished } from './published';
+import { Settler } from './settler';
+import { MemoryDb } from './storage/db';
+import { Storage } from './storage/storage';
+import { Activities } from './time/activities';
+import { ManualTimers } from './time/manual-timers';
+import { createStandIn } from './time/stand-in';
+import { Turns } from './time/turns';
+import type { MemoryEvents, MemoryEventsOptions } from './types';
+
+/** Under the five seconds for which Jest and Vitest wait, so that a test shows our message and not theirs. */
+const PATIENCE_MS = 3000;
+/** The part of it that running handlers get at the close. The usual ten seconds would fail the test's clean-up. */
+const CLOSING_SHARE = 1 / 3;
+
+/** A `MongodbPubSub`, a started `Scheduler` and a `WorkQueues` that keep all in this process's memory. */
+export async function createMemoryEvents<Topics extends object = AnyTopics>(
+  options: MemoryEventsOptions = {},
+): Promise<MemoryEvents<Topics>> {
+  checkMemoryOptions(options);
+  const now = optional(checkInstant, 'now', options.now);
+  const patienceMs = optional(checkNumber, 'patienceMs', options.patienceMs, 1, MAX_TIMER_MS) ?? PATIENCE_MS;
+
+  const turns = new Turns();
+  const activities = new Activities(patienceMs);
+  const timers = now === undefined ? undefined : new ManualTimers(now, turns);
+  const standIn = createStandIn(timers, turns, activities);
+  const storage = new Storage(standIn.time, turns);
+  const connectionDb = asStandIn(new MemoryDb(storage), standIn);
+  const pubsub = new MongodbPubSub<Topics>({ ...options.pubsub, connectionDb });
+  const bus = busOf(pubsub);
+  const settler = new Settler(bus, storage, activities, patienceMs);
+
+  async function close(): Promise<void> {
+    const parts = [...bus.dependents] as { close(options: CloseOptions): Promise<void> }[];
+    await Promise.all(parts.map((part) => part.close({ timeoutMs: Math.ceil(patienceMs * CLOSING_SHARE) })));
+    await pubsub.close();
+  }
+
+  try {
+    const queues = new WorkQueues({ ...options.queues, pubsub });
+    const scheduler = new Scheduler({ ...options.scheduler, pubsub, queues });
+    await scheduler.start();
+    return {
+      ...{ pubsub, scheduler, queues, close, [Symbol.asyncDispose]: close },
+      clock: createClock(standIn.time, timers, settler),
+      published: ((topic) => readPublished(bus, storage, topic)) as MemoryEvents<Topics>['published'],
+      settle: () => settler.settle(),
+    };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
+
+function checkMemoryOptions(options: MemoryEventsOptions): void {
+  checkOptions('the options of createMemoryEvents', options, ['now', 'patienceMs', 'pubsub', 'scheduler', 'queues']);
+  for (const name of ['pubsub', 'scheduler', 'queues'] as const) {
+    const part: unknown = options[name] ?? {};
+    if (typeof part === 'object' && !Array.isArray(part) && !('close' in part!)) continue;
+    throw invalid(`${name} is ${describe(part)}. createMemoryEvents makes its own, so pass only the options for it.`);
+  }
+  const { connectionDb, uri, transport, retentionMs } = (options.pubsub ?? {}) as PubSubMongoDbOptions;
+  const forServers = { connectionDb, uri, retentionMs, transport: transport === 'capped' ? undefined : transport };
+  const [name] = Object.entries(forServers).find(([, value]) => value != null) ?? [];
+  if (name === undefined) return;
+  throw new MongodbEventsError(
+    'UNSUPPORTED',
+    `pubsub.${name} needs a MongoDB server, and createMemoryEvents has none. Leave it out.`,
+  );
+}

@@ -1,0 +1,124 @@
+import type { Document } from 'mongodb';
+import { ignore, settleWithin } from '../base/async';
+import { describe } from '../base/checks';
+import { delay, nextTurn } from '../base/timers';
+import type { Bus } from '../bus/bus';
+import type { ChannelDocument, Part } from '../channel/format';
+import { idText } from '../database/id-text';
+import { JOBS } from '../queues/job-document';
+import { SCHEDULES } from '../scheduler/schedule-document';
+import type { Storage } from './storage/storage';
+import type { Activities } from './time/activities';
+import type { ManualTimers } from './time/manual-timers';
+import { Watchdog } from './time/watchdog';
+
+/** The library puts some steps off by a turn without telling anybody, but never by two in a row. */
+const CALM_TURNS = 2;
+/** How often the patience is looked at while only handlers run. */
+const LOOK_MS = 5;
+/** On a real clock, the timer for what is due may be about to fire. */
+const TIMER_LAG_MS = 6;
+
+/** Waits until an instance is quiet, and moves its clock from one timer to the next. Calls take turns. */
+export class Settler {
+  #turn: Promise<void> = Promise.resolve();
+  #watchdog: Watchdog | undefined;
+  /** The last job that was stored before the present instant. */
+  #backlogEnd = 0;
+  readonly #jobs: string;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly storage: Storage,
+    private readonly activities: Activities,
+    private readonly patienceMs: number,
+  ) {
+    const { name } = bus.channel.settings;
+    this.#jobs = `${name}_${JOBS.suffix}`;
+    const contents = new Map([
+      [name, 'messages'],
+      [this.#jobs, 'jobs'],
+      [`${name}_${SCHEDULES.suffix}`, 'schedules'],
+    ]);
+    storage.onAdded = (collection, doc) => {
+      if (contents.has(collection)) this.#watchdog?.added(`${contents.get(collection)} of the topic ${topicOf(doc)}`);
+    };
+    activities.onBegun = (handler) => {
+      const row = handler.kind === 'job' ? storage.stores.get(this.#jobs)?.get(handler.job._id) : undefined;
+      this.#watchdog?.begun(handler, row !== undefined && row.recordId <= this.#backlogEnd);
+    };
+  }
+
+  settle(): Promise<void> {
+    return this.#inTurn('settle', async (watchdog) => {
+      await this.#quiet(watchdog, false);
+      if (this.storage.time.isManual) return;
+      await delay(TIMER_LAG_MS);
+      await this.#quiet(watchdog, false);
+    });
+  }
+
+  /** `targetOf` is asked when earlier calls have ended. */
+  advance(timers: ManualTimers, targetOf: (now: number) => number): Promise<void> {
+    return this.#inTurn('advance', async (watchdog) => {
+      const start = timers.now;
+      const target = targetOf(start);
+      await this.#quiet(watchdog, true);
+      for (let next = timers.nextAt; next <= target; next = timers.nextAt) {
+        timers.moveTo(next);
+        await this.#quiet(watchdog, true);
+        watchdog.checkPace((next - start) / (target - start));
+      }
+      timers.moveTo(target);
+    });
+  }
+
+  #inTurn(caller: string, work: (watchdog: Watchdog) => Promise<void>): Promise<void> {
+    const result = this.#turn.then(async () => {
+      try {
+        await work((this.#watchdog = new Watchdog(caller, this.patienceMs)));
+      } finally {
+        this.#watchdog = undefined;
+      }
+    });
+    this.#turn = result.catch(ignore);
+    return result;
+  }
+
+  async #quiet(watchdog: Watchdog, mayMove: boolean): Promise<void> {
+    const { activities, storage } = this;
+    this.#backlogEnd = storage.stores.get(this.#jobs)?.lastRecordId ?? 0;
+    for (let calm = 0; calm < CALM_TURNS;) {
+      const before = this.#steps;
+      await nextTurn();
+      this.bus.checkOpen();
+      const awaited = activities.wait(watchdog.lap(), mayMove);
+      if (typeof awaited === 'object') throw watchdog.hung(awaited);
+      watchdog.checkInstant(awaited);
+      const isStill = storage.turns.pending === 0 && this.#steps === before && this.#isAllDelivered;
+      calm = isStill && !awaited ? calm + 1 : 0;
+      if (isStill && awaited) await settleWithin(new Promise<void>((end) => (activities.onEnded = end)), LOOK_MS);
+    }
+  }
+
+  /** Rises with all that the instance does. */
+  get #steps(): number {
+    const { delivered, dropped } = this.bus.subscriptions.dispatcher;
+    return this.storage.turns.begun + this.activities.changes + delivered + dropped;
+  }
+
+  get #isAllDelivered(): boolean {
+    const { writer, subscriptions, channel } = this.bus;
+    if (writer.backlog > 0) return false;
+    const store = this.storage.stores.get(channel.settings.name);
+    const newest = store?.at(store.lastRecordId);
+    if (subscriptions.size === 0 || !newest) return true;
+    return subscriptions.places.delivered?.includes(idText(newest.doc._id)) ?? false;
+  }
+}
+
+/** Of a job, a schedule, or the first message in a document of the channel. */
+function topicOf(doc: Document): string {
+  const { event, packed } = doc as ChannelDocument;
+  return describe(doc.topic ?? event ?? (packed as Part[] | undefined)?.[0]?.event);
+}

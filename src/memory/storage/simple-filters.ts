@@ -1,0 +1,39 @@
+// Most of the library's filters only compare fields with strings and dates. mingo takes longer to compile one of them
+// than the rest of the command takes.
+import { isObject } from 'mingo/util';
+import type { Document } from 'mongodb';
+
+type Check = (value: unknown) => boolean;
+
+/** Gives no answer for a document with an array in one of the fields, since a filter looks inside those. */
+export type SimpleTest = (doc: Document) => boolean | undefined;
+
+/** Gives nothing unless the whole filter is simple. */
+export function simpleTestOf(filter: Document): SimpleTest | undefined {
+  const checks: [string, Check][] = [];
+  for (const [field, condition] of Object.entries(filter)) {
+    const check = field[0] === '$' || field.includes('.') ? undefined : checkOf(condition);
+    if (!check) return undefined;
+    checks.push([field, check]);
+  }
+  return (doc) => {
+    for (const [field, check] of checks) {
+      const value: unknown = Object.hasOwn(doc, field) ? doc[field] : undefined;
+      if (Array.isArray(value)) return undefined;
+      if (!check(value)) return false;
+    }
+    return true;
+  };
+}
+
+function checkOf(condition: unknown): Check | undefined {
+  if (typeof condition === 'string') return (value) => value === condition;
+  const [first, second] = isObject(condition) ? Object.entries(condition) : [];
+  if (!first || second) return undefined;
+  const [operator, operand] = first;
+  if (operator === '$exists' && typeof operand === 'boolean') return (value) => (value !== undefined) === operand;
+  if (!(operand instanceof Date)) return undefined;
+  if (operator === '$lte') return (value) => value instanceof Date && value.getTime() <= operand.getTime();
+  if (operator === '$gte') return (value) => value instanceof Date && value.getTime() >= operand.getTime();
+  return undefined;
+}

@@ -1,0 +1,27 @@
+import { performance } from 'node:perf_hooks';
+import { ignore } from '../../base/async';
+import { realTime, type Time } from '../../base/time';
+import type { StandIn } from '../../database/stand-in';
+import type { Activities } from './activities';
+import type { ManualTimers } from './manual-timers';
+import type { Turns } from './turns';
+
+/** The time and the database's clock of an instance. Without `timers` they are real, whatever fake `Date` a test has. */
+export function createStandIn(timers: ManualTimers | undefined, turns: Turns, activities: Activities): StandIn {
+  const date = timers ? (): number => timers.now : (): number => Math.floor(performance.timeOrigin + realTime.now());
+  const time: Time = {
+    ...realTime,
+    ...(timers && {
+      isManual: true,
+      now: date,
+      setTimeout: (callback, ms) => timers.set(callback, ms),
+      clearTimeout: (timer) => timers.clear(timer),
+    }),
+    date,
+    pause: () => turns.run(ignore),
+    track: (activity, outcome) => activities.track(activity, outcome),
+  };
+  // A real date is rounded down, and a delay must not be cut short by that.
+  const after = (delayMs: number): number => date() + Math.ceil(delayMs) + (delayMs > 0 && !timers ? 1 : 0);
+  return { time, clock: { sync: () => Promise.resolve(), forget: ignore, now: date, after } };
+}

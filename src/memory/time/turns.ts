@@ -1,0 +1,23 @@
+import { toError } from '../../base/errors';
+import { setImmediate } from '../../base/timers';
+
+/** Counts the steps that an instance has put off to a later turn of the event loop, so that it knows when none is left. */
+export class Turns {
+  begun = 0;
+  pending = 0;
+
+  run<T>(step: () => T): Promise<T> {
+    this.begun++;
+    this.pending++;
+    return new Promise((resolve, reject) => {
+      setImmediate(() => {
+        this.pending--;
+        try {
+          resolve(step());
+        } catch (error) {
+          reject(toError(error));
+        }
+      });
+    });
+  }
+}

@@ -1,0 +1,105 @@
+import { MongodbEventsError } from '../../base/errors';
+import { performance } from '../../base/timers';
+import { type Handler, nameOf } from './activities';
+
+/** A longer step is a stall of the process or a breakpoint, and says nothing of the work. */
+const MAX_LAP_MS = 100;
+/** However short the patience, a few stalls must not use it up. */
+const MIN_LAPS = 30;
+/** Fewer rounds of new work at one time are no loop, however long they take. */
+const MAX_ROUNDS = 100;
+/** After so many stops, the pace of an advance tells how long it will take. */
+const MIN_STOPS = 1000;
+/** An advance may take so many times the patience. */
+const MAX_PATIENCES = 100;
+
+const RAISE = 'If it does end, raise patienceMs of createMemoryEvents.';
+
+/** Tells one call of `settle` or `advance` that is slow from one that would never end, and names the cause. */
+export class Watchdog {
+  #lappedAt = performance.now();
+  #totalMs = 0;
+  #stops = 0;
+  /** Since the clock last moved, or a job from before that last began. */
+  #instantMs = 0;
+  #rounds = 0;
+  /** Since a handler last ran, or work was added. */
+  #aimlessMs = 0;
+  /** How often each possible cause was seen. A handler says more than a collection does. */
+  readonly #handlers = new Map<string, number>();
+  readonly #additions = new Map<string, number>();
+
+  constructor(
+    private readonly caller: string,
+    private readonly patienceMs: number,
+  ) {}
+
+  /** The real time since the last call. */
+  lap(): number {
+    const now = performance.now();
+    const ms = Math.min(MAX_LAP_MS, this.patienceMs / MIN_LAPS, now - this.#lappedAt);
+    this.#lappedAt = now;
+    this.#totalMs += ms;
+    this.#instantMs += ms;
+    this.#aimlessMs += ms;
+    return ms;
+  }
+
+  /** A job that was stored before this instant is part of a backlog, which has an end. */
+  begun(handler: Handler, isOfBacklog: boolean): void {
+    this.#aimlessMs = 0;
+    count(this.#handlers, `the ${nameOf(handler)} runs again and again`);
+    if (handler.kind === 'job' && handler.job.attempts > 1) this.#rounds++;
+    else if (isOfBacklog) this.#instantMs = this.#rounds = 0;
+  }
+
+  added(what: string): void {
+    this.#aimlessMs = 0;
+    this.#rounds++;
+    count(this.#additions, `${what} keep coming`);
+  }
+
+  checkInstant(isHandlerAwaited: boolean): void {
+    if (isHandlerAwaited) this.#aimlessMs = 0;
+    if (this.#rounds > MAX_ROUNDS && this.#instantMs > this.patienceMs) {
+      throw this.#endless(
+        `${this.#cause}, with no time between. A job that queues itself, a retry with no back-off or a subscriber ` +
+          `that publishes to itself needs an end or a delay. ${RAISE}`,
+      );
+    }
+    if (this.#aimlessMs > this.patienceMs)
+      throw this.#endless(`something reads or changes the storage without a pause. End that loop first. ${RAISE}`);
+  }
+
+  /** The clock has made another stop, and has come this `part` of its way. */
+  checkPace(part: number): void {
+    this.#instantMs = this.#rounds = this.#aimlessMs = 0;
+    if (++this.#stops < MIN_STOPS || this.#totalMs < this.patienceMs) return;
+    if (this.#totalMs / part <= this.patienceMs * MAX_PATIENCES) return;
+    throw this.#endless(
+      `${this.#cause}, so often that it would take about ${Math.round(this.#totalMs / part / 1000)} s. End or slow down ` +
+        `what repeats, or move the clock less far. ${RAISE}`,
+    );
+  }
+
+  hung(handler: Handler): Error {
+    const job = handler.kind === 'job' ? `, on job ${handler.job._id},` : '';
+    return this.#endless(
+      `the ${nameOf(handler)}${job} has not returned within ${this.patienceMs} ms of real time. It may be waiting ` +
+        `for a fake timer, for the clock to move or for the test itself. ${RAISE}`,
+    );
+  }
+
+  get #cause(): string {
+    const [handler, addition] = [this.#handlers, this.#additions].map((all) => [...all].sort((a, b) => b[1] - a[1])[0]);
+    return (handler && handler[1] * 10 >= (addition?.[1] ?? 0) ? handler : addition)?.[0] ?? 'timers keep firing';
+  }
+
+  #endless(cause: string): Error {
+    return new MongodbEventsError('TIMEOUT', `${this.caller} cannot end: ${cause}`);
+  }
+}
+
+function count(counts: Map<string, number>, name: string): void {
+  counts.set(name, (counts.get(name) ?? 0) + 1);
+}
