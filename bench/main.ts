@@ -3,6 +3,8 @@ import { parseArgs } from 'node:util';
 import { ReplicaSet } from '../scripts/mongod/replica-set';
 import { Mongod } from '../scripts/mongod/server';
 import { dueWorkCases } from './cases/due-work';
+import { manyTopicCases } from './cases/many-topics';
+import { memoryCases } from './cases/memory';
 import { messageCases } from './cases/messages';
 import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
@@ -31,6 +33,7 @@ if (!(rounds >= 1) || (values.publish && quick)) throw new Error(USAGE);
 
 // The exit handlers end the servers and the children.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
+process.setMaxListeners(50);
 process.env.NODE_ENV = 'production';
 
 /** Contestants take turns, in an order that shifts each round, so that a slow minute hits them alike. */
@@ -54,6 +57,7 @@ const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
   const all = [
+    manyTopicCases,
     messageCases,
     dueWorkCases,
     thriftCases,
@@ -61,6 +65,7 @@ try {
     resumingCases,
     robustnessCases,
     scaleCases,
+    memoryCases,
   ].flatMap((cases) => cases(setting));
   const ids = all.map(({ id }) => id);
   if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
@@ -73,11 +78,12 @@ try {
   for (const each of all.filter(({ id }) => positionals.length === 0 || positionals.includes(id))) {
     report.results.push(await measure(each));
     console.log(tableRows(report.results.at(-1)!));
+    // After each case, so that a failure keeps what came before it.
+    if (values.publish) await publish(report, ids);
   }
   await mkdir('.data', { recursive: true });
   await writeFile(OUTPUT, JSON.stringify(report, null, 2));
   console.log(`\nAs JSON: ${OUTPUT}`);
-  if (values.publish) await publish(report, ids);
 } finally {
   await Promise.all(servers.map((server) => server.stop()));
 }

@@ -1,59 +1,23 @@
-import type { Load } from '../programs/publisher';
-import { type Case, type Setting, withDatabase, withPrograms } from '../support/case';
-import type { EngineConfig } from '../support/engines';
-import { percentile } from '../support/measure';
+import type { Case, Setting } from '../support/case';
+import { MIB, type Run, runMessages } from '../support/messages';
 
-const MIB = 2 ** 20;
-
-interface Run extends Partial<Pick<EngineConfig, 'transport'>> {
-  engine: EngineConfig['engine'];
-  server: string;
-  bytes: number;
-  inFlight: number;
-  /** A fresh channel is too large to fill. Otherwise it evicts with every write. */
-  fresh?: boolean;
-  /** @default 64 MiB */
-  channelBytes?: number;
-  idleTopics?: number;
-}
-
-export function messageCases({ standalone, replicaSet, redisPort, quick }: Setting): Case[] {
+export function messageCases(setting: Setting): Case[] {
+  const { standalone, replicaSet } = setting;
   /** Messages a second from one process to another, or with `inFlight` 0 their median latency. */
-  const run =
-    ({ server, inFlight, fresh, channelBytes = 64 * MIB, ...config }: Run) =>
-    (): Promise<number> =>
-      withDatabase(server, (uri) =>
-        withPrograms(async (start) => {
-          const shared = { ...config, uri, redisPort, channelBytes: fresh ? 8192 * MIB : channelBytes };
-          const subscriber = start('subscriber', shared);
-          await subscriber.next();
-          const publisher = start('publisher', shared);
-          await publisher.next();
-          const apply = async (
-            load: Load,
-          ): Promise<{ began: number; total: number; at: number; latencies: number[] }> => {
-            publisher.send(load);
-            const published = await publisher.next<{ began: number; total: number }>();
-            subscriber.send({ total: published.total });
-            return { ...published, ...(await subscriber.next<{ at: number; latencies: number[] }>()) };
-          };
-
-          // The old package would need a minute to fill its channel, and is measured on one that does not evict yet.
-          const fills = !quick && !fresh && inFlight > 0 && config.engine !== 'redis' && config.engine !== 'old';
-          if (fills) await apply({ ms: 0, minCount: channelBytes / config.bytes, inFlight: Math.max(inFlight, 64) });
-          if (inFlight === 0) await apply({ ms: quick ? 50 : 2000, minCount: 0, inFlight: 1 });
-          const warm = await apply({ ms: quick ? 50 : 1000, minCount: 0, inFlight });
-          const { began, total, at, latencies } = await apply({ ms: quick ? 100 : 2000, minCount: 0, inFlight });
-          return inFlight === 0 ? percentile(latencies, 0.5) : ((total - warm.total) * 1000) / (at - began);
-        }),
-      );
+  const run = (work: Run) => async (): Promise<number> => {
+    const outcome = await runMessages(setting, work);
+    return work.inFlight === 0 ? outcome.latency(0.5) : outcome.perSecond;
+  };
 
   const throughput = (id: string, title: string, work: Omit<Run, 'engine'>, withOld = false): Case => ({
     ...{ id, title, unit: 'messages/s' },
     contestants: {
       ours: run({ ...work, engine: 'ours' }),
       Redis: run({ ...work, engine: 'redis' }),
-      ...(withOld && { 'old package': run({ ...work, engine: 'old' }) }),
+      ...(withOld && {
+        'last release': run({ ...work, engine: 'release' }),
+        'old package': run({ ...work, engine: 'old' }),
+      }),
       'bare driver': run({ ...work, engine: 'bare' }),
     },
   });

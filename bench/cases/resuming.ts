@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MongoClient } from 'mongodb';
 import type { ServerSetting } from '../programs/socket-server';
-import type { Case, Setting } from '../support/case';
+import { type Case, type Setting, sharingRuns } from '../support/case';
 import { now } from '../support/measure';
 import { MongodbPubSub } from '../support/ours';
 import { withSockets } from '../support/sockets';
@@ -18,6 +18,7 @@ export function resumingCases({ standalone, replicaSet, quick }: Setting): Case[
   });
   const quiet = (resume: boolean): Promise<Quiet> =>
     watchQuiet(standalone, quick ? 100 : 10_000, quick ? 500 : 30_000, resume);
+  const [on, off] = [sharingRuns(() => quiet(true)), sharingRuns(() => quiet(false))];
   return [
     returning('return', 'capped', replicaSet),
     returning('return-stream', 'change-stream', replicaSet),
@@ -26,8 +27,9 @@ export function resumingCases({ standalone, replicaSet, quick }: Setting): Case[
         id: 'positions-cpu',
         title: "Server's CPU with 10,000 quiet sockets on a moving channel",
         unit: '% of a core',
+        rounds: 1,
       },
-      contestants: { 'resume on': async () => (await quiet(true)).cpu, off: async () => (await quiet(false)).cpu },
+      contestants: { 'resume on': on(({ cpu }) => cpu), off: off(({ cpu }) => cpu) },
     },
     {
       ...{
@@ -36,7 +38,7 @@ export function resumingCases({ standalone, replicaSet, quick }: Setting): Case[
         unit: 'frames',
         rounds: 1,
       },
-      contestants: { 'resume on': async () => (await quiet(true)).mostPositions },
+      contestants: { 'resume on': on(({ mostPositions }) => mostPositions) },
     },
   ];
 }

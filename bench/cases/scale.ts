@@ -1,5 +1,5 @@
 import type { Kind, Measured } from '../programs/scale';
-import { type Case, type Setting, withDatabase, withPrograms } from '../support/case';
+import { type Case, type Setting, sharingRuns, withDatabase, withPrograms } from '../support/case';
 
 /** For each kind: its usual number, what they are, and the operation that is timed beside them. */
 const KINDS: Record<Kind, [usual: number, things: string, operation: string]> = {
@@ -14,24 +14,23 @@ const KINDS: Record<Kind, [usual: number, things: string, operation: string]> = 
 export function scaleCases({ standalone, quick }: Setting): Case[] {
   return Object.entries(KINDS).flatMap(([kind, [usual, things, operation]]): Case[] => {
     const sizes = [10 * usual, usual];
-    const runs = new Map(sizes.map((size): [number, Measured[]] => [size, []]));
     const run = (size: number): Promise<Measured> => {
       const config = quick ? { size: size / 100, operations: 20 } : { size, operations: 2000 };
       return withDatabase(standalone, (uri) =>
         withPrograms((start) => start('scale', { uri, kind, ...config }).next<Measured>()),
       );
     };
-    const time = async (size: number): Promise<number> => {
-      const measured = await run(size);
-      runs.get(size)!.push(measured);
-      return measured.time;
-    };
-    const heap = async (size: number): Promise<number> => (runs.get(size)!.pop() ?? (await run(size))).heap;
-    const bySize = (measure: typeof time): Case['contestants'] =>
-      Object.fromEntries(sizes.map((size) => [size.toLocaleString('en-US'), () => measure(size)]));
+    const runs = sizes.map((size) => ({ size, figure: sharingRuns(() => run(size)) }));
+    const bySize = (field: keyof Measured): Case['contestants'] =>
+      Object.fromEntries(runs.map(({ size, figure }) => [size.toLocaleString('en-US'), figure((each) => each[field])]));
     return [
-      { id: `scale-${kind}`, title: `${operation}, by the number of ${things}`, unit: 'µs', contestants: bySize(time) },
-      { id: `scale-${kind}-heap`, title: `Heap, by the number of ${things}`, unit: 'MiB', contestants: bySize(heap) },
+      {
+        id: `scale-${kind}`,
+        title: `${operation}, by the number of ${things}`,
+        unit: 'µs',
+        contestants: bySize('time'),
+      },
+      { id: `scale-${kind}-heap`, title: `Heap, by the number of ${things}`, unit: 'MiB', contestants: bySize('heap') },
     ];
   });
 }

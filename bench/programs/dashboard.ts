@@ -26,7 +26,7 @@ await keepInFlight(
   (n) => n < jobs / 10,
   (n) => scheduler.schedule({ topic: 'later', delayMs: 86_400_000 + n }),
 );
-// It builds an index, once in a database's life.
+// It builds indexes, once in a database's life.
 await queues.stats();
 
 const server = createServer(createDashboard({ pubsub, scheduler, queues, authorize: () => 'read' }));

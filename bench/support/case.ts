@@ -49,6 +49,15 @@ export async function withPrograms<T>(
   }
 }
 
+/** For a run that gives several figures. Each figure's nth sample comes from the same nth run. */
+export function sharingRuns<T>(run: () => Promise<T>): (figure: (outcome: T) => number) => () => Promise<number> {
+  const outcomes: T[] = [];
+  return (figure) => {
+    let round = 0;
+    return async () => figure((outcomes[round++] ??= await run()));
+  };
+}
+
 /** Runs one program on an empty database, and returns the number that it sends. */
 export function measureIn(server: string, name: string, config: object): Promise<number> {
   return withDatabase(server, (uri) => withPrograms((start) => start(name, { ...config, uri }).next<number>()));

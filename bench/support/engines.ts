@@ -1,13 +1,13 @@
 import { type Db, MongoClient } from 'mongodb';
+import { load } from './builds';
 import type { Payload } from './measure';
-import { MongodbPubSub } from './ours';
 
 export interface EngineConfig {
-  engine: 'ours' | 'redis' | 'old' | 'bare' | 'bare-single';
+  engine: 'ours' | 'release' | 'redis' | 'old' | 'bare' | 'bare-single';
   uri: string;
   redisPort: number;
   channelBytes: number;
-  transport?: 'capped' | 'change-stream';
+  transport?: 'capped' | 'change-stream' | undefined;
 }
 
 export interface Engine {
@@ -17,7 +17,8 @@ export interface Engine {
 
 /** Each engine at its best settings. */
 export async function openEngine({ engine, uri, redisPort, channelBytes, transport }: EngineConfig): Promise<Engine> {
-  if (engine === 'ours') {
+  if (engine === 'ours' || engine === 'release') {
+    const { MongodbPubSub } = await load(engine === 'release');
     const pubsub = new MongodbPubSub({ uri, transport, channelOptions: { size: channelBytes } });
     await pubsub.ready();
     return pubsub;

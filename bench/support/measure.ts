@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { ObjectId } from 'mongodb';
 
 /** Milliseconds on a clock that all processes of the machine share. */
 export function now(): number {
@@ -36,6 +37,24 @@ export function payloadMaker(bytes: number): (n: number, at?: number) => Payload
   // Random, so that the storage engine cannot compress it to nothing.
   const texts = Array.from({ length: 1024 }, () => randomBytes(length).toString('base64url').slice(0, length));
   return (n, at = 0) => shape(n, at, texts[n % texts.length]!);
+}
+
+/** Makes payloads like a stored document: two ObjectIds, a Date and 120 characters. */
+export function documentMaker(): (n: number, at?: number) => Payload {
+  const texts = Array.from({ length: 1024 }, () => randomBytes(90).toString('base64url'));
+  const authors = Array.from({ length: 100 }, () => new ObjectId());
+  return (n, at = 0) => ({
+    _id: new ObjectId(),
+    author: authors[n % authors.length],
+    createdAt: new Date(),
+    text: texts[n % texts.length],
+    n,
+    at,
+  });
+}
+
+export function topicNames(count: number | undefined): string[] {
+  return count ? Array.from({ length: count }, (_, n) => `room.${n}`) : ['bench'];
 }
 
 /** Counts up to `total`, and fails if it stands still, so that a lost message fails the run. */
