@@ -60,9 +60,10 @@ export class Database {
   epoch = 0;
   /** A guest sets nothing up. */
   readonly isGuest: boolean;
+  /** False for the memory storage. */
+  readonly hasServer: boolean;
 
   readonly #connection: Connection;
-  readonly #hasServer: boolean;
   readonly #lifetime = new AbortController();
   readonly #server = new Shared(() => this.#connect());
   readonly #listeners = new Set<() => void>();
@@ -74,14 +75,14 @@ export class Database {
     this.#connection = connectionFor(target);
     this.isGuest = isGuest(target.connectionDb);
     const standIn = standInOf(target.connectionDb);
-    this.#hasServer = !standIn;
+    this.hasServer = !standIn;
     this.time = standIn?.time ?? realTime;
     this.clock = standIn?.clock ?? new SampledClock(() => this.#askTime());
   }
 
   /** Refuses a feature that the memory storage cannot have. */
   needServer(feature: string): void {
-    if (this.#hasServer) return;
+    if (this.hasServer) return;
     throw new MongodbEventsError(
       'UNSUPPORTED',
       `${feature} needs a MongoDB server, and createMemoryEvents has none. Leave it out, or test this on a real server.`,
@@ -109,7 +110,7 @@ export class Database {
 
   /** Waits for one reply, but not forever and not past `close`. */
   reply<T>(operation: Promise<T>, deadlineMs = REPLY_DEADLINE_MS): Promise<T> {
-    return within(operation, deadlineMs, () => this.noReply(deadlineMs), this.signal);
+    return within(operation, this.hasServer ? deadlineMs : Infinity, () => this.noReply(deadlineMs), this.signal);
   }
 
   /** The error for a reply that is overdue. Await `probed` before the next try. */

@@ -13,10 +13,15 @@ it('matches the documents that a server does, by the filters that skip mingo and
   const things = freshDb().collection<any>('things');
   await things.insertMany(docs);
   const ranges = DATES.flatMap(($lte) => [{ $lte }, { $gte: $lte }, { $lt: $lte }, { $gte: DATES[1], $lte }]);
-  const condition = fc.constantFrom<unknown>('', 'x', 1, null, { $exists: true }, { $exists: false }, ...ranges);
-  const filters = fc.record({ a: condition, b: condition }, { requiredKeys: [], noNullPrototype: true });
+  const others = [{ $exists: true }, { $exists: false }, { $in: [] }, { $in: ['', 'x'] }, { $in: ['x', null] }];
+  const condition = fc.constantFrom<unknown>('', 'x', 1, true, false, null, ...others, ...ranges);
+  const plain = fc.record({ a: condition, b: condition }, { requiredKeys: [], noNullPrototype: true });
+  const filters = fc.oneof(
+    plain,
+    fc.tuple(plain, plain).map(($or) => ({ $or })),
+  );
 
-  for (const filter of fc.sample(filters, { seed: 1, numRuns: 200 })) {
+  for (const filter of fc.sample(filters, { seed: 1, numRuns: 500 })) {
     const found = await things.find(filter).sort({ _id: 1 }).toArray();
     expect([filter, docs.filter(testOf(filter))]).toEqual([filter, found]);
   }

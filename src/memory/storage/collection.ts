@@ -37,7 +37,7 @@ export class MemoryCollection {
   ) {}
 
   find(filter: Document = {}, given: Options = {}): MemoryCursor<Row> {
-    const options = { ...this.defaults, ...given };
+    const options = this.#options(given);
     const decode = (row: Row): Document => sent(bytesOf(row, options), options);
     if (options.tailable) {
       checkKnown('a tailable find', given, [...SHAPE, 'tailable', 'awaitData', 'maxAwaitTimeMS', 'skip']);
@@ -55,7 +55,7 @@ export class MemoryCollection {
 
   aggregate(pipeline: Document[], given: Options = {}): MemoryCursor<Document> {
     checkKnown('aggregate', given);
-    const options = { ...this.defaults, ...given };
+    const options = this.#options(given);
     const filter = pipeline[0]?.$match as Document | undefined;
     const read = async (): Promise<Document[]> => {
       const docs = (await this.#rows(filter ?? {}, options)).map(({ doc }) => ({ ...doc }));
@@ -66,7 +66,7 @@ export class MemoryCollection {
 
   async countDocuments(filter: Document = {}, options: Options = {}): Promise<number> {
     checkKnown('countDocuments', options, ['limit']);
-    return (await this.#rows(filter, { ...this.defaults, ...options })).length;
+    return (await this.#rows(filter, this.#options(options))).length;
   }
 
   estimatedDocumentCount(): Promise<number> {
@@ -79,7 +79,7 @@ export class MemoryCollection {
 
   async bulkWrite(statements: Document[], given: Options = {}): Promise<Written> {
     checkKnown('bulkWrite', given, ['ordered']);
-    const options = { ...this.defaults, ...given };
+    const options = this.#options(given);
     const written = await this.storage.run(this.collectionName, (store) =>
       write(store, statements, options, options.ordered),
     );
@@ -110,7 +110,7 @@ export class MemoryCollection {
 
   async findOneAndUpdate(filter: Document, update: Update, given: Options = {}): Promise<Document | null> {
     checkKnown('findOneAndUpdate', given, ['sort', 'projection', 'upsert', 'returnDocument', 'includeResultMetadata']);
-    const options = { ...this.defaults, ...given };
+    const options = this.#options(given);
     const { sort, hint, upsert } = options;
     const { before, after, upserted } = await this.storage.run(this.collectionName, (store) =>
       store.update({ filter: received(filter, options), sort, hint, limit: 1 }, received(update, options), upsert),
@@ -118,6 +118,10 @@ export class MemoryCollection {
     const row = options.returnDocument === 'after' ? (upserted ?? after[0]) : before[0];
     const value = row ? sent(bytesOf(row, options), options) : null;
     return options.includeResultMetadata ? { value } : value;
+  }
+
+  #options(given: Options): Options {
+    return Object.assign({}, this.defaults, given);
   }
 
   #rows(filter: Document, options: Options): Promise<Row[]> {

@@ -13,8 +13,8 @@ export function unsupported(what: string): MongodbEventsError {
 
 /** An option that was passed over would let the memory storage drift from a server without anybody noticing. */
 export function checkKnown(method: string, options: object, known: string[] = []): void {
-  for (const [name, value] of Object.entries(options)) {
-    if (value !== undefined && !HARMLESS.has(name) && !known.includes(name))
+  for (const name in options) {
+    if (!HARMLESS.has(name) && !known.includes(name) && options[name as keyof object] !== undefined)
       throw unsupported(`the option ${name} of ${method}`);
   }
 }

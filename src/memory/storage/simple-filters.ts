@@ -1,5 +1,5 @@
-// Most of the library's filters only compare fields with strings and dates. mingo takes longer to compile one of them
-// than the rest of the command takes.
+// Most of the library's filters only compare fields with strings, booleans and dates. mingo takes longer to compile one
+// of them than the rest of the command takes.
 import { isObject } from 'mingo/util';
 import type { Document } from 'mongodb';
 
@@ -10,6 +10,7 @@ export type SimpleTest = (doc: Document) => boolean | undefined;
 
 /** Gives nothing unless the whole filter is simple. */
 export function simpleTestOf(filter: Document): SimpleTest | undefined {
+  if (filter.$or && Object.keys(filter).length === 1) return anyOf((filter.$or as Document[]).map(simpleTestOf));
   const checks: [string, Check][] = [];
   for (const [field, condition] of Object.entries(filter)) {
     const check = field[0] === '$' || field.includes('.') ? undefined : checkOf(condition);
@@ -26,12 +27,22 @@ export function simpleTestOf(filter: Document): SimpleTest | undefined {
   };
 }
 
+function anyOf(tests: (SimpleTest | undefined)[]): SimpleTest | undefined {
+  if (!tests.every((test) => test !== undefined)) return undefined;
+  return (doc) => {
+    const answers = tests.map((test) => test(doc));
+    return answers.includes(true) || (answers.includes(undefined) ? undefined : false);
+  };
+}
+
 function checkOf(condition: unknown): Check | undefined {
-  if (typeof condition === 'string') return (value) => value === condition;
+  if (typeof condition === 'string' || typeof condition === 'boolean') return (value) => value === condition;
   const [first, second] = isObject(condition) ? Object.entries(condition) : [];
   if (!first || second) return undefined;
   const [operator, operand] = first;
   if (operator === '$exists' && typeof operand === 'boolean') return (value) => (value !== undefined) === operand;
+  if (operator === '$in' && Array.isArray(operand) && operand.every((each) => typeof each === 'string'))
+    return (value) => operand.includes(value as string);
   if (!(operand instanceof Date)) return undefined;
   if (operator === '$lte') return (value) => value instanceof Date && value.getTime() <= operand.getTime();
   if (operator === '$gte') return (value) => value instanceof Date && value.getTime() >= operand.getTime();

@@ -51,7 +51,7 @@ export class Store {
   }
 
   get(id: unknown): Row | undefined {
-    return this.#byId.get(idText(id));
+    return this.#byId.get(keyOf(id));
   }
 
   createIndex(description: IndexDescription): void {
@@ -110,7 +110,7 @@ export class Store {
   delete(row: Row): void {
     this.#unlist(row);
     this.#rows.delete(row.recordId);
-    this.#byId.delete(idText(row.doc._id));
+    this.#byId.delete(keyOf(row.doc._id));
   }
 
   expire(now: number): void {
@@ -127,7 +127,7 @@ export class Store {
     if (old) this.#unlist(old);
     for (const index of this.#indexes.values()) index.add(row);
     this.#rows.set(row.recordId, row);
-    this.#byId.set(idText(row.doc._id), row);
+    this.#byId.set(keyOf(row.doc._id), row);
     this.#bytes += row.bytes.length;
     return row;
   }
@@ -141,7 +141,7 @@ export class Store {
   #named(condition: unknown): Row[] | undefined {
     const { $in, $eq, ...others } = (isFixed(condition) ? { $eq: condition } : (condition ?? {})) as Document;
     if (Object.keys(others).length > 0 || ($in === undefined) === ($eq === undefined)) return undefined;
-    const texts = new Set((($in as unknown[] | undefined) ?? [$eq]).map(idText));
+    const texts = new Set((($in as unknown[] | undefined) ?? [$eq]).map(keyOf));
     const rows = [...texts].flatMap((text) => this.#byId.get(text) ?? []);
     return rows.sort((a, b) => (String(a.doc._id) < String(b.doc._id) ? -1 : 1));
   }
@@ -149,4 +149,9 @@ export class Store {
   #wake(): void {
     for (const waiter of [...this.waiters]) waiter();
   }
+}
+
+/** No `idText` begins with a quote. */
+function keyOf(id: unknown): string {
+  return typeof id === 'string' ? `"${id}` : idText(id);
 }

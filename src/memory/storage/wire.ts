@@ -1,6 +1,11 @@
 // Whatever goes in or out is turned into BSON and back, so values change as they do on their way through a server.
 import { BSON, type BSONSerializeOptions, type Document } from 'mongodb';
 
+const NOT_PLAIN = Symbol();
+const MAX_PLAIN_DEPTH = 8;
+/** BSON gives a meaning to `$ref`, `_bsontype` and `__proto__`, and changes or refuses some characters. */
+const PLAIN_NAME = /^(_id|(?!\$ref$)[a-z$][\w.]*)$/i;
+
 export function toBytes(value: Document, { ignoreUndefined = false }: BSONSerializeOptions = {}): Uint8Array {
   return BSON.serialize(value, { ignoreUndefined });
 }
@@ -18,7 +23,28 @@ export function joined(first: Uint8Array, second: Uint8Array): Uint8Array {
 }
 
 export function received<T>(value: T, options: BSONSerializeOptions): T {
-  return fromBytes(toBytes({ value }, options)).value as T;
+  const copy = plainCopy(value, options, 0);
+  return (copy === NOT_PLAIN ? fromBytes(toBytes({ value }, options)).value : copy) as T;
+}
+
+/** Most filters and updates hold only what BSON leaves as it is, and a copy of that takes far less time. */
+function plainCopy(value: unknown, options: BSONSerializeOptions, depth: number): unknown {
+  if (value === null || typeof value === 'number' || typeof value === 'boolean') return value;
+  if (typeof value === 'string') return value.isWellFormed() ? value : NOT_PLAIN;
+  if (typeof value !== 'object' || depth > MAX_PLAIN_DEPTH) return NOT_PLAIN;
+  if (value instanceof Date) return Number.isNaN(value.getTime()) ? NOT_PLAIN : new Date(value);
+  if (Array.isArray(value)) {
+    const copy = Array.from(value, (each) => plainCopy(each, options, depth + 1));
+    return copy.includes(NOT_PLAIN) ? NOT_PLAIN : copy;
+  }
+  if (Object.getPrototypeOf(value) !== Object.prototype) return NOT_PLAIN;
+  const copy: Document = {};
+  for (const name of Object.keys(value)) {
+    const field: unknown = (value as Document)[name];
+    if (field === undefined && options.ignoreUndefined) continue;
+    if (!PLAIN_NAME.test(name) || (copy[name] = plainCopy(field, options, depth + 1)) === NOT_PLAIN) return NOT_PLAIN;
+  }
+  return copy;
 }
 
 /** As the driver hands a document over. A decoded Binary is a view of its bytes, so those are copied first. */
@@ -26,6 +52,7 @@ export function sent(stored: Uint8Array, options: BSONSerializeOptions): Documen
   const bytes = Buffer.from(stored);
   const { raw, fieldsAsRaw, promoteValues, promoteLongs, promoteBuffers, useBigInt64, bsonRegExp } = options;
   if (raw) return bytes;
-  const decoding = { fieldsAsRaw, promoteValues, promoteLongs, promoteBuffers, useBigInt64, bsonRegExp };
-  return BSON.deserialize(bytes, { ...decoding, validation: { utf8: false } });
+  const validation = { utf8: false } as const;
+  const decoding = { fieldsAsRaw, promoteValues, promoteLongs, promoteBuffers, useBigInt64, bsonRegExp, validation };
+  return BSON.deserialize(bytes, decoding);
 }
