@@ -26,6 +26,9 @@ export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] 
     },
   });
 
+  const store = (engine: DrainConfig['engine']) => (): Promise<number> =>
+    measureIn(standalone, 'drain', { engine, kind: 'one-offs', count: scaled(50_000), redisPort, storing: true });
+
   const lateness = (remote: boolean) => (): Promise<number> =>
     withDatabase(standalone, (uri) =>
       withPrograms(async (start) => {
@@ -57,6 +60,10 @@ export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] 
   });
 
   return [
+    {
+      ...{ id: 'storing', title: 'Storing one-offs, 1,000 in flight', unit: 'schedules/s' },
+      contestants: { ours: store('ours'), 'last release': store('release'), BullMQ: store('bullmq') },
+    },
     backlog('one-offs', 'A backlog of due one-offs', 'schedules/s', 50_000),
     backlog('recurring', 'Recurring schedules, due together', 'schedules/s', 30_000),
     backlog('jobs', 'Empty jobs at concurrency 100', 'jobs/s', 50_000),

@@ -15,17 +15,24 @@ export interface DrainConfig {
   ballast?: number;
   /** The jobs go to so many groups in turn. */
   groups?: number;
+  /** Measures how fast the backlog is stored instead. */
+  storing?: boolean;
 }
 
 const CONCURRENCY = 100;
 const HOUR_MS = 3_600_000;
 
-const { engine, kind, count, uri, redisPort, ballast = 0, groups } = childConfig<DrainConfig>();
+const { engine, kind, count, uri, redisPort, ballast = 0, groups, storing } = childConfig<DrainConfig>();
 const payloadOf = payloadMaker(200);
 const counter = new Counter();
 const handle = async (): Promise<void> => counter.add();
-const forEach = (store: (n: number) => Promise<unknown>): Promise<number> =>
-  keepInFlight(1000, (n) => n < count, store);
+let storedInMs = 0;
+
+async function forEach(store: (n: number) => Promise<unknown>): Promise<void> {
+  const began = now();
+  await keepInFlight(1000, (n) => n < count, store);
+  storedInMs = now() - began;
+}
 
 /** Each stores the backlog, and returns what starts the work and resolves once all of it is recorded as done. */
 const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<() => Promise<unknown>>> = {
@@ -113,5 +120,5 @@ async function addBallast(queues: WorkQueues): Promise<void> {
 
 const drain = await engines[engine === 'release' ? 'ours' : engine]();
 const began = now();
-await drain();
-await tellParent((count * 1000) / (now() - began));
+if (!storing) await drain();
+await tellParent((count * 1000) / (storing ? storedInMs : now() - began));

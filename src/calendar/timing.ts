@@ -95,7 +95,9 @@ export function checkTiming(timing: Timing, warn?: (message: string) => void): C
     throw invalid(`${bound} bounds a recurring schedule. Add cron or everyMs, or use at.`);
   if (checked.startAt && checked.endAt && checked.endAt < checked.startAt)
     throw invalid('endAt is before startAt. Swap them.');
-  return portable(Object.fromEntries(Object.entries(checked).filter(([, value]) => value !== undefined)));
+  const given: Record<string, unknown> = {};
+  for (const name of TIMING_KEYS) if (checked[name] !== undefined) given[name] = checked[name];
+  return portable(given);
 }
 
 function portable(timing: CheckedTiming): CheckedTiming {

@@ -81,11 +81,12 @@ function checkUnlessDefault<T extends string>(name: string, value: unknown, usua
  * registered again while it is `stored` with its last runs overdue.
  */
 export function newDocument(
-  { key = newId(), ...definition }: CheckedDefinition,
+  { key = newId(), topic, timing, payload, deliverTo, misfire, source, job }: CheckedDefinition,
   clock: Clock,
   stored?: ScheduleDocument | null,
 ): ScheduleDocument {
-  const { timing, ...content } = definition;
+  // The order of these fields is part of the stored `hash`.
+  const content = { topic, payload, deliverTo, misfire, source, job };
   const recurring = isRecurring(timing);
   let next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
   let series = newSeries();
@@ -98,12 +99,26 @@ export function newDocument(
   }
   const runAt = new Date(jittered(timing, key, next));
   const weight = Math.ceil(Math.max(bsonBytes(content), weigh(content)) / WEIGHT_BYTES);
-  return {
-    ...{ _id: key, v: SCHEDULES.version, ...definition, series },
-    ...(weight > 1 && { weight }),
-    ...(timingHash !== undefined && { hash: digest([timingHash, content]), timingHash }),
-    ...{ status: 'active', next: new Date(next), runAt, due: runAt, attempts: 0, remaining: timing.limit },
+  const doc: ScheduleDocument = {
+    _id: key,
+    v: SCHEDULES.version,
+    topic,
+    timing,
+    payload,
+    deliverTo,
+    misfire,
+    source,
+    job,
+    series,
+    status: 'active',
+    next: new Date(next),
+    runAt,
+    due: runAt,
+    attempts: 0,
+    remaining: timing.limit,
   };
+  if (weight > 1) doc.weight = weight;
+  return timingHash === undefined ? doc : Object.assign(doc, { hash: digest([timingHash, content]), timingHash });
 }
 
 const SERIES_PREFIX = randomBytes(9).toString('base64url');

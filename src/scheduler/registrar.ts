@@ -98,7 +98,7 @@ export class Registrar {
       locate(index, () => {
         if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
-        return { doc: trace ? withTrace(doc, trace) : doc, within };
+        return { doc: trace ? withTrace(doc, trace) : doc, mayExist: definition.key !== undefined, within };
       }),
     );
     return (await this.options.registry.register(registrations, session)).map((doc) => toSchedule(doc, codec));

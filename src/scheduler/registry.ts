@@ -5,21 +5,22 @@ import { isRecurring } from '../calendar/timing';
 import { Code, codeOf, isBsonError } from '../database/driver-errors';
 import type { Deadline } from '../leases/deadline';
 import type { Signals } from '../leases/wake-signals';
+import { type Candidate, canInsert, insertNew } from './insert-new';
 import { DUE_TOPIC, type ScheduleDocument, type ScheduleTable, WEIGHT_BYTES } from './schedule-document';
 import { named, type Topics } from './store';
 
+const BATCH_SIZE = 1000;
 /**
  * The server runs a write's upserts one by one, and lets others in between. A write that misses its deadline begins again,
  * so on a busy server a larger one may never end.
  */
-const WRITE_SIZE = 200;
+const UPSERT_SIZE = 200;
 /** Far enough inside what the driver sends as one command, since each command needs its own deadline. */
 const WRITE_BYTES = 4 * MIB;
 /** A key seldom loses the race for its insert twice. Beyond this, the cause is a unique index that is not ours. */
 const MAX_SPARE_CONFLICTS = 3;
 
-export interface Registration {
-  doc: ScheduleDocument;
+export interface Registration extends Candidate {
   within?: Topics;
 }
 
@@ -36,7 +37,7 @@ interface Terms extends Partial<Deadline> {
 /** Stores definitions. It is safe beside a process that is firing them. */
 export class Registry {
   readonly #batcher = new Batcher<Registration, ScheduleDocument>((batch) => this.#register(batch), {
-    maxItems: WRITE_SIZE,
+    maxItems: BATCH_SIZE,
     bytesOf: ({ doc }) => (doc.weight ?? 0.25) * WEIGHT_BYTES,
     maxBytes: WRITE_BYTES,
     isItemFault: isBsonError,
@@ -52,14 +53,28 @@ export class Registry {
     // One that is limited to topics may be refused, which would fail the rest of a shared write.
     const alone = registrations.some(({ within }) => within);
     if (!session && !alone) return Promise.all(registrations.map((each) => this.#batcher.add(each)));
+    return this.#upsertAll(registrations, session);
+  }
+
+  async #register(batch: Registration[]): Promise<ScheduleDocument[]> {
+    if (!canInsert(this.table, batch.length)) return this.#upsertAll(batch);
+    const inserted = await insertNew(this.table, batch);
+    if (inserted.size > 0) this.#signal([...inserted].map(({ doc }) => doc));
+    const rest = batch.filter((each) => !inserted.has(each));
+    const upserted = await this.#upsertAll(rest);
+    let next = 0;
+    return batch.map((each) => (inserted.has(each) ? each.doc : upserted[next++]!));
+  }
+
+  async #upsertAll(registrations: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
     const stored: ScheduleDocument[] = [];
-    for (let start = 0; start < registrations.length; start += WRITE_SIZE) {
-      stored.push(...(await this.#register(registrations.slice(start, start + WRITE_SIZE), session)));
+    for (let start = 0; start < registrations.length; start += UPSERT_SIZE) {
+      stored.push(...(await this.#upsert(registrations.slice(start, start + UPSERT_SIZE), session)));
     }
     return stored;
   }
 
-  async #register(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
+  async #upsert(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
     const write = async (schedules: Schedules, terms: Terms): Promise<ScheduleDocument[]> => {
       // Adding what is missing is several times cheaper than a whole upsert. The first has the deadline for them all.
       const added = await this.#write(
@@ -84,9 +99,13 @@ export class Registry {
     const stored = await (session
       ? this.table.once((schedules) => write(schedules, { session }))
       : this.table.inTime((schedules, _, deadline) => write(schedules, deadline)));
+    this.#signal(stored, session);
+    return stored;
+  }
+
+  #signal(stored: ScheduleDocument[], session?: ClientSession): void {
     const only = stored.length === 1 ? stored[0]!._id : undefined;
     this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session, only);
-    return stored;
   }
 
   /** Resolves with the ids of the new schedules, by their indexes. */

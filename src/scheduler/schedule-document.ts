@@ -91,8 +91,17 @@ export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
   const { _id: key, topic, source, timing, status, runAt: nextRunAt, error } = doc;
   const { deliverTo = 'subscribers', misfire = 'once', runCount = 0 } = doc;
   const schedule: Schedule = {
-    ...{ key, topic, payload: codec.decode(doc.payload), deliverTo, misfire, timezone: 'UTC', ...asWritten(timing) },
-    ...{ status, nextRunAt, lastRunAt: doc.lastRunAt ?? null, runCount },
+    key,
+    topic,
+    payload: codec.decode(doc.payload),
+    deliverTo,
+    misfire,
+    timezone: 'UTC',
+    ...asWritten(timing),
+    status,
+    nextRunAt,
+    lastRunAt: doc.lastRunAt ?? null,
+    runCount,
   };
   if (deliverTo === 'queues') Object.assign(schedule, doc.job);
   if (error !== undefined) schedule.error = error;
