@@ -85,3 +85,14 @@ describe.each(['capped', 'change-stream'] as const)('behind mongos, on the %s tr
     expect(gaps).toEqual([]);
   });
 });
+
+it('stores many schedules into a database that has been dropped', async () => {
+  const db = await placedDb();
+  const scheduler = openScheduler(db);
+  await scheduler.count();
+  await db.dropDatabase();
+
+  await scheduler.scheduleMany(range(20).map(() => ({ topic: 't', delayMs: 1e9 })));
+
+  expect(await db.collection('mubsub_schedules').countDocuments()).toBe(20);
+});
