@@ -104,10 +104,18 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
     const stopped = new AbortController();
     cleanUp(() => stopped.abort());
     const documents: any[] = [];
-    const sink = { takesUndecoded: true, entry: ({ document }: any) => void documents.push(document), gap() {} };
+    let isListening = false;
+    const sink = {
+      takesUndecoded: true,
+      entry: ({ document }: any) => void documents.push(document),
+      gap() {},
+      listening: () => void (isListening = true),
+    };
     const reader = new Reader(channel, channel.transport.follow('now'), sink, stopped.signal);
     await reader.position();
     void reader.run();
+    // What is written before the cursor opens is fetched by its id, and decoded whole.
+    await until(() => isListening);
     await pubsub.publish('t', 1);
 
     expect((await until(() => documents[0])).packed).toBeInstanceOf(UndecodedParts);
