@@ -166,7 +166,7 @@ export class ClaimLoop<Doc extends Leasable, Context = void> {
 
     // One covered read finds both what is due and when the next thing will be.
     const capacity = this.#capacity;
-    const limit = Math.max(0, Math.min(capacity, this.#lookahead));
+    const limit = Math.max(0, Math.min(capacity, this.#lookahead, leases.batchLimit.count));
     const upcoming = await leases.table.readBatch<Candidate>({
       filter: { ...options.filter, due: { $gte: new Date(from) } },
       projection: { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) },

@@ -5,6 +5,7 @@ import { MIB } from '../base/heap';
 import { performance } from '../base/timers';
 import { isBsonError } from '../database/driver-errors';
 import { weigh } from '../payload/weigh';
+import { BatchLimit } from './batch-limit';
 import { Claim, type Leasable, type Outcome, type Settlement, type Stamp, type Update } from './claim';
 import type { ClaimedMemory } from './claimed-memory';
 import { Renewal } from './renewal';
@@ -15,6 +16,7 @@ const BY_ID = '_id_';
 /** Takes, renews and ends leases on a table's documents, in batches. Every write is fenced by the lease's token. */
 export class Leases<Doc extends Leasable> {
   readonly renewal: Renewal;
+  readonly batchLimit: BatchLimit;
   readonly #held = new Map<string, Claim<Doc>>();
   /** They are renewed too, since large documents can take longer to read than a lease lasts. */
   readonly #unread = new Set<Stamp>();
@@ -31,6 +33,7 @@ export class Leases<Doc extends Leasable> {
     readonly leaseMs: number,
     private readonly memory?: ClaimedMemory,
   ) {
+    this.batchLimit = new BatchLimit(leaseMs);
     this.renewal = new Renewal(table.database, leaseMs, {
       holdsAny: () => this.#held.size + this.#unread.size > 0,
       renewAll: async () => {
@@ -80,6 +83,7 @@ export class Leases<Doc extends Leasable> {
       validUntil,
       doc,
     };
+    this.batchLimit.observe(ids.length, performance.now() - stamp.sentAt);
     if (stamp.count > 0) {
       this.#unread.add(stamp);
       this.renewal.start();

@@ -1,6 +1,12 @@
 import { ignore, sleep } from '../base/async';
 import type { Database } from '../database/database';
 
+/**
+ * One may be lost on a dead connection. More would wait behind the same documents, and slow a busy server further until
+ * nothing is answered in time.
+ */
+const MAX_UNANSWERED = 2;
+
 export interface Renewable {
   holdsAny(): boolean;
   renewAll(): Promise<void>;
@@ -11,6 +17,9 @@ export interface Renewable {
 /** Decides when leases are renewed: on a timer, and between pieces of work that keep the timer from firing. */
 export class Renewal {
   readonly #periodMs: number;
+  readonly #unanswered = new Set<Promise<void>>();
+  /** The renewal that leaves when one of those has ended. */
+  #queued: Promise<void> | undefined;
   #running = false;
   /** By `time.now()`. */
   #sentAt = 0;
@@ -52,6 +61,19 @@ export class Renewal {
   /** A failure shows as leases that run out. */
   #renew(): Promise<void> {
     this.#sentAt = this.database.time.now();
-    return this.database.reply(this.leases.renewAll(), this.#periodMs).catch(ignore);
+    return this.database.reply(this.#send(), this.#periodMs).catch(ignore);
+  }
+
+  #send(): Promise<void> {
+    if (this.#unanswered.size >= MAX_UNANSWERED) {
+      return (this.#queued ??= Promise.race(this.#unanswered).then(() => {
+        this.#queued = undefined;
+        return this.#send();
+      }));
+    }
+    const forget = (): void => void this.#unanswered.delete(sent);
+    const sent: Promise<void> = this.leases.renewAll().then(forget, forget);
+    this.#unanswered.add(sent);
+    return sent;
   }
 }

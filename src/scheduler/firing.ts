@@ -25,6 +25,8 @@ import { FRESH_PAUSE_MS } from './store';
 
 /** The weight of the schedules that are held at once: one batch is published while the next is claimed. */
 const MAX_LOAD = 3000;
+/** On a slow server, more than so many batches could not be renewed in time. */
+const MAX_BATCHES = 3;
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
 /** A schedule that was on trial in so many crashes in a row is marked as failed. */
@@ -72,7 +74,7 @@ export class Firing {
     this.#loop ??= new ClaimLoop(this.#leases, signals, {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, topic: DUE_TOPIC, pollIntervalMs, onError: reporter.error },
       weighted: true,
-      capacity: () => MAX_LOAD - Math.max(0, this.#leases.load - this.#slowLane.load),
+      capacity: () => this.#maxLoad - Math.max(0, this.#leases.load - this.#slowLane.load),
       isUnrestricted: () => !this.#paused,
       mayClaim: async () => !this.#paused || (await this.#readPause()) !== 'paused',
       // Read after the claim, so that nothing starts once `pauseAll` has resolved.
@@ -114,6 +116,10 @@ export class Firing {
     await settleWithin(finished, CLOSE_DEADLINE_MS);
     this.#leaving.abort();
     await settleWithin(finished, HAND_BACK_DEADLINE_MS);
+  }
+
+  get #maxLoad(): number {
+    return Math.min(MAX_LOAD, MAX_BATCHES * this.#leases.batchLimit.count);
   }
 
   #track(task: Promise<void>): Promise<void> {
