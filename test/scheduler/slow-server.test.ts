@@ -44,11 +44,16 @@ it('keeps a lease when one renewal is lost on the way [slow]', async () => {
   await queues.bind('q', 't');
   const [handle] = await queues.publish('t', 1);
   const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
+  const due = async () => Number((await db.collection('mubsub_jobs').findOne())!.due);
 
-  openQueues(proxied, { leaseMs: 3000 }).work('q', async ({ signal }) => {
-    const began = Date.now();
+  const worker = openQueues(proxied, { leaseMs: 3000 }).work('q', async ({ signal }) => {
+    // Only the timer is to renew: a worker also does so as it starts to listen, and when it finds its own job due.
+    const claimedUntil = await due();
+    await until(async () => (await due()) > claimedUntil + 500);
+    void worker.close();
     await proxy.delayRequest('$max');
-    await until(() => signal.aborted || Date.now() > began + 4500);
+    const lostAt = Date.now();
+    await until(() => signal.aborted || Date.now() > lostAt + 3500);
     return signal.aborted ? 'lapsed' : 'kept';
   });
 
