@@ -1,6 +1,7 @@
 import { Shared } from '../../base/async';
 import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
+import { nextTurn } from '../../base/timers';
 import { type Bus, busOf } from '../../bus/bus';
 import type { AnyPayload } from '../../bus/types';
 import { DEFAULT_RETENTION_MS } from '../../channel/channel';
@@ -68,7 +69,11 @@ export class Resumer {
     bus.checkOpen();
     const identity = textOf(await this.#identify?.(operation.contextValue));
     bus.subscriptions.start();
+    const waitsForKey = this.#key.value === undefined;
     const [key] = await Promise.all([this.#key.get(), bus.subscriptions.listening()]);
+    // The crowd that meets a new process goes on one by one. In step, all of graphql's objects for it would be alive at
+    // once, and V8 would allocate their kind as long-lived from then on, which makes every later result dearer.
+    if (waitsForKey) await nextTurn();
     bus.checkOpen();
     const { document, operationName, variableValues: variables } = operation;
     const cursors = new SignedCursors(key, { document, operationName, variables, identity });

@@ -354,3 +354,19 @@ it('skips nothing if its server shuts down while a wrapper is given its last mes
   await until(() => frames.some(({ failed }) => failed));
   expect(frames).toMatchObject([{ failed: [{ extensions: { code: 'CLOSED' } }] }]);
 });
+
+it('opens the subscriptions that meet a new process one by one', async () => {
+  const opening = { now: 0, most: 0 };
+  const { subscribe } = await setUp({
+    resolver: async (pubsub) => {
+      opening.most = Math.max(opening.most, ++opening.now);
+      await Promise.resolve();
+      opening.now--;
+      return pubsub.asyncIterableIterator('t');
+    },
+  });
+
+  await Promise.all(Array.from({ length: 20 }, () => subscribe()));
+
+  expect(opening.most).toBe(1);
+});
