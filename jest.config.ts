@@ -5,11 +5,12 @@ const config: Config = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
   // These have commands of their own.
-  testPathIgnorePatterns: ['/test/compat/', '/test/browser/', '/test/package/', '/test/sharded/'],
+  testPathIgnorePatterns: ['/test/(compat|browser|package|sharded|soak)/'],
   modulePathIgnorePatterns: ['/test/compat/'],
-  transform: {
-    '\\.ts$': ['ts-jest', { diagnostics: false, tsconfig: { module: 'commonjs', isolatedModules: true } }],
-  },
+  transform: { '\\.ts$': '<rootDir>/test/support/transformer.cjs' },
+  resolver: '<rootDir>/test/support/resolver.cjs',
+  // Reading a global through Jest's sandbox is slow, and BSON does that for each field.
+  sandboxInjectedGlobals: ['Array', 'ArrayBuffer', 'Map', 'Math', 'Number', 'Object', 'Symbol', 'Uint8Array'],
   moduleNameMapper: {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
     '^graphql-mongodb-events/(graphql|client|dashboard|memory)$': '<rootDir>/src/$1/index.ts',
@@ -18,7 +19,7 @@ const config: Config = {
   globalSetup: '<rootDir>/test/support/global-setup.ts',
   globalTeardown: '<rootDir>/test/support/global-teardown.ts',
   // Most tests wait for a server or a lease, so this is quicker than one worker even on two cores.
-  maxWorkers: 3,
+  maxWorkers: 4,
   // It only ends a test that hangs. On a busy machine, one can take five times as long as alone.
   testTimeout: 180_000,
 };

@@ -1,7 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { on, once } from 'node:events';
 
-/** A TypeScript program in a child process. It reads its configuration by `childConfig`, and talks by messages. */
+/** A TypeScript or JavaScript program in a child process. It reads its configuration by `childConfig`, and talks by messages. */
 export class Child {
   readonly process: ChildProcess;
   /** Resolves with the exit code, or with null if a signal ended it. */
@@ -9,7 +9,8 @@ export class Child {
   readonly #messages: AsyncIterator<unknown[]>;
 
   constructor(path: string, config: object = {}, nodeArgs: string[] = []) {
-    this.process = fork(path, [JSON.stringify(config)], { execArgv: ['--import', 'tsx', ...nodeArgs] });
+    const loader = path.endsWith('.ts') ? ['--import', 'tsx'] : [];
+    this.process = fork(path, [JSON.stringify(config)], { execArgv: [...loader, ...nodeArgs] });
     this.#messages = on(this.process, 'message', { close: ['close'] });
     const killOnExit = (): void => void this.process.kill('SIGKILL');
     process.once('exit', killOnExit);

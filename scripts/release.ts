@@ -2,17 +2,18 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
-/** What `npm pack` made of the last release. It is kept as a file, since a clone may lack the history. */
-const RELEASE = 'release-bfcb552';
+/** What `npm pack` made of each release is kept as a file, since a clone may lack the history. */
+export const RELEASES = { first: 'bfcb552', last: '5c81044' };
 
-/** Unpacks the last release where it finds this project's dependencies, and returns the folder of its build. */
-export function unpackRelease(): string {
-  const folder = resolve('.data', RELEASE);
+/** Unpacks a release where it finds this project's dependencies, and returns the folder of its build. */
+export function unpackRelease(which: keyof typeof RELEASES): string {
+  const name = `release-${RELEASES[which]}`;
+  const folder = resolve('.data', name);
   if (!existsSync(folder)) {
     mkdirSync('.data', { recursive: true });
     const scratch = mkdtempSync(`${folder}-`);
     try {
-      execFileSync('tar', ['-xzf', `test/fixtures/${RELEASE}.tgz`, '-C', scratch]);
+      execFileSync('tar', ['-xzf', `test/fixtures/${name}.tgz`, '-C', scratch]);
       renameSync(join(scratch, 'package'), folder);
     } catch (error) {
       // Another process may have been quicker.

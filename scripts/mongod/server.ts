@@ -9,7 +9,7 @@ import { freePort } from '../ports';
 import { findMongod } from './binary';
 
 export interface MongodOptions {
-  /** Where the data is kept. By default a temporary folder, which `stop` removes. */
+  /** Where the data is kept. By default a new folder in `MONGOD_TMPDIR` or the system's, which `stop` removes. */
   dataPath?: string;
   /** By default a free one. The members of a replica set count up from it. */
   port?: number;
@@ -30,7 +30,7 @@ export class Mongod {
   ) {}
 
   static async start(options: MongodOptions = {}): Promise<Mongod> {
-    const dataPath = options.dataPath ?? (await mkdtemp(join(tmpdir(), 'mongod-')));
+    const dataPath = options.dataPath ?? (await mkdtemp(join(process.env.MONGOD_TMPDIR ?? tmpdir(), 'mongod-')));
     await mkdir(dataPath, { recursive: true });
     const server = new Mongod(options.port ?? (await freePort()), dataPath, options);
     await server.restart();

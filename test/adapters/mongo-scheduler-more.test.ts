@@ -86,7 +86,7 @@ describe('firing', () => {
 
   it('hands an event to another instance when its process dies [slow]', async () => {
     const db = freshDb();
-    const child = startChild('../../adapters/children/stuck-listener', { uri: uriOf(STANDALONE, db) });
+    const child = startChild('stuck-listener', { uri: uriOf(STANDALONE, db) });
     const scheduler = create(db);
     await scheduler.schedule({ name: 'order', data: 1 });
     await child.next();
@@ -331,7 +331,7 @@ describe('connecting and closing', () => {
 
   it('finishes calls on close, and lets the process exit [slow]', async () => {
     const db = freshDb();
-    const child = startChild('../../adapters/children/closer', { uri: uriOf(STANDALONE, db) });
+    const child = startChild('old-scheduler-closer', { uri: uriOf(STANDALONE, db) });
     expect(await child.exited).toBe(0);
 
     const scheduler = create(db);

@@ -6,7 +6,7 @@ import * as current from '../../src';
 import { runAfter } from '../../src/calendar/timing';
 import { closeLater, freshDb, until } from '../support/harness';
 
-const released: typeof current = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+const released: typeof current = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
 
 function setUp() {
   const connectionDb = freshDb();

@@ -9,7 +9,7 @@ import { closeLater, freshDb, next, open, record, STANDALONE, take, uriOf } from
 import { openQueues, openScheduler, setUpScheduler } from '../support/scheduling';
 import { DRIVERS, HEX, MAJORS, valuesOf } from './bson-majors';
 
-const released: typeof current = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+const released: typeof current = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
 
 describe.each(DRIVERS)('on driver $driver', ({ MongoClient, BSON }) => {
   const connect = () => closeLater(new MongoClient(STANDALONE)).db(freshDb().databaseName);

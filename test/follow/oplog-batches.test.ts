@@ -138,7 +138,7 @@ it('yields a prepared transaction, as on a shard, when it commits, and never if 
 });
 
 it("takes the last release's cursors, and gives ones that it takes [slow]", async () => {
-  const released: typeof current = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+  const released: typeof current = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
   const { oplog, filter, write, commit } = await setUp();
   const followAsReleased = async (after?: string) => {
     const iterator = released.followCollection(oplog, { filter, after });
@@ -157,7 +157,7 @@ it("takes the last release's cursors, and gives ones that it takes [slow]", asyn
 });
 
 it('matches $where against whole entries as the last release does, and warns once [slow]', async () => {
-  const released: typeof current = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+  const released: typeof current = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
   const { oplog, filter: own, write, commit } = await setUp();
   const warnings: unknown[] = [];
   const emitWarning = process.emitWarning.bind(process);

@@ -47,7 +47,7 @@ it("sends a burst of large jobs once, in small writes, between which another que
 it('reads only the pattern bindings that match, and still sees each change at once, also by the last release', async () => {
   const db = freshDb();
   const queues = openQueues(connect(STANDALONE, db.databaseName, { appName: 'publisher' })).on('warning', () => {});
-  const released = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+  const released = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
   const old = new released.WorkQueues({ pubsub: closeLater(new released.MongodbPubSub({ connectionDb: db })) });
   const globs = (n: number) => [`users.${n}.*`, `*.${n}.created`, `*.x${n}x.*`][n % 3]!;
   await Promise.all(range(600).map((n) => old.bind(`q${n}`, globs(n), { pattern: true })));

@@ -2,5 +2,5 @@ import { rmSync } from 'node:fs';
 
 export default async function tearDown() {
   await Promise.all((globalThis as any).testServers.map((server: any) => server.stop()));
-  rmSync(process.env.TEST_BUSY_FOLDER!, { recursive: true });
+  rmSync(process.env.TEST_CHILDREN!, { recursive: true });
 }

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Db, MongoClient, type MongoClientOptions } from 'mongodb';
@@ -21,17 +20,6 @@ const cleanUps: (() => unknown)[] = [];
 afterEach(async () => {
   while (cleanUps.length > 0) await cleanUps.pop()!();
 });
-
-const BUSY_FOLDER = process.env.TEST_BUSY_FOLDER!;
-const busyMark = join(BUSY_FOLDER, process.env.JEST_WORKER_ID!);
-beforeAll(() => writeFileSync(busyMark, ''));
-afterAll(() => rmSync(busyMark, { force: true }));
-
-/** Resolves when no other test file runs, or after some minutes, in case a worker has died. */
-export async function machineIsFree() {
-  const deadline = Date.now() + 400_000;
-  while (readdirSync(BUSY_FOLDER).length > 1 && Date.now() < deadline) await sleep(200);
-}
 
 /** Runs after the current test, last in first out. */
 export function cleanUp(action: () => unknown) {
@@ -66,7 +54,16 @@ export function uriOf(uri: string, db: Db) {
 }
 
 export function open<Topics extends object = Record<string, any>>(db: Db, options: PubSubMongoDbOptions = {}) {
-  return closeLater(new MongodbPubSub<Topics>({ connectionDb: db, ...options }));
+  return closeLater(new MongodbPubSub<Topics>({ connectionDb: handleOf(db), ...options }));
+}
+
+const mongoose = process.env.TEST_DRIVER?.startsWith('mongoose') ? jest.requireActual('chosen-mongoose') : undefined;
+
+/** What an application would pass as `connectionDb`: the Db, or a Mongoose connection on its client. */
+function handleOf(db: Db) {
+  if (!mongoose || !(db.client instanceof MongoClient)) return db;
+  // `setClient` would refuse a client that has not connected yet, and many tests need one.
+  return Object.assign(mongoose.createConnection(), { db, client: db.client });
 }
 
 /** The same database, reached through a proxy that can break the connection. */
@@ -84,7 +81,7 @@ export async function throughProxy(uri: string, db: Db, options?: MongoClientOpt
 
 /** Starts a program of test/support/children. */
 export function startChild(name: string, config: object, nodeArgs?: string[]) {
-  const child = new Child(`test/support/children/${name}.ts`, config, nodeArgs);
+  const child = new Child(join(process.env.TEST_CHILDREN!, `${name}.js`), config, nodeArgs);
   cleanUp(() => child.kill());
   return child;
 }

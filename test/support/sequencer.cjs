@@ -1,11 +1,10 @@
 const { default: Sequencer } = require('@jest/test-sequencer');
 
-const LONG = /(crashes|small-heap|start|exit|fairness)\.test/;
-const rank = ({ path }) => (path.endsWith('soak.test.ts') ? 2 : LONG.test(path) ? 0 : 1);
+const LONG = /(crashes|small-heap|start|exit|exports|fairness|limits|recovery|source|late-writes|same-results)\.test/;
 
-/** Long files go first, so that none is left running by itself. The soak goes last, since it needs the whole machine. */
+/** Long files go first, so that none is left running by itself. */
 module.exports = class extends Sequencer {
   async sort(tests) {
-    return (await super.sort(tests)).sort((a, b) => rank(a) - rank(b));
+    return (await super.sort(tests)).sort((a, b) => LONG.test(b.path) - LONG.test(a.path));
   }
 };

@@ -125,7 +125,7 @@ it('gives a changed one-off the trace of the change', async () => {
 });
 
 describe('beside the last release', () => {
-  const released: typeof library = createRequire(__filename)(`${unpackRelease()}/index.cjs`);
+  const released: typeof library = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
   const openReleased = (connectionDb: Db) => closeLater(new released.MongodbPubSub({ connectionDb }));
 
   it.each([true, false])('that reads, works and fires what is traced, with pack: %s', async (pack) => {

@@ -7,15 +7,13 @@ import { soakMessages } from '../../scripts/soak/messages';
 import { soakMisbehaving } from '../../scripts/soak/misbehaving';
 import { soakSchedules } from '../../scripts/soak/schedules';
 import { soakSockets } from '../../scripts/soak/sockets';
-import { connect, freshDb, machineIsFree, next, open, takeUntilLast, until } from '../support/harness';
+import { connect, freshDb, next, open, takeUntilLast, until } from '../support/harness';
 
 jest.setTimeout(600_000);
 
 let set: ReplicaSet;
 
 beforeAll(async () => {
-  // Its load comes at a fixed rate, which a machine that is shared with other files cannot take.
-  await machineIsFree();
   set = await startSoakSet();
 });
 
