@@ -1,8 +1,10 @@
-import { execute, type ExecutionArgs, type ExecutionResult } from 'graphql';
+import type { ExecutionResult } from 'graphql';
 import { ignore } from '../../base/async';
 import { markShared } from './shared-json';
 
 type Step = IteratorResult<ExecutionResult>;
+
+export type ExecuteEvent = (event: unknown) => ExecutionResult | Promise<ExecutionResult>;
 
 interface Execution {
   /** Counts up within an audience. */
@@ -46,7 +48,7 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
 
   constructor(
     private readonly events: AsyncIterator<unknown>,
-    private readonly args: ExecutionArgs,
+    private readonly executeEvent: ExecuteEvent,
     audience: Audience,
   ) {
     this.#audience = audience;
@@ -101,7 +103,7 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
   };
 
   #execute(event: unknown): Step | Promise<Step> {
-    const result = execute({ ...this.args, rootValue: event });
+    const result = this.executeEvent(event);
     return 'then' in result ? result.then((value) => ({ done: false, value })) : { done: false, value: result };
   }
 

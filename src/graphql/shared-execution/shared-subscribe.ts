@@ -4,7 +4,7 @@ import type { ExecutionArgs, ExecutionResult, GraphQLSchema } from 'graphql';
 import { checkFunction, checkOptions, describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
-import { Audiences, SharedResults } from './shared-results';
+import { Audiences, type ExecuteEvent, SharedResults } from './shared-results';
 
 export interface SharedSubscribeOptions<Context = AnyPayload> {
   /**
@@ -29,10 +29,16 @@ export function createSharedSubscribe<Context = AnyPayload>(options: SharedSubsc
   return async (args) => {
     const name = audienceName(args, shareKey(args.contextValue as Context));
     if (name === undefined) return graphql.subscribe(args);
-    const events = await openEvents(args);
+    const prepared = prepare(args);
+    if ('errors' in prepared) return prepared;
+    const events = await graphql.createSourceEventStream(prepared.args);
     if (!(Symbol.asyncIterator in events)) return events;
     if (!bySchema.has(args.schema)) bySchema.set(args.schema, new Audiences());
-    return new SharedResults(events[Symbol.asyncIterator](), args, bySchema.get(args.schema)!.join(name));
+    return new SharedResults(
+      events[Symbol.asyncIterator](),
+      prepared.executeEvent,
+      bySchema.get(args.schema)!.join(name),
+    );
   };
 }
 
@@ -57,9 +63,21 @@ function exactJson(value: object): string | undefined {
   }
 }
 
-/** Runs the `subscribe` resolver. graphql 17 wants the arguments validated first; 16 does that itself. */
-async function openEvents(args: ExecutionArgs): Promise<AsyncIterable<unknown> | ExecutionResult> {
-  const validate = Reflect.get(graphql, 'validateSubscriptionArgs') as ((args: ExecutionArgs) => unknown) | undefined;
-  const validated = validate ? validate(args) : args;
-  return Array.isArray(validated) ? { errors: validated } : graphql.createSourceEventStream(validated as never);
+type Validate = (args: ExecutionArgs) => ExecutionArgs | graphql.GraphQLError[];
+
+/**
+ * The steps of graphql's own `subscribe`. Version 17 validates the arguments first, and executes an event by a function of
+ * its own: its `execute` refuses any schema that declares `@defer` or `@stream`.
+ */
+function prepare(
+  given: ExecutionArgs,
+): { args: ExecutionArgs; executeEvent: ExecuteEvent } | { errors: graphql.GraphQLError[] } {
+  // A bundler would refuse the names that version 16 does not export.
+  const validate = Reflect.get(graphql, 'validateSubscriptionArgs') as Validate | undefined;
+  const args = validate ? validate(given) : given;
+  if (Array.isArray(args)) return { errors: args };
+  const execute = validate
+    ? (Reflect.get(graphql, 'executeSubscriptionEvent') as typeof graphql.execute)
+    : graphql.execute;
+  return { args, executeEvent: (event) => execute({ ...args, rootValue: event }) };
 }
