@@ -1,10 +1,11 @@
 // For hosts whose interfaces are synchronous, and so have no promise to wait for or to reject.
+import { detach } from '../base/async-context';
 import { checkOptions } from '../base/checks';
 import { isOurError } from '../base/errors';
 import { type Bus, busOf } from '../bus/bus';
-import { type PushResult, Subscriber } from '../bus/subscriber';
+import type { Observer } from '../bus/observer';
+import { CallbackSubscriber, type Interest, type PushResult } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
-import { isBsonError } from '../database/driver-errors';
 import { currentInterceptor } from '../pubsub/interception';
 import { checkInterest } from '../pubsub/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
@@ -32,7 +33,7 @@ export function checkAdapterOptions(name: string, options: AdapterOptions, other
 /** Listens at once, and through any outage, until the returned function is called. */
 export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: boolean): () => void {
   bus.checkOpen();
-  const subscriber = new HostSubscriber(topics, pattern, listener);
+  const subscriber = new HostSubscriber(bus, checkInterest(topics, { pattern }), listener);
   void bus.subscriptions.add(subscriber);
   currentInterceptor()?.callback(bus);
   return () => bus.subscriptions.remove(subscriber);
@@ -41,36 +42,33 @@ export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: 
 /** Sends a failed publish to `'error'`, unless the database caused it: those are reported there already. */
 export function reportRefusal(bus: Bus, error: unknown): void {
   const refused = isOurError(error) && ['INVALID_ARGUMENT', 'PAYLOAD_TOO_LARGE', 'CLOSED'].includes(error.code);
-  if (refused || isBsonError(error)) bus.health.error(error);
+  if (refused) bus.health.error(error);
 }
 
-class HostSubscriber extends Subscriber {
+/** One may serve the listeners of many callers, so it runs in the context of none. */
+class HostSubscriber extends CallbackSubscriber {
   #deliveries = 0;
 
   constructor(
-    topics: unknown,
-    pattern: boolean | undefined,
+    bus: Bus,
+    interest: Interest,
     private readonly listener: Listener,
   ) {
-    super(checkInterest(topics, { pattern }));
+    super(interest, ({ payload, cursor }) => listener.payload(payload, cursor), bus.health.error, {
+      inContext: detach,
+    });
   }
 
-  deliver({ payload, cursor }: Message): PushResult {
-    this.listener.payload(payload, cursor);
+  override deliver(message: Message, observer?: Observer): PushResult {
+    super.deliver(message, observer);
     return ++this.#deliveries % DELIVERIES_PER_TURN === 0 ? 'full' : 'taken';
   }
 
-  backfill(message: Message): void {
-    this.deliver(message);
-  }
-
-  drained(): undefined {}
-
-  gap(error: Error): void {
+  override gap(error: Error): void {
     this.listener.gap?.(error);
   }
 
-  end(error?: Error): void {
+  override end(error?: Error): void {
     this.listener.end?.(error);
   }
 }

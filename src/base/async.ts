@@ -71,14 +71,20 @@ export class Shared<T> {
   #promise: Promise<T> | undefined;
   #value: T | undefined;
 
-  constructor(private readonly load: () => Promise<T>) {}
+  /** A result for which `isValid` gives false is forgotten. */
+  constructor(
+    private readonly load: () => Promise<T>,
+    private readonly isValid?: (value: T) => boolean,
+  ) {}
 
   /** The result, if it is there already. */
   get value(): T | undefined {
+    this.#forgetInvalid();
     return this.#value;
   }
 
   get(): Promise<T> {
+    this.#forgetInvalid();
     if (this.#promise) return this.#promise;
     const promise = (this.#promise = this.load());
     promise.then(
@@ -95,5 +101,9 @@ export class Shared<T> {
   /** Drops a finished result. A run that is under way is fresh enough, and stays shared. */
   forget(): void {
     if (this.#value !== undefined) this.#promise = this.#value = undefined;
+  }
+
+  #forgetInvalid(): void {
+    if (this.#value !== undefined && this.isValid?.(this.#value) === false) this.forget();
   }
 }

@@ -73,11 +73,6 @@ export function checkChoice<const C extends string>(name: string, value: unknown
   throw invalid(`${name} is ${describe(value)}. Use one of ${choices.map((choice) => `'${choice}'`).join(', ')}.`);
 }
 
-export function checkSession<S>(name: string, value: S): S {
-  if (typeof (value as { inTransaction?: unknown }).inTransaction === 'function') return value;
-  throw invalid(`${name} is ${describe(value)}. Pass a session from client.startSession().`);
-}
-
 export function checkSignal(name: string, value: AbortSignal): AbortSignal {
   if (typeof value.addEventListener === 'function') return value;
   throw invalid(`${name} is ${describe(value)}. Pass an AbortSignal.`);

@@ -1,4 +1,5 @@
 import type { EventEmitter } from 'node:events';
+import { detach } from './async-context';
 import { toError } from './errors';
 
 const MAX_REMEMBERED = 1000;
@@ -17,10 +18,10 @@ export class Reporter {
     }
   }
 
-  /** Runs a user's function, and reports what it throws or rejects with. */
+  /** Runs a user's function in no caller's context, and reports what it throws or rejects with. */
   call(callback: () => unknown, onError = this.error): void {
     try {
-      const result = callback() as Promise<unknown> | undefined;
+      const result = detach(callback) as Promise<unknown> | undefined;
       if (typeof result?.then === 'function') result.then(undefined, onError);
     } catch (error) {
       onError(error);

@@ -1,5 +1,6 @@
 import { BSON } from 'mongodb';
 import { settleWithin, sleep } from '../base/async';
+import { detach } from '../base/async-context';
 import { closed, invalid } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { Channel, type ChannelSettings } from '../channel/channel';
@@ -7,7 +8,7 @@ import { Writer } from '../channel/writer';
 import type { Database } from '../database/database';
 import { isOverloaded, isTransient } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
-import { Codec, type Serializer } from '../payload/codec';
+import { Codec, type Instances, type Serializer } from '../payload/codec';
 import { Health } from './health';
 import { Subscriptions } from './subscriptions';
 import type { ConnectionListener } from './types';
@@ -21,7 +22,15 @@ export interface BusOptions {
   settings: ChannelSettings;
   maxBacklogBytes: number | undefined;
   serializer?: Serializer | undefined;
+  instances?: Instances | undefined;
   connectionListener?: ConnectionListener | undefined;
+}
+
+/** A scheduler, or work queues. */
+export interface Dependent {
+  /** Stops taking work, and resolves when what is running has ended. Its methods can still be called. */
+  stop(jobsTimeoutMs: number | undefined): Promise<void>;
+  close(): Promise<void>;
 }
 
 /**
@@ -35,7 +44,7 @@ export class Bus {
   readonly subscriptions: Subscriptions;
   readonly writer: Writer;
   /** What is built on this instance and has to close before it, such as a scheduler. */
-  readonly dependents = new Set<{ close(): Promise<void> }>();
+  readonly dependents = new Set<Dependent>();
   /** As the user has set it. */
   readonly maxBacklogBytes: number | undefined;
   #connecting = false;
@@ -43,7 +52,7 @@ export class Bus {
   constructor(
     readonly database: Database,
     reporter: Reporter,
-    { settings, maxBacklogBytes, serializer, connectionListener }: BusOptions,
+    { settings, maxBacklogBytes, serializer, instances, connectionListener }: BusOptions,
   ) {
     this.channel = new Channel(database, settings, {
       warn: (message) => reporter.warn(message),
@@ -51,6 +60,7 @@ export class Bus {
     });
     this.maxBacklogBytes = maxBacklogBytes;
     this.codec = new Codec(BSON, serializer, {
+      instances,
       driver: () => database.reached,
       warn: (message) => reporter.warn(message),
     });
@@ -65,7 +75,7 @@ export class Bus {
         void this.#connect(isOverloaded(error) ? retryDelayMs(error, 1) : 0);
       },
     });
-    void this.#connect();
+    void detach(() => this.#connect());
   }
 
   get closed(): boolean {
@@ -83,12 +93,21 @@ export class Bus {
     this.checkOpen();
   }
 
-  async close(flushDeadlineMs = FLUSH_DEADLINE_MS): Promise<void> {
-    // Running handlers may still publish, so the dependents go first.
-    if (this.dependents.size > 0) await Promise.allSettled([...this.dependents].map((each) => each.close()));
+  async close({
+    jobsTimeoutMs,
+    flushMs = FLUSH_DEADLINE_MS,
+  }: {
+    jobsTimeoutMs?: number;
+    flushMs?: number;
+  }): Promise<void> {
+    if (this.dependents.size > 0) {
+      // A running handler may use any of them, so none closes before all have stopped.
+      await Promise.allSettled([...this.dependents].map((each) => each.stop(jobsTimeoutMs)));
+      await Promise.allSettled([...this.dependents].map((each) => each.close()));
+    }
     this.subscriptions.close();
     this.health.closed();
-    await settleWithin(this.writer.flush(), flushDeadlineMs);
+    await settleWithin(this.writer.flush(), flushMs);
   }
 
   /** Tries until the channel is open, so that the status is right even when nobody publishes or subscribes. */

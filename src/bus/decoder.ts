@@ -56,7 +56,7 @@ export class Decoder {
           };
           if (document.sentBy !== undefined) message.sentBy = document.sentBy;
           if (part.schedule) message.schedule = part.schedule;
-          if (part.trace && this.health.observer) message[TRACE] = part.trace;
+          if (this.health.observer) message[TRACE] = { stored: part.trace };
           if (this.#deserialize(message, entry)) messages.push(message);
         }
       } catch (error) {

@@ -1,8 +1,8 @@
 import { nextTurn } from '../base/timers';
 import type { Health } from './health';
-import { observeMessage, type Observer } from './observer';
+import type { Observer } from './observer';
 import { Router } from './router';
-import { CallbackSubscriber, type Subscriber } from './subscriber';
+import type { Subscriber } from './subscriber';
 import type { Message } from './types';
 
 /** Deliveries between two turns of the event loop, after which consumers and sockets get theirs. */
@@ -52,9 +52,7 @@ export class Dispatcher {
       if (signal.aborted) break;
       this.delivered++;
       try {
-        const origin = document ?? message;
-        if (!observer || subscriber instanceof CallbackSubscriber) subscriber.backfill(message, origin, observer);
-        else receive(observer, message, () => subscriber.backfill(message, origin));
+        subscriber.backfill(message, document ?? message, observer);
       } catch (error) {
         this.health.error(error);
       }
@@ -65,26 +63,12 @@ export class Dispatcher {
   #deliverFrom(start: number, messages: Message[], firstSerial: number): Promise<void> | undefined {
     const { observer } = this.health;
     for (let index = start; index < messages.length; index++) {
-      const filled = observer
-        ? this.#deliverObserved(messages[index]!, firstSerial + index, observer)
-        : this.#deliver(messages[index]!, firstSerial + index);
+      const filled = this.#deliver(messages[index]!, firstSerial + index, observer);
       if (filled || this.#isTurnOver()) {
         return this.#yieldTurn().then(() => this.#deliverFrom(index + 1, messages, firstSerial));
       }
     }
     return undefined;
-  }
-
-  /** A callback is observed by itself. All other subscribers share one observation, however many they are. */
-  #deliverObserved(message: Message, serial: number, observer: Observer): boolean {
-    const deliver = (): boolean => this.#deliver(message, serial, observer);
-    for (const group of this.#router.groupsFor(message.topic)) {
-      for (const subscriber of group) {
-        if (subscriber.serial < serial && !(subscriber instanceof CallbackSubscriber))
-          return receive(observer, message, deliver);
-      }
-    }
-    return observer.detach(deliver);
   }
 
   /** Returns whether a buffer has just filled. If its consumer does no I/O, one turn empties it. */
@@ -116,14 +100,5 @@ export class Dispatcher {
   #yieldTurn(): Promise<void> {
     this.#deliveredAtTurn = this.delivered;
     return nextTurn();
-  }
-}
-
-function receive<T>(observer: Observer, message: Message, deliver: () => T): T {
-  const observation = observeMessage(observer, 'receive', message);
-  try {
-    return observation.run(deliver);
-  } finally {
-    observation.end();
   }
 }

@@ -1,25 +1,36 @@
 // The one seam for traces and metrics. Nothing here runs until an observer is set.
+import { detach } from '../base/async-context';
 import type { Trace } from '../channel/format';
 import type { Payload } from '../payload/encode';
 import type { Message } from './types';
 
-/** Under this key an observed instance's messages carry their stored trace, in either build of the library. */
+/** Under this key an observed instance's messages carry their trace, in either build of the library. */
 export const TRACE = Symbol.for('graphql-mongodb-events.trace');
 
 /** About what an open span and its promises take. */
 const OBSERVATION_MEMORY = 4000;
 
-export type TracedMessage = Message & { [TRACE]?: unknown };
+/** Copies of a message share this. */
+export interface MessageTrace {
+  /** As it was stored, by any writer. */
+  stored: unknown;
+  /** Whether an iterator has yielded the message. */
+  isReceived?: boolean;
+  /** The observer's own context of that. */
+  context?: unknown;
+}
+
+export type TracedMessage = Message & { [TRACE]?: MessageTrace };
 
 export interface Operation {
-  /** `schedule` stores definitions, `fire` reads an occurrence's source, and `receive` fills iterators and adapters. */
+  /** `schedule` stores definitions, `fire` reads an occurrence's source, and `receive` is an iterator's pull. */
   name: 'send' | 'schedule' | 'fire' | 'receive' | 'process';
   /** What the topic leads to. Definitions that are stored together may differ in this, and in their topics. */
   target: 'subscribers' | 'queues' | undefined;
   topic: string | undefined;
   /** It goes on from this stored trace, which any writer may have made. Without `cause`, it belongs to the caller's. */
   cause?: { trace: unknown };
-  message?: Message;
+  message?: TracedMessage;
   job?: { id: string; queue: string; attempt: number };
   group?: string | undefined;
   scheduleKey?: string | undefined;
@@ -38,7 +49,6 @@ export interface Observation {
 /** No method of it, or of its observations, throws anything but what `work` throws. Each runs `work` once, at once. */
 export interface Observer {
   start(operation: Operation): Observation;
-  detach<T>(work: () => T): T;
 }
 
 /** Marks a callback that only looks on, as the dashboard's do. It is not observed, and gets messages as they were published. */
@@ -52,11 +62,6 @@ export interface Observable {
   readonly observer: Observer | undefined;
 }
 
-/** For what may start a loop or a shared write. Those outlast the call and serve others, so they must not be in its trace. */
-export function detach<T>({ observer }: Observable, work: () => T): T {
-  return observer ? observer.detach(work) : work();
-}
-
 /** Returns the write's own promise, which from then on counts as handled. */
 export function observeWrite<T>(
   observer: Observer,
@@ -65,7 +70,7 @@ export function observeWrite<T>(
 ): Promise<T> {
   const observation = observer.start(operation);
   const trace = observation.trace();
-  const written = observer.detach(() => write(trace));
+  const written = detach(() => write(trace));
   written.then(
     () => observation.end(),
     (error: Error) => observation.end(error),
@@ -79,6 +84,15 @@ export function withObservation(payload: Payload): Payload {
 }
 
 export function observeMessage(observer: Observer, name: 'receive' | 'process', message: TracedMessage): Observation {
-  const { topic, schedule, [TRACE]: trace } = message;
+  const { topic, schedule } = message;
+  const trace = message[TRACE]?.stored;
   return observer.start({ name, target: 'subscribers', topic, cause: { trace }, message, scheduleKey: schedule?.key });
+}
+
+/** Call it when an iterator yields a message. All iterators of an instance share one observation, at the first pull. */
+export function observeReceipt(observer: Observer, message: TracedMessage): void {
+  const trace = message[TRACE];
+  if (!trace || trace.isReceived) return;
+  trace.isReceived = true;
+  observeMessage(observer, 'receive', message).end();
 }

@@ -1,3 +1,4 @@
+import { captureContext, type RunInContext } from '../base/async-context';
 import { toError } from '../base/errors';
 import { GlobIndex } from '../base/glob-index';
 import { observeMessage, type Observer } from './observer';
@@ -51,19 +52,32 @@ export abstract class Subscriber {
   abstract end(error?: Error): void;
 }
 
+interface CallbackOptions {
+  /** @default that of the caller who makes the subscriber */
+  inContext?: RunInContext;
+  /** @default true */
+  isObserved?: boolean;
+}
+
 export class CallbackSubscriber extends Subscriber {
+  readonly #inContext: RunInContext;
+  readonly #isObserved: boolean;
+
   constructor(
     interest: Interest,
     private readonly callback: (message: Message) => unknown,
     private readonly onError: (error: unknown) => void,
-    private readonly isObserved = true,
+    { inContext = captureContext(), isObserved = true }: CallbackOptions = {},
   ) {
     super(interest);
+    this.#inContext = inContext;
+    this.#isObserved = isObserved;
   }
 
   deliver(message: Message, observer?: Observer): PushResult {
-    const result = (observer && this.isObserved ? this.#callObserved(message, observer) : this.callback(message)) as
-      Promise<unknown> | undefined;
+    const result = this.#inContext(() =>
+      observer && this.#isObserved ? this.#callObserved(message, observer) : this.callback(message),
+    ) as Promise<unknown> | undefined;
     if (typeof result?.then === 'function') result.then(undefined, this.onError);
     return 'taken';
   }
@@ -74,7 +88,7 @@ export class CallbackSubscriber extends Subscriber {
 
   drained(): undefined {}
 
-  gap(): void {}
+  gap(_error: Error): void {}
 
   /** A replay has failed after `subscribe` had resolved. */
   end(error?: Error): void {

@@ -1,10 +1,11 @@
 import { deferred } from '../base/async';
+import { detach } from '../base/async-context';
 import { MongodbEventsError, toError } from '../base/errors';
 import { delay, performance } from '../base/timers';
 import type { Channel } from '../channel/channel';
+import { ChannelFollower } from '../channel/channel-follower';
 import { decodeInPlace, isResetMarker } from '../channel/format';
 import { Gathering } from '../channel/gathering';
-import { LiveFollower } from '../channel/live-follower';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
 import { RolledBackKeys } from '../channel/rolled-back-keys';
@@ -14,7 +15,6 @@ import type { Codec } from '../payload/codec';
 import { Decoder, type Selection } from './decoder';
 import { Dispatcher } from './dispatcher';
 import type { Health } from './health';
-import { detach } from './observer';
 import { Places } from './places';
 import { Replay } from './replay';
 import type { Subscriber } from './subscriber';
@@ -41,7 +41,7 @@ export class Subscriptions {
     private readonly health: Health,
   ) {
     this.dispatcher = new Dispatcher(health);
-    const follower = new LiveFollower(channel);
+    const follower = new ChannelFollower(channel, 'now');
     this.places = new Places(channel, follower);
     this.#replays = new Replays(channel, follower);
     this.#reader = new Reader(
@@ -75,14 +75,14 @@ export class Subscriptions {
   start(): void {
     if (this.#running) return;
     this.#running = true;
-    void detach(this.health, () => this.#reader.run());
+    void detach(() => this.#reader.run());
   }
 
   /** For a replay, returns a promise that rejects if it cannot start. The subscriber is then ended. */
   add(subscriber: Subscriber): Promise<void> | undefined {
     this.#all.add(subscriber);
     this.start();
-    if (subscriber.interest.after !== undefined) return detach(this.health, () => this.#replay(subscriber));
+    if (subscriber.interest.after !== undefined) return detach(() => this.#replay(subscriber));
     this.dispatcher.add(subscriber);
     return undefined;
   }
@@ -136,7 +136,7 @@ export class Subscriptions {
     this.#replays.passed(entry);
     const repeats = this.#rolledBackKeys.repeatsIn(entry);
     const selection = { wants: this.#wants, repeats, onCounted: this.#onCounted };
-    const paused = this.dispatcher.dispatch(this.#decode(entry, selection, () => this.#onGap()));
+    const paused = this.dispatcher.dispatch(entry.restored ? [] : this.#decode(entry, selection, () => this.#onGap()));
     return paused ? paused.then(this.places.endDocument) : this.places.endDocument();
   }
 

@@ -34,7 +34,7 @@ export interface Timing {
    * @default 'UTC' for `cron`
    */
   timezone?: string;
-  /** No run is before this. One exactly on it counts. */
+  /** No run is before this. One exactly on it counts, also if it has only just passed, as `new Date()` has. */
   startAt?: Instant | DateLike;
   /** No run is after this. One exactly on it counts. */
   endAt?: Instant | DateLike;
@@ -127,6 +127,13 @@ export function identityOf({ at, cron, everyMs, timezone, startAt, endAt, limit,
 export function firstRun(timing: CheckedTiming, now: number): number {
   const start = timing.startAt?.getTime();
   return runAfter(timing, start ?? now, start === undefined ? now : Math.max(now, start - 1));
+}
+
+/** As `firstRun`, for a `startAt` that had not passed, or had only just, when the caller named it. */
+export function firstRunFromStart(timing: CheckedTiming, now: number): number {
+  const first = firstRun(timing, -Infinity);
+  // With a short interval the next run is near enough, and nothing has to be made up.
+  return first <= now && runAfter(timing, first, first) > now ? first : firstRun(timing, now);
 }
 
 /** The first run strictly after `time`, or `Infinity`. `anchor` is any run of an interval, which keeps it from drifting. */

@@ -3,7 +3,7 @@ import type { Collection, CollectionInfo, Document } from 'mongodb';
 import { Shared } from '../base/async';
 import { invalid, toError } from '../base/errors';
 import { MIB } from '../base/heap';
-import { collectionOf, type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
+import { collectionOf, type Database, findCollection, indexQuorum, type Server } from '../database/database';
 import { Code, codeOf, isTransient, isUnsupported, transient } from '../database/driver-errors';
 import { cappedTransport } from './capped/transport';
 import { streamTransport } from './change-stream/transport';
@@ -62,7 +62,12 @@ export class Channel implements Source {
   transportName: TransportName | undefined;
   /** The database's name and the collection's. It is known once the channel has been open. */
   namespace = '';
-  readonly #open = new Shared(() => this.#setUp());
+  /** The UUID of the collection that was opened last. */
+  collectionId: string | undefined;
+  readonly #open = new Shared(
+    () => this.#setUp(),
+    ({ server }) => this.database.isCurrent(server),
+  );
 
   constructor(
     readonly database: Database,
@@ -133,6 +138,7 @@ export class Channel implements Source {
     const transport = transportOf(name, options, possible, this.transportName !== undefined);
     const isOurs = versionOf(options) !== undefined;
     this.transportName = transport;
+    this.collectionId = info.info?.uuid?.toString('hex');
 
     const canGuard = server.wireVersion >= WIRE_VERSION_WITH_UUID_GUARD && !server.strictApi;
     const guard = new Guard(server.db, canGuard ? info.info?.uuid : undefined);
@@ -173,9 +179,8 @@ export class Channel implements Source {
     return like.transportName && possible.includes(like.transportName) ? [like.transportName] : possible;
   }
 
-  async #find({ db }: Server): Promise<CollectionInfo | undefined> {
-    const options = { ...READ_OPTIONS, readConcern: undefined, nameOnly: false } as const;
-    return (await this.database.reply(db.listCollections({ name: this.settings.name }, options).toArray()))[0];
+  #find({ db }: Server): Promise<CollectionInfo | undefined> {
+    return this.database.reply(findCollection(db, this.settings.name));
   }
 
   /**

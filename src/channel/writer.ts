@@ -149,11 +149,7 @@ export class Writer {
       // What stops a whole write stops those behind it too. They have waited as long, and should not wait again.
       const isGeneral = batch.length === 0 || isOurError(error);
       while (isGeneral && batch.length < waitingSinceStart && this.#queue.length > 0) batch.push(this.#shift());
-      for (const pending of batch) {
-        pending.promise.catch(ignore);
-        this.#settle(pending, error);
-      }
-      this.#report(error);
+      this.#fail(batch, error);
     }
   }
 
@@ -170,13 +166,22 @@ export class Writer {
     } catch (error) {
       insert.abandon();
       if (batch.length === 1 || !isBsonError(error)) throw error;
-      for (const pending of batch) await this.#store(open, [pending]).catch((cause) => this.#settle(pending, cause));
-      return;
+      return this.#storeEachAlone(open, batch);
     }
     const settle = (): void => batch.forEach((pending) => this.#settle(pending));
     // With a large write waiting, that is sent first, so that the server works while these publishers run.
     if ((this.#queue.peek()?.messages.length ?? 0) >= MAX_PACKED_MESSAGES / 2) setImmediate(settle);
     else settle();
+  }
+
+  /** Finds the messages that have failed a batch. A failure of the database ends the search, and fails the rest. */
+  async #storeEachAlone(open: OpenChannel, batch: Pending[]): Promise<void> {
+    for (const pending of batch) {
+      await this.#store(open, [pending]).catch((error: unknown) => {
+        if (!isBsonError(error)) throw error;
+        this.#fail([pending], error);
+      });
+    }
   }
 
   async #prepare(): Promise<OpenChannel> {
@@ -217,12 +222,20 @@ export class Writer {
 
   #settle(pending: Pending, error?: unknown): void {
     const { messages, countedBytes, countedMemory, resolve, reject } = pending;
-    this.#unsettled.delete(pending);
+    if (!this.#unsettled.delete(pending)) return;
     this.backlog -= messages.length;
     this.#allowance.release(countedBytes, countedMemory);
     if (error !== undefined) return reject(error);
     this.written += messages.length;
     resolve();
+  }
+
+  #fail(batch: Pending[], error: unknown): void {
+    for (const pending of batch) {
+      pending.promise.catch(ignore);
+      this.#settle(pending, error);
+    }
+    this.#report(error);
   }
 
   #report(error: unknown): void {

@@ -1,18 +1,31 @@
 import { type EventEmitter, once } from 'node:events';
-import { type Db, MongoClient } from 'mongodb';
+import { type ClientSession, type Db, MongoClient } from 'mongodb';
 import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
 import { transient } from './driver-errors';
 
 export const DEFAULT_URI = 'mongodb://127.0.0.1:27017';
 const MONGOOSE_WAIT_MS = 4000;
+const MONGOOSE_CONNECTING = 2;
 
 /** A driver `Db`, from any copy of driver 6 or 7, or a Mongoose connection. */
 export type DbHandle = { databaseName: string; collection: unknown } | { readyState: number; getClient: unknown };
 
+/** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
+export interface SessionHandle {
+  inTransaction(): boolean;
+}
+
+export function checkSession(name: string, value: SessionHandle): ClientSession {
+  if (typeof value.inTransaction === 'function') return value as ClientSession;
+  throw invalid(`${name} is ${describe(value)}. Pass a session from client.startSession().`);
+}
+
 /** A way to a `Db`, and the client if it is ours to close. */
 export interface Connection {
   db(signal: AbortSignal): Promise<Db>;
+  /** The client that it uses now, if there is one. Mongoose makes a new one each time that it connects. */
+  client(): MongoClient | undefined;
   ownClient?: MongoClient;
 }
 
@@ -22,7 +35,8 @@ export function connectionFor({ connectionDb, uri }: { connectionDb?: unknown; u
 
   const has = (method: string): boolean => typeof (connectionDb as Record<string, unknown>)[method] === 'function';
   if (has('getClient') && has('once')) return mongooseConnection(connectionDb as EventEmitter);
-  if (has('collection') && has('command')) return { db: async () => connectionDb as Db };
+  if (has('collection') && has('command'))
+    return { db: async () => connectionDb as Db, client: () => (connectionDb as Db).client };
 
   if (has('db') && has('connect')) throw invalid("connectionDb is a MongoClient. Pass client.db('name') instead.");
   if (has('createConnection')) throw invalid('connectionDb is Mongoose itself. Pass mongoose.connection instead.');
@@ -43,13 +57,16 @@ function ownConnection(uri: unknown): Connection {
         'with special characters in the password percent-encoded.',
     );
   }
-  return { db: async () => client.db(), ownClient: client };
+  return { db: async () => client.db(), client: () => client, ownClient: client };
 }
 
-function mongooseConnection(connection: EventEmitter & { db?: Db }): Connection {
+function mongooseConnection(connection: EventEmitter & { db?: Db; readyState?: number }): Connection {
+  // While Mongoose connects again, `db` is still that of the client which it has closed.
+  const current = (): Db | undefined => (connection.readyState === MONGOOSE_CONNECTING ? undefined : connection.db);
   return {
+    client: () => current()?.client,
     async db(closing) {
-      if (connection.db) return connection.db;
+      if (current()) return connection.db!;
       const signal = AbortSignal.any([closing, AbortSignal.timeout(MONGOOSE_WAIT_MS)]);
       await once(connection, 'open', { signal }).catch(() => {
         throw transient('the Mongoose connection is not open; call mongoose.connect()');

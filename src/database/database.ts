@@ -1,4 +1,4 @@
-import type { Collection, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
+import type { Collection, CollectionInfo, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { settleWithin, Shared, sleep, within } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import { realTime, type Time } from '../base/time';
@@ -65,7 +65,10 @@ export class Database {
 
   readonly #connection: Connection;
   readonly #lifetime = new AbortController();
-  readonly #server = new Shared(() => this.#connect());
+  readonly #server = new Shared(
+    () => this.#connect(),
+    (server) => this.isCurrent(server),
+  );
   readonly #listeners = new Set<() => void>();
   #client: MongoClient | undefined;
   #unwatch: (() => void) | undefined;
@@ -101,6 +104,18 @@ export class Database {
 
   server(): Promise<Server> {
     return this.#server.get();
+  }
+
+  /** Whether what was made from this server can still be used. It cannot once Mongoose has connected again. */
+  isCurrent({ db }: Server): boolean {
+    return db.client === this.#connection.client();
+  }
+
+  /** The host that the client was given, or the first of several. */
+  get address(): { host: string; port?: number | undefined } | undefined {
+    const { srvHost, hosts } = this.#connection.client()?.options ?? {};
+    const host = srvHost ?? hosts?.[0]?.host ?? hosts?.[0]?.socketPath;
+    return host === undefined ? undefined : { host, port: srvHost ? undefined : hosts![0]!.port };
   }
 
   onNewEpoch(listener: () => void): () => void {
@@ -156,12 +171,7 @@ export class Database {
   async #connect(): Promise<Server> {
     const db = withoutTimeout(await this.#connection.db(this.signal));
     this.signal.throwIfAborted();
-    this.#client = db.client;
-    this.#unwatch ??= watchPrimary(db.client, () => {
-      this.epoch++;
-      this.clock.forget();
-      for (const listener of [...this.#listeners]) listener();
-    });
+    if (db.client !== this.#client) this.#watch(db.client);
     const hello = await this.#hello(db);
     const sampleId: unknown = hello.topologyVersion?.processId ?? db.options?.pkFactory?.createPk();
     return {
@@ -176,6 +186,19 @@ export class Database {
       strictApi: db.client.options.serverApi?.strict === true,
       ObjectId: (sampleId as ObjectId).constructor as typeof ObjectId,
     };
+  }
+
+  #watch(client: MongoClient): void {
+    const beginEpoch = (): void => {
+      this.epoch++;
+      this.clock.forget();
+      for (const listener of [...this.#listeners]) listener();
+    };
+    // An election between two clients has no event.
+    if (this.#client) beginEpoch();
+    this.#client = client;
+    this.#unwatch?.();
+    this.#unwatch = watchPrimary(client, beginEpoch);
   }
 
   async #askTime(): Promise<{ time: Date; routed: boolean }> {
@@ -208,6 +231,11 @@ function withoutTimeout(db: Db): Db {
 
 export function collectionOf<T extends Document = Document>(db: Db, name: string): Collection<T> {
   return db.collection<T>(name, READ_OPTIONS);
+}
+
+export async function findCollection(db: Db, name: string): Promise<CollectionInfo | undefined> {
+  const options = { ...READ_OPTIONS, readConcern: undefined, nameOnly: false } as const;
+  return (await db.listCollections({ name }, options).toArray())[0];
 }
 
 /** By default an index build waits for every member, and so for ever while one is down. */

@@ -1,7 +1,6 @@
-import type { Document } from 'mongodb';
 import { SeenIds } from '../channel/capped/seen-ids';
 import { operationTime, timeOf } from '../channel/change-stream/changes';
-import { StreamFollower } from '../channel/change-stream/follower';
+import { type StreamFilter, StreamFollower } from '../channel/change-stream/follower';
 import type { Attempt, Entry, Feed, Sink } from '../channel/transport';
 import type { Place } from './cursor';
 import { PAGE_SIZE, type Ranking } from './ranking';
@@ -21,13 +20,13 @@ export class CatchUpFollower implements Feed {
   constructor(
     private readonly from: Place,
     private readonly ranking: Ranking,
-    private readonly stages: Document[],
+    private readonly filter: StreamFilter | undefined,
   ) {}
 
   async start(attempt: Attempt): Promise<void> {
     const place = this.from.time === undefined ? { ...this.from, ...(await this.#findEnd(attempt)) } : this.from;
     this.#unread = place.lastStored && { ...place };
-    this.#stream = new StreamFollower({ id: '', time: place.time! }, this.stages);
+    this.#stream = new StreamFollower({ id: '', time: place.time! }, this.filter);
     await this.#stream.start(attempt);
   }
 
@@ -51,10 +50,6 @@ export class CatchUpFollower implements Feed {
 
   async #findEnd(attempt: Attempt): Promise<Place> {
     const now = await operationTime(attempt);
-    // A write with an earlier time may still be uncommitted. It is not in the stream, so wait until it can be read.
-    const readConcern = { level: 'majority', afterClusterTime: now };
-    const find = attempt.collection.collectionName;
-    await attempt.reply(attempt.db.command({ find, projection: { _id: 1 }, limit: 1, singleBatch: true, readConcern }));
     return { time: timeOf(now), lastStored: await this.ranking.last(attempt) };
   }
 }

@@ -1,10 +1,10 @@
-import type { Collection, CollectionInfo, Timestamp } from 'mongodb';
+import type { CollationOptions, Collection, Timestamp } from 'mongodb';
 import { invalid } from '../base/errors';
 import { CappedFollower } from '../channel/capped/follower';
 import { timeOf } from '../channel/change-stream/changes';
-import { StreamFollower } from '../channel/change-stream/follower';
+import { type StreamFilter, StreamFollower } from '../channel/change-stream/follower';
 import type { Feed } from '../channel/transport';
-import { collectionOf, type Database, READ_OPTIONS, type Server } from '../database/database';
+import { collectionOf, type Database, findCollection, type Server } from '../database/database';
 import { forDriver } from '../payload/foreign-bson';
 import { CatchUpFollower } from './catch-up';
 import { Cursors, type Method, type Place } from './cursor';
@@ -69,8 +69,7 @@ async function chooseMethod({ db, kind, strictApi }: Server, name: string): Prom
     if (kind === 'replica-set') return 'oplog';
     throw invalid('Only a member of a replica set has an oplog. Connect to one, or follow another collection.');
   }
-  const options = { ...READ_OPTIONS, readConcern: undefined, nameOnly: false } as const;
-  const [info]: CollectionInfo[] = await db.listCollections({ name }, options).toArray();
+  const info = await findCollection(db, name);
   if (info?.options?.capped && !strictApi) return 'tail';
   // Views, time series and the server's own databases have no change stream.
   const watchable = (info?.type ?? 'collection') === 'collection' && !/^(admin|config|local)$/.test(db.databaseName);
@@ -78,11 +77,19 @@ async function chooseMethod({ db, kind, strictApi }: Server, name: string): Prom
 }
 
 function followStream(from: From, ranking: Ranking, { stages }: Selection): Feed {
-  if (from === 'now') return new StreamFollower(from, stages);
-  if (from === 'earliest') return new CatchUpFollower({}, ranking, stages);
-  if (from.mark) return new CatchUpFollower(from, ranking, stages);
-  return new StreamFollower({ id: from.id!, time: from.time! }, stages);
+  const filter = stages.length > 0 ? { stages, options: defaultCollation } : undefined;
+  if (from === 'now') return new StreamFollower(from, filter);
+  if (from === 'earliest') return new CatchUpFollower({}, ranking, filter);
+  if (from.mark) return new CatchUpFollower(from, ranking, filter);
+  return new StreamFollower({ id: from.id!, time: from.time! }, filter);
 }
+
+/** `find` compares text by the collection's collation. A change stream has to be given it. */
+const defaultCollation: StreamFilter['options'] = async (attempt) => {
+  const info = await attempt.reply(findCollection(attempt.db, attempt.collection.collectionName));
+  const collation = info?.options?.collation as CollationOptions | undefined;
+  return info && (collation ? { collation } : {});
+};
 
 function oplogStart(from: From, trackField: string): OplogStart {
   if (from === 'now') return from;

@@ -5,9 +5,12 @@ import { idText } from '../database/id-text';
 import { compileRegExps } from '../payload/type-hints';
 import { weigh } from '../payload/weigh';
 import type { OplogEntry } from './oplog';
+import { redirectToCopy } from './whole-document';
 
 /** Holds a change's own fields while its document stands in for it. */
 const CHANGE = '__change';
+/** Inside that, the document as it is stored, while a filter needs it. */
+const COPY = [CHANGE, 'copy'];
 const MAX_LOADED_BYTES = 16 * MIB;
 /** What a write inside an oplog entry takes from that entry. */
 const INHERITED = { ts: '$ts', t: '$t', v: '$v', wall: '$wall', lsid: '$lsid', txnNumber: '$txnNumber' };
@@ -44,9 +47,7 @@ export class Selection {
     if (this.#projectStages.length === 0 && Object.keys(this.filter).length === 0) return [];
     const change = { _id: '$_id', operationType: '$operationType', clusterTime: '$clusterTime' };
     return [
-      { $replaceWith: { $mergeObjects: ['$fullDocument', { [CHANGE]: change }] } },
-      { $match: { $or: [{ [`${CHANGE}.operationType`]: 'invalidate' }, this.filter] } },
-      ...this.#projectStages,
+      ...this.#select('$fullDocument', change, { [`${CHANGE}.operationType`]: 'invalidate' }),
       { $replaceWith: { $mergeObjects: [`$${CHANGE}`, { fullDocument: '$$ROOT' }] } },
       { $project: { [`fullDocument.${CHANGE}`]: false } },
     ];
@@ -73,14 +74,14 @@ export class Selection {
     entries: OplogEntry[],
   ): Promise<{ writes: Map<string, Write[]>; next?: number }> {
     const { skip, commit } = entries[0]!.batch!;
-    const own = { ...INHERITED, ...commit, [CHANGE]: { ts: '$ts', index: `$${CHANGE}` } };
     const pipeline = [
       { $match: this.#filterFor(entries) },
       { $unwind: { path: '$o.applyOps', includeArrayIndex: CHANGE } },
       { $match: { [CHANGE]: { $gte: skip } } },
-      { $replaceWith: { $mergeObjects: ['$o.applyOps', own] } },
-      { $match: this.filter },
-      ...this.#projectStages,
+      ...this.#select(
+        { $mergeObjects: ['$o.applyOps', { ...INHERITED, ...commit }] },
+        { ts: '$ts', index: `$${CHANGE}` },
+      ),
     ];
     const writes = new Map<string, Write[]>();
     let bytes = 0;
@@ -102,6 +103,18 @@ export class Selection {
   present(document: Document): Document {
     if (this.#hidesKey) delete document[this.key];
     return compileRegExps(document) as Document;
+  }
+
+  /** Stages that make `document` the root, with `own` under `CHANGE`, and then filter and project it. */
+  #select(document: unknown, own: Document, alwaysKept?: Document): Document[] {
+    const redirected = redirectToCopy(this.filter, COPY);
+    const filter = redirected ?? this.filter;
+    return [
+      { $replaceWith: { $mergeObjects: [document, { [CHANGE]: redirected ? { ...own, copy: document } : own }] } },
+      { $match: alwaysKept ? { $or: [alwaysKept, filter] } : filter },
+      ...(redirected ? [{ $unset: COPY.join('.') }] : []),
+      ...this.#projectStages,
+    ];
   }
 
   get #projectStages(): Document[] {

@@ -32,6 +32,7 @@ export interface Query {
 }
 
 interface Handles<Doc extends Document, M extends Meta> {
+  server: Server;
   collection: Collection<Doc>;
   meta: Collection<M>;
 }
@@ -45,7 +46,10 @@ type Operation<Doc extends Document, M extends Meta, T> = (
 export class Table<Doc extends Document, M extends Meta = Meta> {
   readonly database: Database;
   readonly #channelName: string;
-  readonly #handles = new Shared(() => this.#setUp());
+  readonly #handles = new Shared(
+    () => this.#setUp(),
+    ({ server }) => this.database.isCurrent(server),
+  );
   /** By name: the build of an added index, or `null` once that has succeeded. */
   readonly #added = new Map<string, Promise<void> | null>();
 
@@ -142,11 +146,11 @@ export class Table<Doc extends Document, M extends Meta = Meta> {
 
     const stored = await this.database.reply(meta.findOne({ _id: suffix }));
     if (stored) this.checkVersion(stored);
-    if (this.database.isGuest) return { collection, meta: meta as unknown as Collection<M> };
+    if (this.database.isGuest) return { server, collection, meta: meta as unknown as Collection<M> };
     if (!stored)
       await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
     if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
-    return { collection, meta: meta as unknown as Collection<M> };
+    return { server, collection, meta: meta as unknown as Collection<M> };
   }
 }
 

@@ -109,7 +109,7 @@ export class Signals {
       this.#writeWithheld();
     }
     if (this.#sending) await settleWithin(this.#sending, FLUSH_DEADLINE_MS);
-    if (this.#users.size === 0 && !this.#bus.closed) await this.#bus.close(0);
+    if (this.#users.size === 0 && !this.#bus.closed) await this.#bus.close({ flushMs: 0 });
   }
 
   #joinRollCall(): void {

@@ -5,7 +5,6 @@ import { checkInstant } from '../calendar/instant';
 import { asStandIn } from '../database/stand-in';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, PubSubMongoDbOptions } from '../pubsub/types';
-import type { CloseOptions } from '../queues/types';
 import { WorkQueues } from '../queues/work-queues';
 import { Scheduler } from '../scheduler/scheduler';
 import { createClock } from './clock';
@@ -42,11 +41,7 @@ export async function createMemoryEvents<Topics extends object = AnyTopics>(
   const bus = busOf(pubsub);
   const settler = new Settler(bus, storage, activities, patienceMs);
 
-  async function close(): Promise<void> {
-    const parts = [...bus.dependents] as { close(options: CloseOptions): Promise<void> }[];
-    await Promise.all(parts.map((part) => part.close({ timeoutMs: Math.ceil(patienceMs * CLOSING_SHARE) })));
-    await pubsub.close();
-  }
+  const close = (): Promise<void> => pubsub.close({ timeoutMs: Math.ceil(patienceMs * CLOSING_SHARE) });
 
   try {
     const queues = new WorkQueues({ ...options.queues, pubsub });

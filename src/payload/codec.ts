@@ -4,6 +4,8 @@ import { withDates } from './map-instances';
 import { applyHints, type BsonClasses } from './type-hints';
 import type { Destination } from './walk';
 
+export type { Instances } from './walk';
+
 /** Converts payloads that BSON cannot carry. Every process on the channel needs the same one. */
 export interface Serializer {
   /** Returns what is stored in place of the payload, usually a string or a Buffer. */
@@ -37,7 +39,7 @@ export class Codec {
 
   /** For a filter or an id, which the server must be able to read. */
   encodeQuery(value: unknown, name: string): Payload {
-    return encodePayload(withDates(name, value), name, this.destination);
+    return encodePayload(withDates(name, value), name, this.destination, 'query');
   }
 
   decode(stored: StoredPayload): unknown {

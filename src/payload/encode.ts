@@ -24,9 +24,9 @@ export interface Payload extends StoredPayload {
   mayBeRefused: boolean;
 }
 
-/** `name` stands for the value in error messages. */
-export function encodePayload(value: unknown, name = 'payload', destination?: Destination): Payload {
-  const walk = new Walk(name, destination);
+/** `name` stands for the value in error messages. A query goes to no subscriber, and so hides no fields. */
+export function encodePayload(value: unknown, name = 'payload', destination?: Destination, use?: 'query'): Payload {
+  const walk = new Walk(name, destination, use ?? destination?.instances ?? 'fields');
   const message = walk.copy(value);
   walk.checkSize();
   const { hints, bytes, objects, mayBeRefused } = walk;

@@ -3,10 +3,31 @@ import { types } from 'node:util';
 import { isInstance } from '../base/instances';
 import { hasToBson } from './kinds';
 
-type Fields = Record<string, unknown>;
+export type Fields = Record<string, unknown>;
 
-interface MongooseDocument {
+export interface Schema {
+  paths: Record<string, SchemaPath>;
+  virtuals: Record<string, unknown>;
+  options: { toJSON?: { transform?: unknown } };
+  methods: { toJSON?: unknown };
+  childSchemas: { schema: Schema }[];
+  base?: { options?: Schema['options'] };
+}
+
+export interface SchemaPath {
+  selected?: boolean;
+  options?: { transform?: unknown };
+  /** The type of an array's items, before Mongoose 9 and since. */
+  caster?: SchemaPath;
+  embeddedSchemaType?: SchemaPath;
+}
+
+export interface MongooseDocument {
   $__: object;
+  $__schema: Schema;
+  get(path: string): unknown;
+  toJSON(): unknown;
+  $toObject: (...options: unknown[]) => unknown;
   _doc: Fields;
   $isSubdocument?: boolean;
   $$populatedVirtuals?: Fields;
@@ -18,17 +39,46 @@ interface MongooseDocument {
  */
 export function withPopulated(stored: unknown, live: object, ancestors: readonly object[]): unknown {
   if (isDocument(live)) return mergeDocument(stored, live, ancestors);
-  const { isMongooseArray, $isMongooseMap } = live as Fields;
-  return isMongooseArray || $isMongooseMap ? merge(stored, live, ancestors) : stored;
+  return isMongooseList(live) ? merge(stored, live, ancestors) : stored;
 }
 
-function isDocument(value: unknown): value is MongooseDocument {
+/** A document, or an array, a map or a nested path of one. */
+export function isMongooseValue(value: object): boolean {
+  const { $__, _doc, $__schema } = value as Fields;
+  return ($__ != null && _doc != null && $__schema != null) || isMongooseList(value);
+}
+
+function isMongooseList(value: object): boolean {
+  const { isMongooseArray, $isMongooseMap } = value as Fields;
+  return Boolean(isMongooseArray || $isMongooseMap);
+}
+
+/** Reading through Mongoose's proxy would run the schema's getters. */
+export function itemsOf(array: unknown[]): unknown[] {
+  return (array as { __array?: unknown[] }).__array ?? array;
+}
+
+const unselected = new WeakMap<Schema, string[]>();
+
+/** The paths of a schema that are `select: false`. Its subdocuments have schemas of their own. */
+export function unselectedPaths(schema: Schema): string[] {
+  let paths = unselected.get(schema);
+  if (!paths) {
+    const isUnselected = (type?: SchemaPath): boolean =>
+      type !== undefined && (type.selected === false || isUnselected(type.embeddedSchemaType ?? type.caster));
+    paths = Object.keys(schema.paths).filter((path) => isUnselected(schema.paths[path]));
+    unselected.set(schema, paths);
+  }
+  return paths;
+}
+
+export function isDocument(value: unknown): value is MongooseDocument {
   const { $__, _doc, $__isNested } = (value ?? {}) as Fields;
   // The object of a nested path shares the `_doc` of its owner.
   return $__ != null && _doc != null && !$__isNested;
 }
 
-function isFields(value: unknown): value is Fields {
+export function isFields(value: unknown): value is Fields {
   return typeof value === 'object' && value !== null && !isInstance(value);
 }
 
@@ -48,8 +98,7 @@ function merge(stored: unknown, live: unknown, ancestors: readonly object[]): un
     return ancestors.includes(live) ? live._doc._id : live;
   }
   if (Array.isArray(stored) && Array.isArray(live) && !hasToBson(stored)) {
-    // Reading through Mongoose's proxy would run the schema's getters.
-    const items = (live as { __array?: unknown[] }).__array ?? (live as unknown[]);
+    const items = itemsOf(live);
     return stored.map((item, index) => merge(item, items[index], ancestors));
   }
   if (types.isMap(stored) && types.isMap(live)) {
@@ -60,7 +109,12 @@ function merge(stored: unknown, live: unknown, ancestors: readonly object[]): un
   return Object.fromEntries(Object.entries(stored).map(([key, value]) => [key, merge(value, live[key], ancestors)]));
 }
 
-function withField(fields: unknown, [key, ...rest]: string[], value: unknown): Fields {
+export function valueAt(fields: Fields, path: string): unknown {
+  return path.split('.').reduce<unknown>((value, key) => (isFields(value) ? value[key] : undefined), fields);
+}
+
+/** A copy, with the value at that path. */
+export function withField(fields: unknown, [key, ...rest]: string[], value: unknown): Fields {
   const others = isFields(fields) ? fields : {};
   return { ...others, [key!]: rest.length === 0 ? value : withField(others[key!], rest, value) };
 }

@@ -2,6 +2,8 @@ import { types } from 'node:util';
 import { invalid } from '../base/errors';
 import { bsonBytes, fieldBytes, isBsonValue, typeOf } from './bson-size';
 import { convertedOnWrite, type Driver } from './foreign-bson';
+import { warnOfHiddenFields } from './hidden-fields';
+import { NO_JSON, shownJson } from './json';
 import {
   copyBsonValue,
   hasToBson,
@@ -22,8 +24,11 @@ const REFUSAL_BYTES = 200;
 /** Ends a try that nobody will hear of. An error of its own, with its stack, would cost more than the try. */
 const GIVEN_UP = new Error('given up');
 
+export type Instances = 'fields' | 'json';
+
 /** Where a payload is going. */
 export interface Destination {
+  instances?: Instances | undefined;
   /** Known once the database has answered, and so before any write. */
   driver: () => Driver | undefined;
   warn: (message: string) => void;
@@ -43,10 +48,13 @@ export class Walk {
   #uncarried: Set<object> | undefined;
   #openTries = 0;
   #wastedBytes = 0;
+  /** How many of the ancestors are being sent as their `toJSON()`. */
+  #jsonDepth = 0;
 
   constructor(
     private readonly name: string,
     private readonly destination: Destination | undefined,
+    private readonly mode: Instances | 'query',
   ) {}
 
   copy(value: unknown): unknown {
@@ -73,7 +81,7 @@ export class Walk {
     if (this.bytes + ahead > MAX_PAYLOAD_BYTES) throw tooLarge(this.name, '15 MiB');
   }
 
-  #object(value: object & { toBSON?: unknown }): unknown {
+  #object(value: object): unknown {
     this.objects++;
     const prototype: unknown = Object.getPrototypeOf(value);
     const isPlain = prototype === Object.prototype || Array.isArray(value);
@@ -84,13 +92,31 @@ export class Walk {
     if (this.#ancestors.length >= SAFE_DEPTH) this.#checkDepth();
     this.checkSize();
     this.#ancestors.push(value);
-    let copy: unknown;
-    if (typeof value.toBSON === 'function') {
-      copy = this.copy(withPopulated((value.toBSON as () => unknown)(), value, this.#ancestors));
-    } else if (Array.isArray(value)) copy = this.#array(value);
-    else copy = isPlain ? this.#fields(value) : this.#instance(value);
+    const copy = this.#container(value, isPlain);
     this.#ancestors.pop();
     return copy;
+  }
+
+  #container(value: object, isPlain: boolean): unknown {
+    const json = this.mode === 'json' ? shownJson(value, () => this.#where) : NO_JSON;
+    if (json !== NO_JSON) {
+      if (json === null && isInvalidDate(value)) this.#refuse('an invalid date');
+      this.#jsonDepth++;
+      const copy = this.copy(json);
+      this.#jsonDepth--;
+      return copy;
+    }
+    if (hasToBson(value)) {
+      const stored = withPopulated(value.toBSON(), value, this.#ancestors);
+      this.#checkHidden(value, stored);
+      return this.copy(stored);
+    }
+    if (Array.isArray(value)) return this.#array(value);
+    return isPlain ? this.#fields(value) : this.#instance(value);
+  }
+
+  #checkHidden(instance: object, sent: unknown, json?: unknown): void {
+    if (this.mode === 'fields' && this.destination) warnOfHiddenFields(instance, sent, json, this.destination);
   }
 
   #checkDepth(): void {
@@ -135,7 +161,10 @@ export class Walk {
     if (json === undefined) return this.#withoutJson(instance);
     if (json === null && isInvalidDate(instance)) this.#refuse('an invalid date');
     const hasFields = typeof json === 'object' && json !== null && Object.keys(instance).length > 0;
-    return (hasFields && !this.#uncarried?.has(instance) && this.#tryFields(instance)) || this.copy(json);
+    const fields = hasFields && !this.#uncarried?.has(instance) && this.#tryFields(instance);
+    if (!fields) return this.copy(json);
+    this.#checkHidden(instance, { ...instance }, json);
+    return fields;
   }
 
   #withoutJson(instance: object): object {
@@ -204,6 +233,11 @@ export class Walk {
     for (const key in copy) {
       this.bytes += knownKeys.get(key) ?? this.#checkKey(key, copy);
       const value = copy[key];
+      // That is how a toJSON() often hides a field.
+      if (value === undefined && this.#jsonDepth > 0) {
+        delete copy[key];
+        continue;
+      }
       this.#path.push(key);
       const copied = this.copy(value);
       this.#path.pop();
@@ -241,9 +275,12 @@ export class Walk {
 
   #refuse(what: string): never {
     if (this.#openTries > 0) throw GIVEN_UP;
-    const path = this.#path.map((key) => (typeof key === 'number' ? `[${key}]` : `.${key}`)).join('');
     throw invalid(
-      `${this.name}${path} is ${what}, which BSON cannot carry. Convert it, or give MongodbPubSub a serializer.`,
+      `${this.#where} is ${what}, which BSON cannot carry. Convert it, or give MongodbPubSub a serializer.`,
     );
+  }
+
+  get #where(): string {
+    return this.name + this.#path.map((key) => (typeof key === 'number' ? `[${key}]` : `.${key}`)).join('');
   }
 }

@@ -19,7 +19,7 @@ export interface Interceptor {
   /** A subscription with a callback was made. */
   callback(bus: Bus): void;
   /** A job is watched, which begins with its present record and so needs no replay. */
-  watch?(): void;
+  watch?(records: AsyncIterator<unknown>): void;
 }
 
 /** Timers and sockets that were made in a scope keep it for their whole life, so it is emptied when it is over. */

@@ -1,7 +1,8 @@
+import { type Observer, observeReceipt } from '../bus/observer';
 import { type Interest, type PushResult, Subscriber } from '../bus/subscriber';
 import type { Subscriptions } from '../bus/subscriptions';
 import type { Message } from '../bus/types';
-import type { Mailbox } from './mailbox';
+import { Announced, type Mailbox } from './mailbox';
 
 export class IteratorSubscriber<T, Out = T> extends Subscriber {
   constructor(
@@ -19,12 +20,12 @@ export class IteratorSubscriber<T, Out = T> extends Subscriber {
     void subscriptions.add(this);
   }
 
-  deliver(message: Message): PushResult {
-    return this.mailbox.push(this.project(message), message);
+  deliver(message: Message, observer?: Observer): PushResult {
+    return this.mailbox.push(this.#itemOf(message, observer), message);
   }
 
-  backfill(message: Message, origin: object): void {
-    this.mailbox.add(this.project(message), origin);
+  backfill(message: Message, origin: object, observer?: Observer): void {
+    this.mailbox.add(this.#itemOf(message, observer), origin);
   }
 
   drained(): Promise<void> | undefined {
@@ -37,5 +38,10 @@ export class IteratorSubscriber<T, Out = T> extends Subscriber {
 
   end(error?: Error): void {
     this.mailbox.end(error);
+  }
+
+  #itemOf(message: Message, observer: Observer | undefined): T | Announced<T> {
+    const item = this.project(message);
+    return observer ? new Announced(item, () => observeReceipt(observer, message)) : item;
   }
 }

@@ -16,6 +16,16 @@ interface Pull<T> {
 
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
+/** An item whose producer wants to know when the consumer takes it. */
+export class Announced<T> {
+  constructor(
+    readonly item: T,
+    readonly onTaken: () => void,
+  ) {}
+}
+
+type Held<T> = T | Announced<T>;
+
 /** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may hand over `Out`. */
 export class Mailbox<T, Out = T> implements Holder {
   /** Called once, when the mailbox takes no more. */
@@ -23,7 +33,7 @@ export class Mailbox<T, Out = T> implements Holder {
   heldBytes = 0;
   #open = true;
   #error: Error | undefined;
-  #items: Fifo<T> | undefined;
+  #items: Fifo<Held<T>> | undefined;
   /** One for each item, unless there is no bound in bytes. */
   #loads: Fifo<Load> | undefined;
   #holdsReplay = false;
@@ -51,7 +61,7 @@ export class Mailbox<T, Out = T> implements Holder {
   }
 
   /** `origin` is what holding the item keeps in memory, and is the same object for all who get it. */
-  push(item: T, origin: object): PushResult {
+  push(item: Held<T>, origin: object): PushResult {
     if (this.#open && this.#handToPull(item)) return 'taken';
     if (!this.#isFull()) {
       this.#hold(item, this.#counts ? heldMemory.liveLoad(origin) : undefined);
@@ -74,7 +84,7 @@ export class Mailbox<T, Out = T> implements Holder {
   }
 
   /** Takes an item whatever its limits are. The producer bounds itself by `drained`. */
-  add(item: T, origin: object): void {
+  add(item: Held<T>, origin: object): void {
     if (!this.#open || this.#handToPull(item)) return;
     this.#holdsReplay = true;
     this.#hold(item, this.#counts ? heldMemory.replayedLoad(origin) : undefined);
@@ -127,7 +137,7 @@ export class Mailbox<T, Out = T> implements Holder {
         this.#onDrained();
         this.#onDrained = undefined;
       }
-      return Promise.resolve(this.handOver(value));
+      return Promise.resolve(this.#give(value));
     }
     if (this.#open) {
       return new Promise((resolve, reject) => {
@@ -156,13 +166,19 @@ export class Mailbox<T, Out = T> implements Holder {
     return (this.#items?.length ?? 0) >= this.options.bufferSize || this.heldBytes >= this.options.bufferBytes;
   }
 
-  #handToPull(item: T): boolean {
+  #give(held: Held<T>): IteratorResult<Out> {
+    if (!(held instanceof Announced)) return this.handOver(held);
+    held.onTaken();
+    return this.handOver(held.item);
+  }
+
+  #handToPull(item: Held<T>): boolean {
     const pull = this.#takePull();
-    pull?.resolve(this.handOver(item));
+    pull?.resolve(this.#give(item));
     return pull !== undefined;
   }
 
-  #hold(item: T, load: Load | undefined): void {
+  #hold(item: Held<T>, load: Load | undefined): void {
     if (!this.#open) return;
     (this.#items ??= new Fifo()).push(item);
     if (!load) return;
@@ -173,7 +189,7 @@ export class Mailbox<T, Out = T> implements Holder {
     heldMemory.hold(load);
   }
 
-  #shift(): T {
+  #shift(): Held<T> {
     const item = this.#items!.shift()!;
     const load = this.#loads?.shift();
     if (load) heldMemory.release(load);

@@ -7,27 +7,30 @@ import {
   checkName,
   checkNumber,
   checkOptions,
-  checkSession,
   checkSignal,
   checkText,
+  MAX_TIMER_MS,
   optional,
 } from '../base/checks';
-import { invalid } from '../base/errors';
+import { invalid, toError } from '../base/errors';
 import { HEAP_SHARE } from '../base/heap';
+import { isInstance } from '../base/instances';
 import type { Interest } from '../bus/subscriber';
 import type { ChannelSettings } from '../channel/channel';
 import { checkCursorShape } from '../channel/cursor';
+import { checkSession, type SessionHandle } from '../database/connection';
+import type { Instances } from '../payload/codec';
 import type { BufferOptions } from './mailbox';
-import type { IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
+import type { CloseOptions, IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
 
 const PUBSUB_OPTIONS = [
   ...['connectionDb', 'uri', 'channelName', 'channelOptions', 'transport', 'retentionMs', 'pack', 'name'],
-  ...['serializer', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler'],
+  ...['serializer', 'instances', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler'],
 ];
 
 export function checkPubSubOptions(
   options: PubSubMongoDbOptions,
-): ChannelSettings & { maxBacklogBytes: number | undefined } {
+): ChannelSettings & { maxBacklogBytes: number | undefined; instances: Instances | undefined } {
   const { command, db } = (options ?? {}) as { command?: unknown; db?: unknown };
   if (command ?? db) throw invalid("The options are a connection. Pass { connectionDb: client.db('name') } instead.");
   checkOptions('the options of MongodbPubSub', options, PUBSUB_OPTIONS);
@@ -38,6 +41,12 @@ export function checkPubSubOptions(
   if (options.serializer) {
     const serializer = options.serializer as unknown as Record<string, unknown>;
     for (const method of ['serialize', 'deserialize']) checkFunction(`serializer.${method}`, serializer[method]);
+  }
+  const instances = optional(checkChoice, 'instances', options.instances, ['fields', 'json']) as Instances | undefined;
+  if (instances === 'json' && options.serializer) {
+    throw invalid(
+      "instances: 'json' has no effect on what a serializer stores. Hide fields in serialize(), or remove one.",
+    );
   }
 
   const transport = optional(checkChoice, 'transport', options.transport, ['capped', 'change-stream']);
@@ -53,16 +62,37 @@ export function checkPubSubOptions(
     pack: optional(checkBoolean, 'pack', options.pack),
     sentBy: optional(checkText, 'name', options.name),
     maxBacklogBytes: optional(checkNumber, 'maxBacklogBytes', options.maxBacklogBytes, 1),
+    instances,
   };
 }
 
-export function checkPublishOptions(options: PublishOptions): PublishOptions {
+export function checkPublishOptions(options: PublishOptions<SessionHandle>): PublishOptions {
   checkOptions('the options of publish', options, ['key', 'to', 'session']);
   return {
     key: optional(checkName, 'key', options.key),
     to: optional(checkText, 'to', options.to),
     session: optional(checkSession, 'session', options.session),
   };
+}
+
+/** Gives the timeout. A mistake only warns, since a process that cannot close is worse than one that takes the default. */
+export function checkCloseOptions(
+  options: CloseOptions | undefined,
+  warn: (message: string) => void,
+): number | undefined {
+  // As a listener or a hook, `close` is given a signal's name, an event or the host.
+  if (typeof options !== 'object' || options === null || isInstance(options)) {
+    if (typeof options === 'number') warn('close() was given a number, which it ignores. Pass { timeoutMs }.');
+    return undefined;
+  }
+  let timeoutMs: number | undefined;
+  try {
+    timeoutMs = optional(checkNumber, 'timeoutMs', options.timeoutMs, 0, MAX_TIMER_MS);
+    checkOptions('the options of close', options, ['timeoutMs']);
+  } catch (error) {
+    warn(`close() ignores an option: ${toError(error).message}`);
+  }
+  return timeoutMs;
 }
 
 /** Unknown options pass here, because the PubSubEngine interface lets hosts hand over options for other engines. */

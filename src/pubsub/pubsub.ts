@@ -2,20 +2,28 @@ import { EventEmitter } from 'node:events';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
 import { invalid, toError } from '../base/errors';
+import { Reporter } from '../base/reporter';
 import { BUS, Bus } from '../bus/bus';
-import { DetachedReporter } from '../bus/detached-reporter';
 import { type Observer, observeWrite, ONLOOKER, withObservation } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
 import type { OutgoingMessage } from '../channel/format';
+import type { SessionHandle } from '../database/connection';
 import { Database } from '../database/database';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
 import { Mailbox } from './mailbox';
 import { MailboxIterator } from './mailbox-iterator';
-import { checkBufferOptions, checkInterest, checkPublishOptions, checkPubSubOptions } from './options';
+import {
+  checkBufferOptions,
+  checkCloseOptions,
+  checkInterest,
+  checkPublishOptions,
+  checkPubSubOptions,
+} from './options';
 import type {
   AnyTopics,
+  CloseOptions,
   IteratorOptions,
   MessageOf,
   PublishOptions,
@@ -41,21 +49,28 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   constructor(options: PubSubMongoDbOptions = {}) {
     super();
-    const { maxBacklogBytes, ...settings } = checkPubSubOptions(options);
+    const { maxBacklogBytes, instances, ...settings } = checkPubSubOptions(options);
     const { serializer, connectionListener, commonMessageHandler: handler } = options;
     this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
-    const busOptions = { settings, maxBacklogBytes, serializer, connectionListener };
-    const reporter = new DetachedReporter(this, () => this.#bus.health);
-    this.#bus = new Bus(new Database(options), reporter, busOptions);
+    const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener };
+    this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
     Object.defineProperty(this, BUS, { value: this.#bus });
   }
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
-  publish<Payload>(topic: UntypedTopic<Topics>, payload: Payload, options?: PublishOptions): Promise<void>;
+  publish<Payload>(
+    topic: UntypedTopic<Topics>,
+    payload: Payload,
+    options?: PublishOptions<SessionHandle>,
+  ): Promise<void>;
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
-  publish<Topic extends TopicOf<Topics>>(topic: Topic, payload: Topics[Topic], options?: PublishOptions): Promise<void>;
-  publish(topic: string, payload: unknown, options?: PublishOptions): Promise<void> {
+  publish<Topic extends TopicOf<Topics>>(
+    topic: Topic,
+    payload: Topics[Topic],
+    options?: PublishOptions<SessionHandle>,
+  ): Promise<void>;
+  publish(topic: string, payload: unknown, options?: PublishOptions<SessionHandle>): Promise<void> {
     // Not `async`: the writer's own promise is shared by a batch, and knows not to be an unhandled rejection.
     try {
       const bus = this.#bus;
@@ -104,7 +119,9 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
         return time.track?.({ kind: 'subscriber', topic: stored.topic }, outcome) ?? outcome;
       };
       const subscribed = this.#subscribe(
-        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error, !isOnlooker),
+        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error, {
+          isObserved: !isOnlooker,
+        }),
       );
       currentInterceptor()?.callback(this.#bus);
       // A failure of the database goes to 'error' as well, and must not end a process that does not await this.
@@ -196,18 +213,27 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   }
 
   /**
-   * Closes the schedulers and queues built on this instance, ends its iterators, and waits up to 5 s for unwritten
-   * messages. It never rejects.
+   * Stops the workers and schedulers built on this instance, and waits for running jobs, which can still publish and
+   * schedule. Then it closes those, ends its iterators, and waits up to 5 s for unwritten messages. It never rejects.
    */
-  close(): Promise<void> {
-    return (this.#closing ??= this.#bus.close().then(() => this.#bus.database.close()));
+  close(options?: CloseOptions): Promise<void>;
+  /** As a listener or a hook, whose arguments it ignores. */
+  close(): Promise<void>;
+  close(options?: CloseOptions): Promise<void> {
+    const bus = this.#bus;
+    const jobsTimeoutMs = checkCloseOptions(options, (message) => bus.health.warn(message));
+    return (this.#closing ??= bus.close({ jobsTimeoutMs }).then(() => bus.database.close()));
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  #publishObserved(observer: Observer, message: OutgoingMessage, options: PublishOptions | undefined): Promise<void> {
+  #publishObserved(
+    observer: Observer,
+    message: OutgoingMessage,
+    options: PublishOptions<SessionHandle> | undefined,
+  ): Promise<void> {
     const { writer } = this.#bus;
     const { key, to, session } = checkPublishOptions(options ?? {});
     const written = observeWrite(observer, { name: 'send', target: 'subscribers', topic: message.topic }, (trace) => {

@@ -1,7 +1,7 @@
 import type { ClientSession } from 'mongodb';
 import type { AnyPayload, ConnectionListener, Message, PubSubStatus } from '../bus/types';
 import type { DbHandle } from '../database/connection';
-import type { Serializer } from '../payload/codec';
+import type { Instances, Serializer } from '../payload/codec';
 
 export type AnyTopics = Record<string, AnyPayload>;
 export type TopicOf<Topics> = keyof Topics & string;
@@ -59,6 +59,13 @@ export interface PubSubMongoDbOptions {
   name?: string;
   serializer?: Serializer;
   /**
+   * How a class instance in a payload is sent. `'fields'` sends what it stores, also what its `toJSON()` would hide.
+   * `'json'` sends what `toJSON()` shows, with dates and BSON values kept. A Mongoose document then also has its
+   * virtuals, and no path that is `select: false`.
+   * @default 'fields'
+   */
+  instances?: Instances;
+  /**
    * Bytes of messages that may wait for the database. Past this, `publish` rejects with `BACKLOG_FULL`.
    * @default 64 MiB
    */
@@ -69,13 +76,21 @@ export interface PubSubMongoDbOptions {
   commonMessageHandler?: CommonMessageHandler;
 }
 
-export interface PublishOptions {
+export interface PublishOptions<Session = ClientSession> {
   /** Makes the publish idempotent: while a message with this key is stored, another is not added. */
   key?: string;
   /** An instance's `name`, or a glob of names. Only those instances deliver the message. */
   to?: string;
   /** Publishes in the caller's transaction. Needs the change-stream transport. */
-  session?: ClientSession;
+  session?: Session;
+}
+
+export interface CloseOptions {
+  /**
+   * How long running handlers may take. Then their `job.signal` aborts and their jobs are handed back.
+   * @default 10_000
+   */
+  timeoutMs?: number;
 }
 
 export interface SubscribeOptions {

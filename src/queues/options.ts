@@ -9,7 +9,6 @@ import {
   checkName,
   checkNumber,
   checkOptions,
-  checkSession,
   checkText,
   describe,
   MAX_TIMER_MS,
@@ -17,6 +16,7 @@ import {
 } from '../base/checks';
 import { invalid } from '../base/errors';
 import { checkInstant, MAX_DELAY_MS } from '../calendar/instant';
+import { checkSession, type SessionHandle } from '../database/connection';
 import type { Codec } from '../payload/codec';
 import { JOB_STATES, type JobDocument } from './job-document';
 import type { JobRequest } from './producer';
@@ -32,7 +32,7 @@ export function checkJob(
   codec: Codec,
   topic: unknown,
   payload: unknown,
-  options: JobOptions,
+  options: JobOptions<SessionHandle>,
 ): JobRequest & { session: ClientSession | undefined } {
   checkOptions('the options of the job', options, [
     'at',

@@ -1,7 +1,8 @@
+import { detach } from '../base/async-context';
 import { describe } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
-import { detach, type Operation } from '../bus/observer';
+import type { Operation } from '../bus/observer';
 import type { Renewal } from '../leases/renewal';
 import { type Endings, type Failure, TAKEN } from './endings';
 import { MAX_GRACE_MS } from './flow/cancellation';
@@ -49,8 +50,7 @@ export class Runner {
     const { services, endings, renewal, pace, timeoutMs } = this.parts;
     const { doc } = claim;
     const run: Run = new Run(doc, services, (value) => {
-      if (this.#running.has(claim) && !run.timedOut)
-        detach(services.observable, () => endings.progress.report(claim, value));
+      if (this.#running.has(claim) && !run.timedOut) detach(() => endings.progress.report(claim, value));
     });
     const observation = (run.observation = services.observable.observer?.start(processing(doc)));
     this.#running.set(claim, run);
@@ -70,7 +70,9 @@ export class Runner {
     let result: unknown;
     let error: Error | undefined;
     try {
-      result = await (observation ? observation.run(async () => this.#call(run)) : this.#call(run));
+      result = await services.inContext(() =>
+        observation ? observation.run(async () => this.#call(run)) : this.#call(run),
+      );
     } catch (thrown) {
       error = toError(thrown ?? 'The handler threw nothing, or asked for a retry.');
     }

@@ -1,3 +1,4 @@
+import type { RunInContext } from '../base/async-context';
 import { invalid, toError } from '../base/errors';
 import type { Time, Timer } from '../base/time';
 import { Watched } from '../base/watched';
@@ -15,6 +16,8 @@ export interface JobServices {
   producer: Producer;
   observable: Observable;
   time: Time;
+  /** The async context of the call of `work`. */
+  inContext: RunInContext;
   handleOf(ref: JobRef): JobHandle;
 }
 

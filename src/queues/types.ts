@@ -3,6 +3,7 @@ import type { AnyPayload } from '../bus/types';
 import type { DateLike, Instant } from '../calendar/instant';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
+import type { CloseOptions } from '../pubsub/types';
 
 export interface WorkQueuesOptions extends LeaseOptions {
   /** Gives the database, the collections' names, the serializer and this instance's name. */
@@ -30,7 +31,7 @@ export interface JobOrder {
   group?: string;
 }
 
-export interface JobOptions extends JobOrder {
+export interface JobOptions<Session = ClientSession> extends JobOrder {
   /** When the job is due. Text needs an offset. */
   at?: Instant | DateLike;
   delayMs?: number;
@@ -41,7 +42,7 @@ export interface JobOptions extends JobOrder {
   /** Only workers of the instance with exactly this `name` take the job. */
   to?: string;
   /** The jobs exist only if this session's transaction commits. */
-  session?: ClientSession;
+  session?: Session;
 }
 
 export interface WaitOptions {
@@ -118,14 +119,6 @@ export interface QueueLimits {
   /** Jobs that run at once. */
   concurrency?: number | null;
   rateLimit?: RateLimit | null;
-}
-
-export interface CloseOptions {
-  /**
-   * How long running handlers may take. Then their `job.signal` aborts and their jobs are handed back.
-   * @default 10_000
-   */
-  timeoutMs?: number;
 }
 
 export interface Worker {

@@ -12,8 +12,6 @@ export function watchJob(
   id: string,
   signal?: AbortSignal,
 ): AsyncIterableIterator<JobRecord> {
-  const interceptor = currentInterceptor();
-  interceptor?.watch?.();
   const stopped = new AbortController();
 
   async function* records(): AsyncGenerator<JobRecord, void> {
@@ -40,5 +38,6 @@ export function watchJob(
     throw: (error: unknown) => (stopped.abort(), generator.throw(error)),
     [Symbol.asyncIterator]: () => iterator,
   };
+  currentInterceptor()?.watch?.(iterator);
   return iterator;
 }

@@ -1,9 +1,9 @@
 import type { ClientSession, Document } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
+import { detach } from '../base/async-context';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import { clearInterval, setInterval } from '../base/timers';
-import { detach, type Observable } from '../bus/observer';
 import type { Table } from '../leases/table';
 import type { Signals } from '../leases/wake-signals';
 import type { Codec } from '../payload/codec';
@@ -33,7 +33,6 @@ export interface Wait {
 
 interface WatcherOptions {
   codec: Codec;
-  observable: Observable;
   pollIntervalMs: number;
   onError: (error: unknown) => void;
 }
@@ -78,7 +77,7 @@ export class Watcher {
       const unlisten = signal && onAbort(signal, () => waiter.resolve());
       this.#waiters.set(id, waiters.add(waiter));
       // The first wait starts a poll and a cursor, which then serve all waits.
-      detach(this.options.observable, () => {
+      detach(() => {
         this.#listen();
         this.#read([id]);
       });

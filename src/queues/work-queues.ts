@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
+import { captureContext, detach } from '../base/async-context';
 import { Backlog } from '../base/backlog';
 import {
   checkBoolean,
@@ -13,14 +14,15 @@ import {
   optional,
 } from '../base/checks';
 import { closed } from '../base/errors';
-import { type Bus, busOf } from '../bus/bus';
-import { DetachedReporter } from '../bus/detached-reporter';
-import { detach } from '../bus/observer';
+import { Reporter } from '../base/reporter';
+import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
+import type { SessionHandle } from '../database/connection';
 import { checkLeaseOptions } from '../leases/options';
 import { Table } from '../leases/table';
 import { Signals } from '../leases/wake-signals';
+import type { CloseOptions } from '../pubsub/types';
 import { Bindings } from './bindings';
 import { Groups } from './flow/groups';
 import { makeWay, type Newcomer } from './flow/overlap';
@@ -33,7 +35,6 @@ import { firstResult } from './request';
 import { queueStats } from './stats';
 import type {
   Binding,
-  CloseOptions,
   JobFilter,
   JobHandle,
   JobHandler,
@@ -69,9 +70,10 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   readonly #bindings: Bindings;
   readonly #watcher: Watcher;
   readonly #store: JobStore;
-  readonly #services: WorkerServices;
+  readonly #services: Omit<WorkerServices, 'inContext'>;
   readonly #workers = new Set<QueueWorker>();
   readonly #warn: (message: string) => void;
+  readonly #dependent: Dependent = { stop: (timeoutMs) => this.#stop(timeoutMs), close: () => this.close() };
   #state: 'open' | 'closing' | 'closed' = 'open';
   #closing: Promise<void> | undefined;
 
@@ -84,7 +86,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const retentionMs = optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000;
 
     const { codec } = bus;
-    const reporter = new DetachedReporter(this, () => bus.health);
+    const reporter = new Reporter(this);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const jobs = new Table<JobDocument>(bus, JOBS);
     const signals = Signals.join(bus, warn);
@@ -99,7 +101,6 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     });
     this.#watcher = new Watcher(jobs, signals, {
       codec,
-      observable: bus.health,
       pollIntervalMs: pollIntervalMs ?? 1000,
       onError: reporter.error,
     });
@@ -115,7 +116,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       makeWay: (newcomer) => makeWay(jobs, store, newcomer),
     };
     Object.defineProperty(this, PRODUCER, { value });
-    bus.dependents.add(this);
+    bus.dependents.add(this.#dependent);
     // A transaction cannot write to a collection that was made after it began.
     jobs.ready().catch(ignore);
   }
@@ -147,7 +148,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   async publish<Result = AnyPayload>(
     topic: string,
     payload?: unknown,
-    options: JobOptions = {},
+    options: JobOptions<SessionHandle> = {},
   ): Promise<JobHandle<Result>[]> {
     this.#checkOpen();
     const { session, ...request } = checkJob(this.#bus.codec, topic, payload, options);
@@ -174,7 +175,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     if (this.#state !== 'open') throw closed('WorkQueues');
     checkText('queue', queue);
     const byTopic = checkHandlers(handlers);
-    const worker = this.#detach(() => new QueueWorker(queue, byTopic, checkWorkOptions(options), this.#services));
+    const services = { ...this.#services, inContext: captureContext() };
+    const worker = detach(() => new QueueWorker(queue, byTopic, checkWorkOptions(options), services));
     const doubt = doubtAbout(queue, byTopic);
     if (doubt) this.#warn(doubt);
     this.#workers.add(worker);
@@ -221,19 +223,19 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
   async remove(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return this.#detach(() => this.#store.remove(filter));
+    return detach(() => this.#store.remove(filter));
   }
 
   /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
   async cancel(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return this.#detach(() => this.#store.cancel(filter));
+    return detach(() => this.#store.cancel(filter));
   }
 
   /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
   async retry(filter: JobFilter = {}): Promise<number> {
     this.#checkOpen();
-    return this.#detach(() => this.#store.retry(filter));
+    return detach(() => this.#store.retry(filter));
   }
 
   /** Figures for each queue, by its name. */
@@ -250,7 +252,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
 
   /** Closes every worker. Callers that still wait for a job get `CLOSED`. */
   async close(options?: CloseOptions): Promise<void> {
-    const timeoutMs = checkTimeout(options) ?? CLOSE_TIMEOUT_MS;
+    const timeoutMs = checkTimeout(options);
     return (this.#closing ??= this.#close(timeoutMs));
   }
 
@@ -258,19 +260,19 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     return this.close();
   }
 
-  async #close(timeoutMs: number): Promise<void> {
-    // Running handlers may still publish and wait.
-    this.#state = 'closing';
+  /** Running handlers may still publish and wait. */
+  async #stop(timeoutMs = CLOSE_TIMEOUT_MS): Promise<void> {
+    if (this.#state === 'open') this.#state = 'closing';
     await Promise.all([...this.#workers].map((worker) => worker.close(timeoutMs)));
+  }
+
+  async #close(timeoutMs: number | undefined): Promise<void> {
+    await this.#stop(timeoutMs);
     this.#state = 'closed';
     this.#watcher.close();
     await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
     await this.#services.signals.leave(this.#warn);
-    this.#bus.dependents.delete(this);
-  }
-
-  #detach<T>(work: () => T): T {
-    return detach(this.#bus.health, work);
+    this.#bus.dependents.delete(this.#dependent);
   }
 
   #checkOpen(): void {
@@ -290,6 +292,6 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
 
   #changeSettings(queue: string, change: SettingsChange): Promise<void> {
     this.#checkOpen();
-    return this.#detach(() => this.#services.settings.change(checkText('queue', queue), change));
+    return detach(() => this.#services.settings.change(checkText('queue', queue), change));
   }
 }

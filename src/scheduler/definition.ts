@@ -15,12 +15,20 @@ import {
 } from '../base/checks';
 import { invalid } from '../base/errors';
 import { checkInstant } from '../calendar/instant';
-import { checkTiming, firstRun, identityOf, isRecurring, jittered, TIMING_KEYS } from '../calendar/timing';
+import {
+  checkTiming,
+  firstRun,
+  firstRunFromStart,
+  identityOf,
+  isRecurring,
+  jittered,
+  TIMING_KEYS,
+} from '../calendar/timing';
 import type { Clock } from '../database/clock';
 import { newId } from '../leases/table';
 import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
-import { type StoredPayload, toStored } from '../payload/encode';
+import { MAX_PAYLOAD_BYTES, type StoredPayload, tooLarge, toStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
 import { checkOrder } from '../queues/options';
 import {
@@ -39,6 +47,8 @@ const PAGE_SIZE = 1000;
 
 export interface CheckedDefinition extends StoredDefinition {
   key: string | undefined;
+  /** Where `startAt` lay at the call, by the caller's own clock. It is not set for one that was long past. */
+  start?: 'ahead' | 'now' | undefined;
 }
 
 export function checkDefinition(
@@ -47,7 +57,7 @@ export function checkDefinition(
   warn?: (message: string) => void,
 ): CheckedDefinition {
   checkOptions('the schedule', definition, DEFINITION_KEYS);
-  return {
+  const checked: CheckedDefinition = {
     key: optional(checkName, 'key', definition.key),
     topic: checkName('topic', definition.topic),
     timing: checkTiming(definition, warn),
@@ -57,6 +67,9 @@ export function checkDefinition(
     source: definition.source == null ? undefined : checkSource(definition.source, codec),
     job: checkJobFields(definition),
   };
+  if (checked.source && bsonBytes(checked.payload) + bsonBytes(checked.source) > MAX_PAYLOAD_BYTES)
+    throw tooLarge('payload, with the source,', '15 MiB');
+  return checked;
 }
 
 function checkJobFields(definition: ScheduleDefinition): StoredDefinition['job'] {
@@ -81,14 +94,16 @@ function checkUnlessDefault<T extends string>(name: string, value: unknown, usua
  * registered again while it is `stored` with its last runs overdue.
  */
 export function newDocument(
-  { key = newId(), topic, timing, payload, deliverTo, misfire, source, job }: CheckedDefinition,
+  { key = newId(), topic, timing, payload, deliverTo, misfire, source, job, start }: CheckedDefinition,
   clock: Clock,
   stored?: ScheduleDocument | null,
 ): ScheduleDocument {
   // The order of these fields is part of the stored `hash`.
   const content = { topic, payload, deliverTo, misfire, source, job };
   const recurring = isRecurring(timing);
-  let next = recurring ? firstRun(timing, clock.now()) : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
+  let next = recurring
+    ? (start ? firstRunFromStart : firstRun)(timing, clock.now())
+    : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
   let series = newSeries();
   const timingHash = recurring || timing.at ? digest(identityOf(timing)) : undefined;
   if (next === Infinity) {

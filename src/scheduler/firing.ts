@@ -60,6 +60,7 @@ export class Firing {
   readonly #slowLane = new SlowLane();
   readonly #publisher: Publisher;
   readonly #closing = new AbortController();
+  #stopped: Promise<void> | undefined;
   /** Aborts when closing has waited long enough. */
   readonly #leaving = new AbortController();
 
@@ -105,17 +106,23 @@ export class Firing {
     return true;
   }
 
-  /** Finishes what is claimed. What takes too long, such as a large source, is handed back. */
-  async close(): Promise<void> {
+  /** Claims no more, and gives what is claimed some time to finish. `trigger` still works. */
+  stop(): Promise<void> {
     this.#closing.abort();
     this.#publisher.quiet = true;
-    const finished = (async (): Promise<void> => {
-      await this.#loop?.stop();
-      await Promise.all(this.#tasks);
-    })();
-    await settleWithin(finished, CLOSE_DEADLINE_MS);
+    return (this.#stopped ??= settleWithin(this.#idle(), CLOSE_DEADLINE_MS));
+  }
+
+  /** What has not finished in time, such as a large source, is handed back. */
+  async close(): Promise<void> {
+    await this.stop();
     this.#leaving.abort();
-    await settleWithin(finished, HAND_BACK_DEADLINE_MS);
+    await settleWithin(this.#idle(), HAND_BACK_DEADLINE_MS);
+  }
+
+  async #idle(): Promise<void> {
+    await this.#loop?.stop();
+    await Promise.all(this.#tasks);
   }
 
   get #maxLoad(): number {

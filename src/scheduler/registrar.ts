@@ -1,5 +1,5 @@
 import type { ClientSession } from 'mongodb';
-import { checkOptions, checkSession, optional } from '../base/checks';
+import { checkOptions, optional } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
 import { type Bus } from '../bus/bus';
@@ -7,6 +7,7 @@ import { observeWrite } from '../bus/observer';
 import { firstRun } from '../calendar/timing';
 import type { Trace } from '../channel/format';
 import { checkFits } from '../channel/writer';
+import { checkSession, type SessionHandle } from '../database/connection';
 import { fromStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
 import { checkDefinition, type CheckedDefinition, newDocument } from './definition';
@@ -16,9 +17,12 @@ import { type ScheduleStore, type Topics } from './store';
 import { registering, withTrace } from './tracing';
 import type { Schedule, ScheduleDefinition } from './types';
 
+/** A `startAt` of up to this age stands for now. */
+const JUST_NOW_MS = 10_000;
+
 export interface SessionOption {
   /** The schedules exist only if this session's transaction commits. */
-  session?: ClientSession;
+  session?: SessionHandle;
 }
 
 interface RegistrarOptions {
@@ -77,6 +81,8 @@ export class Registrar {
     if (checked.deliverTo === 'queues' && !this.options.hasQueues) {
       throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
     }
+    const ageMs = this.bus.database.time.date() - (checked.timing.startAt?.getTime() ?? -Infinity);
+    if (ageMs <= JUST_NOW_MS) checked.start = ageMs < 0 ? 'ahead' : 'now';
     return checked;
   }
 
@@ -98,7 +104,12 @@ export class Registrar {
       locate(index, () => {
         if (definition.deliverTo !== 'queues') checkFits(open, fromStored(definition.payload));
         const doc = newDocument(definition, database.clock, ending.get(definition.key));
-        return { doc: trace ? withTrace(doc, trace) : doc, mayExist: definition.key !== undefined, within };
+        return {
+          doc: trace ? withTrace(doc, trace) : doc,
+          mayExist: definition.key !== undefined,
+          within,
+          startsNow: definition.start === 'now',
+        };
       }),
     );
     return (await this.options.registry.register(registrations, session)).map((doc) => toSchedule(doc, codec));

@@ -22,6 +22,8 @@ const MAX_SPARE_CONFLICTS = 3;
 
 export interface Registration extends Candidate {
   within?: Topics;
+  /** Its `startAt` is the time of the call, and so differs at each start of the application. */
+  startsNow?: boolean;
 }
 
 /** A registration within topics has found its key on a schedule of another topic. */
@@ -136,21 +138,27 @@ function addition({ doc: { _id, ...fields } }: Registration): AnyBulkWriteOperat
   return { updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } };
 }
 
-function upsert({ doc, within }: Registration, { one }: Terms): AnyBulkWriteOperation<ScheduleDocument> {
-  const update = [...(one ? [{ $set: { v: { $multiply: [doc.v, one] } } }] : []), ...upsertOf(doc)];
+function upsert({ doc, within, startsNow }: Registration, { one }: Terms): AnyBulkWriteOperation<ScheduleDocument> {
+  const update = [...(one ? [{ $set: { v: { $multiply: [doc.v, one] } } }] : []), ...upsertOf(doc, startsNow)];
   return { updateOne: { filter: { ...named(doc._id, within), v: doc.v }, update, upsert: true } };
 }
 
 /** Stores the definition, and keeps the schedule's state unless its timing has changed. */
-function upsertOf(doc: ScheduleDocument): Document[] {
+function upsertOf(doc: ScheduleDocument, startsNow = false): Document[] {
   const literal = (value: unknown): unknown => (value === undefined ? '$$REMOVE' : { $literal: value });
   // Without digests, only a repeated try of this very registration is the same.
   const sameSeries = { $eq: ['$series', doc.series] };
   const sameHash = doc.hash === undefined ? sameSeries : { $eq: ['$hash', doc.hash] };
   const sameTiming = doc.timingHash === undefined ? sameSeries : { $eq: ['$timingHash', doc.timingHash] };
+  // The same code, started again, has changed only `startAt`. Runs that were due before then must still go out.
+  const { startAt } = doc.timing;
+  const owesRuns = {
+    $and: [{ $eq: [{ $mergeObjects: ['$timing', { startAt }] }, literal(doc.timing)] }, { $lte: ['$next', startAt] }],
+  };
+  const sameRuns = startsNow ? { $or: [sameTiming, owesRuns] } : sameTiming;
   // A one-off that is being published may go out with its old content, so new content is a new occurrence.
   const goesOn = isRecurring(doc.timing)
-    ? sameTiming
+    ? sameRuns
     : { $or: [sameHash, { $and: [sameTiming, { $eq: ['$attempts', 0] }] }] };
   const staysFailed = { $and: [{ $eq: ['$status', 'failed'] }, sameHash] };
 

@@ -1,10 +1,10 @@
 import { EventEmitter } from 'node:events';
 import { ignore, settleWithin } from '../base/async';
+import { detach } from '../base/async-context';
 import { checkForce, checkName, checkNumber, checkOptions, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
-import { type Bus, busOf } from '../bus/bus';
-import { DetachedReporter } from '../bus/detached-reporter';
-import { detach } from '../bus/observer';
+import { Reporter } from '../base/reporter';
+import { type Bus, busOf, type Dependent } from '../bus/bus';
 import { checkLeaseOptions } from '../leases/options';
 import { readPage } from '../leases/page';
 import { Table } from '../leases/table';
@@ -39,6 +39,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #registrar: Registrar;
   readonly #firing: Firing;
   readonly #warn: (message: string) => void;
+  readonly #dependent: Dependent = { stop: () => this.#firing.stop(), close: () => this.close() };
   /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
   #closing: Promise<void> | undefined;
@@ -62,7 +63,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       misfireThresholdMs: optional(checkNumber, 'misfireThresholdMs', options.misfireThresholdMs, 0) ?? 60_000,
     };
 
-    const reporter = new DetachedReporter(this, () => bus.health);
+    const reporter = new Reporter(this);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
     const table = (this.#table = new Table(bus, SCHEDULES));
     const signals = (this.#signals = Signals.join(bus, warn));
@@ -74,7 +75,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     const registry = new Registry(table, signals);
     this.#registrar = new Registrar(bus, table, { store: this.#store, registry, hasQueues: queues != null, warn });
     this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(bus, producer) });
-    bus.dependents.add(this);
+    bus.dependents.add(this.#dependent);
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
     table.ready().catch(ignore);
@@ -84,7 +85,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async start(): Promise<void> {
     this.#checkOpen();
     await Promise.all([this.#table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
-    detach(this.#bus.health, () => this.#firing.start());
+    detach(() => this.#firing.start());
   }
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
@@ -165,7 +166,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** Ends `pauseAll`. Schedules that were paused one by one stay paused. */
   async resumeAll(): Promise<void> {
     this.#checkOpen();
-    await detach(this.#bus.health, () => this.#store.resumeAll());
+    await detach(() => this.#store.resumeAll());
   }
 
   /** Deletes every schedule, and resolves with their number. */
@@ -187,7 +188,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async #close(): Promise<void> {
     await Promise.all([this.#firing.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
     await Promise.all([this.#signals.leave(this.#warn), this.#ownQueues?.close()]);
-    this.#bus.dependents.delete(this);
+    this.#bus.dependents.delete(this.#dependent);
   }
 
   #withinTopics(within: Topics): SchedulerWithinTopics {
@@ -208,14 +209,14 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #resume(key: string, within?: Topics): Promise<boolean> {
-    return detach(this.#bus.health, () => this.#store.resume(this.#checkKey(key), within));
+    return detach(() => this.#store.resume(this.#checkKey(key), within));
   }
 
   async #trigger(key: string, within?: Topics): Promise<boolean> {
     const id = this.#checkKey(key);
     await this.#table.ready();
     const doc = await this.#store.get(id, within);
-    return doc !== null && detach(this.#bus.health, () => this.#firing.trigger(doc));
+    return doc !== null && detach(() => this.#firing.trigger(doc));
   }
 
   #checkOpen(): void {

@@ -1,16 +1,15 @@
 import { type Context, context } from '@opentelemetry/api';
-import type { Message } from '../bus/types';
+import { TRACE, type TracedMessage } from '../bus/observer';
 
-/** On a message. As a field, it is also on the copy that a `commonMessageHandler` makes. */
-const ARRIVAL = Symbol.for('graphql-mongodb-events.arrival');
 /** Global, so that both builds of the library share it. Payloads are the application's, and get no field. */
 const BY_PAYLOAD = Symbol.for('graphql-mongodb-events.arrivals');
 
 const byPayload = ((globalThis as { [BY_PAYLOAD]?: WeakMap<object, Context> })[BY_PAYLOAD] ??= new WeakMap());
 
-export function arrived(message: Message & { [ARRIVAL]?: Context }, arrival: Context): void {
-  message[ARRIVAL] = arrival;
+export function arrived(message: TracedMessage, arrival: Context): void {
+  const trace = message[TRACE];
   const payload: unknown = message.payload;
+  if (trace) trace.context = arrival;
   if (typeof payload === 'object' && payload !== null) byPayload.set(payload, arrival);
 }
 
@@ -19,6 +18,6 @@ export function arrived(message: Message & { [ARRIVAL]?: Context }, arrival: Con
  * that is an object. Anything else gives the active context.
  */
 export function contextOf(messageOrPayload: unknown): Context {
-  const onMessage = (messageOrPayload as { [ARRIVAL]?: Context } | null | undefined)?.[ARRIVAL];
+  const onMessage = (messageOrPayload as TracedMessage | null | undefined)?.[TRACE]?.context as Context | undefined;
   return onMessage ?? byPayload.get(messageOrPayload as object) ?? context.active();
 }

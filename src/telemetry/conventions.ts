@@ -1,6 +1,7 @@
 // An operation in the words of OpenTelemetry's messaging conventions.
 import { type Attributes, SpanKind } from '@opentelemetry/api';
 import { isOurError } from '../base/errors';
+import type { Bus } from '../bus/bus';
 import type { Operation } from '../bus/observer';
 import type { MappingName } from './options';
 
@@ -10,7 +11,7 @@ const OPERATIONS = {
   send: { type: 'send', kind: SpanKind.PRODUCER },
   schedule: { type: 'create', kind: SpanKind.PRODUCER },
   fire: { type: undefined, kind: SpanKind.INTERNAL },
-  receive: { type: 'receive', kind: SpanKind.CONSUMER },
+  receive: { type: 'receive', kind: SpanKind.CLIENT },
   process: { type: 'process', kind: SpanKind.CONSUMER },
 };
 
@@ -25,10 +26,12 @@ export interface Description {
 
 export function describeOperation(
   { name, target, topic, message, job, group, scheduleKey, count }: Operation,
-  channel: string,
+  { channel, database }: Pick<Bus, 'channel' | 'database'>,
   map: (mapping: MappingName, value: string | undefined) => string | undefined,
 ): Description {
-  const { type, kind } = OPERATIONS[name];
+  // A `create` stands for exactly one message.
+  const { type, kind } = OPERATIONS[name === 'schedule' && count !== undefined ? 'send' : name];
+  const { address } = database;
   const template = map('mapTopic', topic);
   const destination = template ?? job?.queue;
   return {
@@ -40,7 +43,9 @@ export function describeOperation(
       'messaging.operation.type': type,
       'messaging.destination.template': template,
       'messaging.consumer.group.name': job?.queue,
-      'messaging.mongodb.channel': channel,
+      'server.address': address?.host,
+      'server.port': address?.port,
+      'messaging.mongodb.channel': channel.settings.name,
       'messaging.mongodb.target': target,
       'messaging.mongodb.group.template': map('mapGroup', group),
       'messaging.mongodb.schedule.template': map('mapScheduleKey', scheduleKey),

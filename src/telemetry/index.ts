@@ -11,12 +11,12 @@ export type { InstrumentOptions };
 /** Traces and measures an instance, with the schedulers and queues built on it, until the returned function is called. */
 export function instrument(pubsub: MongodbPubSub<AnyPayload>, options: InstrumentOptions = {}): () => void {
   const bus = busOf(pubsub);
-  const { health, channel } = bus;
+  const { health } = bus;
   checkInstrumentOptions(options);
   bus.checkOpen();
   if (health.observer)
     throw invalid('pubsub is instrumented already. Call the function that instrument() returned first.');
-  const telemetry = new Telemetry({ ...options }, channel.settings.name, (message) => health.warn(message));
+  const telemetry = new Telemetry({ ...options }, bus);
   health.observer = telemetry;
   return () => {
     if (health.observer === telemetry) health.observer = undefined;

@@ -11,6 +11,7 @@ import {
 import { ignore } from '../base/async';
 import { describe } from '../base/checks';
 import { performance } from '../base/timers';
+import type { Bus } from '../bus/bus';
 import type { Observation, Observer, Operation } from '../bus/observer';
 import { arrived } from './arrivals';
 import { describeOperation, type Description, errorType, SCOPE } from './conventions';
@@ -27,14 +28,9 @@ export class Telemetry implements Observer {
 
   constructor(
     private readonly options: InstrumentOptions,
-    private readonly channel: string,
-    warn: (message: string) => void,
+    private readonly bus: Bus,
   ) {
-    this.#guard = new Guard(warn);
-  }
-
-  detach<T>(work: () => T): T {
-    return this.#guard.within(ROOT_CONTEXT, work);
+    this.#guard = new Guard((message) => bus.health.warn(message));
   }
 
   start(operation: Operation): Observation {
@@ -42,14 +38,14 @@ export class Telemetry implements Observer {
     const { name, cause, message } = operation;
     const { propagator } = this.options;
     const startedAt = performance.now();
-    const description = describeOperation(operation, this.channel, this.#map);
+    const description = describeOperation(operation, this.bus, this.#map);
     const parent =
       guard.attempt(SDK, () => (cause ? fromStoredTrace(cause.trace, propagator) : context.active())) ?? ROOT_CONTEXT;
-    const span = guard.attempt(SDK, () => this.#startSpan(description, parent));
+    const span = guard.attempt(SDK, () => this.#startSpan(operation, description, parent));
     // Without a span of its own, the operation still passes the trace on.
     const active = (span && guard.attempt(SDK, () => trace.setSpan(parent, span))) ?? parent;
-    if (message && name === 'receive') {
-      // A buffered message keeps only the span's ids alive.
+    if (message) {
+      // A message that is kept holds only the span's ids.
       arrived(message, (span && guard.attempt(SDK, () => trace.setSpanContext(parent, span.spanContext()))) ?? parent);
     }
     guard.attempt(SDK, () => this.#currentMeters().started(name, description.labels));
@@ -77,9 +73,12 @@ export class Telemetry implements Observer {
     };
   }
 
-  #startSpan({ spanName, kind, labels, details }: Description, parent: Context): Span {
+  #startSpan({ name }: Operation, { spanName, kind, labels, details }: Description, parent: Context): Span {
     this.#tracer ??= (this.options.tracerProvider ?? trace).getTracer(SCOPE);
-    return this.#tracer.startSpan(spanName, { kind, attributes: { ...labels, ...details } }, parent);
+    // The conventions tie a consumer to its producer by a link. The parent is for tools that show one trace.
+    const producer = name === 'receive' || name === 'process' ? trace.getSpanContext(parent) : undefined;
+    const links = producer ? [{ context: producer }] : [];
+    return this.#tracer.startSpan(spanName, { kind, links, attributes: { ...labels, ...details } }, parent);
   }
 
   /** Unlike a tracer, a meter that was taken before the SDK was registered stays without effect. */

@@ -146,8 +146,9 @@ it('signals a gap when a change stream has lost its history, then carries on', a
   const iterator = pubsub.asyncIterator('t', { onGap: 'continue' });
   await pubsub.ready();
   const gap = nextEvent(pubsub, 'gap');
-  const data = { failCommands: ['getMore'], errorCode: 286, appName: 'history-lost' };
-  await db.admin().command({ configureFailPoint: 'failCommand', mode: { times: 1 }, data });
+  // A position that is really lost also fails the stream that is reopened from it.
+  const data = { failCommands: ['getMore', 'aggregate'], errorCode: 286, appName: 'history-lost' };
+  await db.admin().command({ configureFailPoint: 'failCommand', mode: { times: 2 }, data });
 
   expect(await gap).toEqual(failure('MESSAGES_LOST'));
   await pubsub.publish('t', 1);

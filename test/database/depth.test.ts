@@ -1,6 +1,7 @@
 import { Mongod } from '../../scripts/mongod/server';
-import { freshDb, open, takeUntilLast } from '../support/harness';
+import { freshDb, open, STANDALONE, startChild, takeUntilLast, uriOf } from '../support/harness';
 import { openQueues, payloadsOf, setUpScheduler } from '../support/scheduling';
+import { failNext } from './support';
 
 const nested = (levels: number): unknown => (levels === 0 ? 1 : { a: nested(levels - 1) });
 const TOO_DEEP = /nested more deeply than this server allows.*Flatten it/;
@@ -50,4 +51,15 @@ describe.each([32, 60])('a payload of %d levels, which is too deep for the serve
     await scheduler.start();
     expect(payloadsOf(await firedWithin(50)).sort()).toEqual([1, 2]);
   });
+});
+
+it("reports a database that fails while a refused batch is tried one by one to 'error' [slow]", async () => {
+  const db = freshDb();
+  const child = startChild('failed-batch', { uri: uriOf(STANDALONE, db) });
+  await child.next();
+  await failNext(db, 'mubsub', ['insert'], { errorCode: 13 });
+
+  child.send('go');
+
+  expect(await child.next()).toEqual({ seen: ['error BSONError', 'error MongoServerError'], backlog: 0 });
 });

@@ -20,7 +20,7 @@ export async function startCluster() {
     uri: `mongodb://${routers.map(({ host }) => host).join(',')}/?appName=test`,
     shard: shards[0],
     routers,
-    place: (name: string) => routers[0].command({ enableSharding: name, primaryShard: 'busy' }),
+    place: (name: string, primaryShard = 'busy') => routers[0].command({ enableSharding: name, primaryShard }),
     stop: () => Promise.all([...routers, ...sets].map((each) => each.stop())),
   };
 }

@@ -1,4 +1,4 @@
-import { freshDb, next, open, range, record, take, takeUntilLast, until } from '../support/harness';
+import { connect, freshDb, next, open, range, record, take, takeUntilLast, until } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
 import { useEverythingAndClose } from '../support/use-everything';
 import { startCluster } from './cluster';
@@ -83,6 +83,50 @@ describe.each(['capped', 'change-stream'] as const)('behind mongos, on the %s tr
     expect(await takeUntilLast(fired!)).toEqual([]);
     expect(sorted(ran)).toEqual(range(count));
     expect(gaps).toEqual([]);
+  });
+});
+
+describe("on a router whose time is ahead of the channel's shard", () => {
+  async function setUp() {
+    const { databaseName } = await placedDb();
+    const [first, second] = cluster.routers.map(({ host }) => connect(`mongodb://${host}/`, databaseName));
+    await cluster.place(`${databaseName}_other`, 'idle');
+    const other = first!.client.db(`${databaseName}_other`).collection('things');
+    const publisher = open(second!, { transport: 'change-stream' });
+    await publisher.ready();
+    const runAhead = () => other.insertMany(range(100).map(() => ({})));
+    return { first: first!, publisher, runAhead };
+  }
+
+  it('a position is before what another router publishes next', async () => {
+    const { first, publisher, runAhead } = await setUp();
+    const pubsub = open(first);
+    const positions = [];
+    for (const n of range(10)) {
+      await runAhead();
+      positions.push(await pubsub.position());
+      await publisher.publish('t', n);
+    }
+    await publisher.publish('t', 'last');
+
+    const replays = positions.map((after) => takeUntilLast(pubsub.asyncIterator('t', { after })));
+    expect(await Promise.all(replays)).toEqual(range(10).map((n) => range(10 - n, n)));
+  });
+
+  it('a new subscriber gets what another router publishes next', async () => {
+    const { first, publisher, runAhead } = await setUp();
+    const iterators = [];
+    for (const n of range(5)) {
+      const pubsub = open(first);
+      await pubsub.ready();
+      await runAhead();
+      iterators.push(pubsub.asyncIterator('t'));
+      await pubsub.ready();
+      await publisher.publish('t', n);
+    }
+    await publisher.publish('t', 'last');
+
+    expect(await Promise.all(iterators.map(takeUntilLast))).toEqual(range(5).map((n) => range(5 - n, n)));
   });
 });
 

@@ -1,6 +1,7 @@
 import { SpanKind } from '@opentelemetry/api';
 import { instrument, type InstrumentOptions } from '../../src/telemetry';
-import { failure, freshDb, open, until } from '../support/harness';
+import { portOf } from '../database/support';
+import { failure, freshDb, open, STANDALONE, until } from '../support/harness';
 import { registerSdk, setUp } from './support';
 
 /** A message, and a schedule's job, with an id in every name. The SDK is registered after `instrument`. */
@@ -24,6 +25,8 @@ it('keeps topics, groups and keys out of span names and labels', async () => {
     'messaging.system': 'mongodb',
     'messaging.operation.name': name,
     'messaging.operation.type': type,
+    'server.address': '127.0.0.1',
+    'server.port': portOf(STANDALONE),
     'messaging.mongodb.channel': 'mubsub',
     'messaging.mongodb.target': target,
     count: 1,

@@ -5,7 +5,8 @@ export type Ended = ReturnType<typeof plain>;
 function plain(span: ReadableSpan) {
   const { name, kind, attributes, status } = span;
   const { traceId, spanId } = span.spanContext();
-  return { name, kind, attributes, status, traceId, spanId, parentId: span.parentSpanContext?.spanId };
+  const links = span.links.map(({ context }) => context.spanId);
+  return { name, kind, attributes, status, links, traceId, spanId, parentId: span.parentSpanContext?.spanId };
 }
 
 export function onSpanEnd(listener: (span: Ended) => void): SpanProcessor {

@@ -136,7 +136,7 @@ it("reaches an emitter's listeners", async () => {
 
   await inSpan('call', () => emitter.emitAsync('paid', 'listener'));
 
-  expect(await path('listener')).toBe('call > send > receive > listener');
+  expect(await path('listener')).toBe('call > send > process > listener');
 });
 
 it("gives each run of a recurring schedule one trace for all its source's documents", async () => {

@@ -1,5 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import { ignore, sleep } from '../../base/async';
+import { detach } from '../../base/async-context';
 import { reconnectDelayMs } from '../../base/backoff';
 import { checkText } from '../../base/checks';
 import { toError } from '../../base/errors';
@@ -38,7 +39,11 @@ export class Listeners {
     }
     for (const name of names) {
       const handle = (job: Job<JobPayload>): Promise<void> => this.#handle(job);
-      this.#workers.set(name, this.engine.queues.work(name, handle, { concurrency: CONCURRENCY }));
+      // One worker serves all the listeners of a name.
+      this.#workers.set(
+        name,
+        detach(() => this.engine.queues.work(name, handle, { concurrency: CONCURRENCY })),
+      );
     }
   }
 

@@ -77,7 +77,8 @@ export interface Order {
 export interface RemoveFilter {
   name: string;
   id?: unknown;
-  eventId?: ObjectId | string;
+  /** An ObjectId of any copy of the driver, or its text. */
+  eventId?: Pick<ObjectId, 'toHexString'> | string;
   after?: Instant | DateLike;
 }
 

@@ -1,5 +1,4 @@
-import type { ChangeStream, ChangeStreamOptions, Document, ObjectId, Timestamp } from 'mongodb';
-import { READ_OPTIONS } from '../../database/database';
+import type { ChangeStreamOptions, Document, ObjectId, Timestamp } from 'mongodb';
 import { Code, codeOf } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { type Attempt, type Entry, isStored } from '../transport';
@@ -9,27 +8,25 @@ export interface Change {
   operationType: 'insert' | 'invalidate';
   clusterTime: Timestamp;
   fullDocument: Document;
-  /** In place of that, if it was left undecoded. */
-  undecoded?: [Uint8Array];
 }
 
 /** One second as a cluster time, whose high half is seconds and whose low half a counter. */
 export const SECOND = 1n << 32n;
 
-const PIPELINE = [
-  { $match: { operationType: { $in: ['insert', 'invalidate'] } } },
-  { $project: { operationType: 1, clusterTime: 1, fullDocument: 1 } },
-];
-
-/** The driver needs a change's `_id`, and leaves as bytes only what lies in an array. */
-const UNDECODED = {
-  stage: { $project: { operationType: 1, clusterTime: 1, undecoded: ['$fullDocument'] } },
-  options: { fieldsAsRaw: { undecoded: true } },
-};
-
-/** The time of the server's latest operation. It also serves as a sample of the driver copy's Timestamp class. */
+/**
+ * A cluster time that splits the collection's writes in two: a query from now on sees all up to that time, and any
+ * later write has a later one. It also serves as a sample of the driver copy's Timestamp class.
+ */
 export async function operationTime(attempt: Attempt): Promise<Timestamp> {
-  return (await attempt.reply(attempt.db.command({ hello: 1 }))).operationTime as Timestamp;
+  const read = async (readConcern: Document): Promise<Timestamp> => {
+    const command = { find: attempt.collection.collectionName, projection: { _id: 1 }, limit: 1, singleBatch: true };
+    return (await attempt.reply(attempt.db.command({ ...command, readConcern }))).operationTime as Timestamp;
+  };
+  // Ask the collection's own shards. A router's time can be ahead of theirs.
+  const time = await read({ level: 'local' });
+  // A write gets its time before it commits. This waits for those, and brings every shard up to that time.
+  await read({ level: 'local', afterClusterTime: time });
+  return time;
 }
 
 export function timeOf({ t, i }: Timestamp): bigint {
@@ -37,38 +34,14 @@ export function timeOf({ t, i }: Timestamp): bigint {
 }
 
 /** A resume token starts with the time up to which the server has looked. */
-export function timeOfToken(token: unknown): bigint | undefined {
-  const hex = /^82([0-9A-F]{16})/.exec((token as { _data?: string } | null)?._data ?? '')?.[1];
+export function timeOfToken(token: Change['_id'] | undefined): bigint | undefined {
+  const hex = /^82([0-9A-F]{16})/.exec(token?._data ?? '')?.[1];
   return hex === undefined ? undefined : BigInt(`0x${hex}`);
 }
 
 export function startingAt(time: bigint, sample: Timestamp): ChangeStreamOptions {
   const TimestampClass = sample.constructor as typeof Timestamp;
   return { startAtOperationTime: new TimestampClass({ t: Number(time / SECOND), i: Number(time % SECOND) }) };
-}
-
-/** `stages` take and give changes, and must let an invalidate through. */
-export function watchInserts(
-  attempt: Attempt,
-  options: ChangeStreamOptions,
-  stages: Document[] = [],
-  isUndecoded = false,
-): ChangeStream<Document, Change> {
-  // A change stream takes no other read concern, and would inherit the collection's.
-  const { db, collection } = attempt;
-  return db
-    .collection(collection.collectionName, {
-      ...READ_OPTIONS,
-      ...(isUndecoded && UNDECODED.options),
-      readConcern: { level: 'majority' },
-    })
-    .watch<Document, Change>([...PIPELINE, ...stages, ...(isUndecoded ? [UNDECODED.stage] : [])], options);
-}
-
-/** Whether the stream's next change takes a read. Driver 6 tells that only through its cursor. */
-export function isDrained(stream: ChangeStream<Document, Change>): boolean {
-  const counter = 'bufferedCount' in stream ? stream : (stream as { cursor?: { bufferedCount(): number } }).cursor;
-  return counter?.bufferedCount() === 0;
 }
 
 export function entryOf({ _id, clusterTime, fullDocument }: Change): Entry & { time: bigint } {

@@ -7,23 +7,19 @@ import {
   type Follower,
   NO_DOCUMENT,
   type Position,
-  release,
   type Sink,
   type Start,
 } from '../transport';
 import { envelopeDecoder } from '../undecoded';
-import {
-  type Change,
-  Earliest,
-  entryOf,
-  isDrained,
-  isHistoryLost,
-  operationTime,
-  startingAt,
-  timeOf,
-  timeOfToken,
-  watchInserts,
-} from './changes';
+import { Earliest, entryOf, isHistoryLost, operationTime, startingAt, timeOf, timeOfToken } from './changes';
+import { InsertStream } from './insert-stream';
+
+/** What a stream selects on the server. */
+export interface StreamFilter {
+  stages: Document[];
+  /** Resolves with the options under which the stages mean what they should, or with nothing if there is no collection yet. */
+  options(attempt: Attempt): Promise<ChangeStreamOptions | undefined>;
+}
 
 /** Follows the inserts into a collection by a change stream. The oplog's order is the same on every member. */
 export class StreamFollower implements Follower {
@@ -37,7 +33,7 @@ export class StreamFollower implements Follower {
 
   constructor(
     private readonly from: Start,
-    private readonly stages: Document[] = [],
+    private readonly filter?: StreamFilter,
   ) {}
 
   async start(attempt: Attempt): Promise<void> {
@@ -68,24 +64,19 @@ export class StreamFollower implements Follower {
   }
 
   async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const options = { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs };
-    const fromBytes = envelopeDecoder(attempt, sink);
-    const stream = watchInserts(attempt, options, this.stages, fromBytes !== undefined);
-    let opened = false;
-    let read: Promise<Change | null> | undefined;
-    stream.once('resumeTokenChanged', () => {
-      opened = true;
-      if (!attempt.signal.aborted) listening();
+    const selection = await this.#selection(attempt, listening);
+    const stream = new InsertStream(attempt, {
+      ...this.#resume,
+      ...selection,
+      maxAwaitTimeMS: attempt.awaitMs,
+      decode: envelopeDecoder(attempt, sink),
+      onOpen: listening,
     });
     try {
       for (;;) {
-        const change = await attempt.reply((read = stream.tryNext()));
+        const change = await stream.next();
         if (!change) {
-          if (stream.closed) throw transient('the server closed the change stream');
-          // The token moves on in an idle channel too, which keeps the position inside the oplog.
-          if (stream.resumeToken) this.#resume = { startAfter: stream.resumeToken };
-          const passed = (timeOfToken(stream.resumeToken) ?? 0n) - 1n;
-          if (passed >= this.position!.time!) this.#passTime(passed);
+          this.#passIdleTime(stream);
           continue;
         }
         if (change.operationType === 'invalidate') {
@@ -94,18 +85,39 @@ export class StreamFollower implements Follower {
           sink.gap();
           throw transient('the collection was dropped');
         }
-        if (fromBytes) change.fullDocument = fromBytes(change.undecoded![0]);
         const entry = entryOf(change);
         const wanted = !this.#seeking || (await this.#isPastStart(attempt, entry));
         this.#resume = { startAfter: change._id };
         this.#passedToken = change._id._data;
         this.position = { id: entry.id, time: entry.time };
         if (wanted) await sink.entry(entry);
-        if (isDrained(stream)) await awaitNextRead(attempt, sink);
+        if (stream.isDrained) await awaitNextRead(attempt, sink);
       }
     } finally {
-      release(stream, opened ? undefined : read);
+      stream.close();
     }
+  }
+
+  /** A filter depends on the collection's options, so for a collection that does not exist it waits for the first change. */
+  async #selection(attempt: Attempt, listening: () => void): Promise<ChangeStreamOptions & { stages?: Document[] }> {
+    const { filter } = this;
+    if (!filter) return {};
+    const options = await filter.options(attempt);
+    if (options) return { ...options, stages: filter.stages };
+    const stream = new InsertStream(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs, onOpen: listening });
+    try {
+      while (!(await stream.next())) this.#passIdleTime(stream);
+    } finally {
+      stream.close();
+    }
+    return { ...(await filter.options(attempt)), stages: filter.stages };
+  }
+
+  /** The token moves on in an idle channel too, which keeps the position inside the oplog. */
+  #passIdleTime({ token }: InsertStream): void {
+    if (token) this.#resume = { startAfter: token };
+    const passed = (timeOfToken(token) ?? 0n) - 1n;
+    if (passed >= this.position!.time!) this.#passTime(passed);
   }
 
   #passTime(time: bigint): void {

@@ -4,27 +4,10 @@ import { backoffMs } from '../../base/backoff';
 import { Fifo } from '../../base/fifo';
 import { bsonBytes } from '../../payload/bson-size';
 import { isResetMarker } from '../format';
-import {
-  type Attempt,
-  type Entry,
-  NO_DOCUMENT,
-  type Recent,
-  type RecentRequest,
-  release,
-  type Transport,
-} from '../transport';
-import {
-  Earliest,
-  entryOf,
-  isHistoryLost,
-  operationTime,
-  SECOND,
-  startingAt,
-  timeOf,
-  timeOfToken,
-  watchInserts,
-} from './changes';
+import { type Attempt, type Entry, NO_DOCUMENT, type Recent, type RecentRequest, type Transport } from '../transport';
+import { Earliest, entryOf, isHistoryLost, operationTime, SECOND, startingAt, timeOf, timeOfToken } from './changes';
 import { StreamFollower } from './follower';
+import { InsertStream } from './insert-stream';
 
 export const streamTransport: Transport = {
   follow: (start) => new StreamFollower(start),
@@ -72,14 +55,13 @@ async function readUpTo(
   let bytes = 0;
   let complete = earliest !== undefined;
   let since = earliest ? undefined : from - 1n;
-  const stream = watchInserts(attempt, { ...startingAt(from, now), maxAwaitTimeMS: 10, batchSize: 10_000 });
-  let read: ReturnType<typeof stream.tryNext> | undefined;
+  const stream = new InsertStream(attempt, { ...startingAt(from, now), maxAwaitTimeMS: 10, batchSize: 10_000 });
   try {
     for (let empty = 0, reached: bigint | undefined; ;) {
-      const change = await attempt.reply((read = stream.tryNext()));
+      const change = await stream.next();
       if (!change) {
         // An empty batch alone does not mean the end: the server may have run out of time.
-        const token = timeOfToken(stream.resumeToken);
+        const token = timeOfToken(stream.token);
         if (token === undefined || token >= until) break;
         // A token that stands still is waiting for a majority, or for an idle shard.
         empty = token === reached ? empty + 1 : 0;
@@ -107,7 +89,7 @@ async function readUpTo(
       }
     }
   } finally {
-    release(stream, stream.resumeToken ? undefined : read);
+    stream.close();
   }
   return { entries: Array.from({ length: kept.length }, () => kept.shift()!.entry), complete, since };
 }

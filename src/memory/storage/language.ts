@@ -21,7 +21,7 @@ function pick<T, Name extends keyof T>(all: T, names: readonly Name[]): Pick<T, 
 /** mingo copies its table of operators for each query, so this has few beyond those that the library sends. */
 const context = Context.init({
   query: pick(filters, [...COMPARISONS, '$nin', '$nor', '$exists', '$expr']),
-  expression: pick(expressions, [...COMPARISONS, ...FUNCTIONS]),
+  expression: pick(expressions, [...COMPARISONS, ...FUNCTIONS, '$mergeObjects']),
   accumulator: { $avg, $first, $last, $max, $min, $sum },
   pipeline: { $group, $limit, $match, $project, $set, $sort, $unset },
 });

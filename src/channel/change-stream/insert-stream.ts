@@ -1,0 +1,110 @@
+import type { ChangeStream, ChangeStreamOptions, Document } from 'mongodb';
+import { READ_OPTIONS } from '../../database/database';
+import { transient } from '../../database/driver-errors';
+import type { Decode } from '../find-decoder';
+import { type Attempt, release } from '../transport';
+import { type Change, isHistoryLost } from './changes';
+
+const PIPELINE = [
+  { $match: { operationType: { $in: ['insert', 'invalidate'] } } },
+  { $project: { operationType: 1, clusterTime: 1, fullDocument: 1 } },
+];
+
+/** The driver needs a change's `_id`, and leaves as bytes only what lies in an array. */
+const UNDECODED = {
+  stage: { $project: { operationType: 1, clusterTime: 1, undecoded: ['$fullDocument'] } },
+  options: { fieldsAsRaw: { undecoded: true } },
+};
+
+interface InsertStreamOptions extends ChangeStreamOptions {
+  /** They take and give changes, and must let an invalidate through. */
+  stages?: Document[] | undefined;
+  /** Decodes inserted documents in place of the driver. */
+  decode?: Decode | undefined;
+  /** Called once, when the server has accepted the stream. */
+  onOpen?: () => void;
+}
+
+/**
+ * The inserts into one collection, each once and in order on every version of the driver.
+ *
+ * The driver reopens a stream by itself after some errors. Before 6.20 it starts again from the last empty batch, and
+ * not from the last change. When we see that happen, `next` fails, and the caller reopens from its own position.
+ */
+export class InsertStream {
+  readonly #stream: ChangeStream<Document, Change & { undecoded?: [Uint8Array | Document] }>;
+  readonly #decode: Decode | undefined;
+  readonly #onOpen: (() => void) | undefined;
+  #isOpen = false;
+  #read: Promise<unknown> | undefined;
+  #token: Change['_id'] | undefined;
+
+  constructor(
+    private readonly attempt: Attempt,
+    { stages = [], decode, onOpen, ...options }: InsertStreamOptions,
+  ) {
+    this.#decode = decode;
+    this.#onOpen = onOpen;
+    // A change stream takes no other read concern, and would inherit the collection's.
+    const collection = attempt.db.collection(attempt.collection.collectionName, {
+      ...READ_OPTIONS,
+      ...(decode && UNDECODED.options),
+      readConcern: { level: 'majority' },
+    });
+    this.#stream = collection.watch([...PIPELINE, ...stages, ...(decode ? [UNDECODED.stage] : [])], options);
+    // On an idle collection this comes a whole wait before the first read returns. On a busy one it may never come.
+    this.#stream.once('resumeTokenChanged', () => this.#markOpen());
+  }
+
+  /** Where to go on from. It also moves while nothing is inserted. */
+  get token(): Change['_id'] | undefined {
+    return this.#token;
+  }
+
+  /** Whether the next change takes a read. Driver 6 tells that only through its cursor. */
+  get isDrained(): boolean {
+    const stream = this.#stream;
+    const counter = 'bufferedCount' in stream ? stream : (stream as { cursor?: { bufferedCount(): number } }).cursor;
+    return counter?.bufferedCount() === 0;
+  }
+
+  /** Resolves with null if the server's wait has run out. */
+  async next(): Promise<Change | null> {
+    const stream = this.#stream;
+    let change;
+    try {
+      change = await this.attempt.reply((this.#read = stream.tryNext()));
+    } catch (error) {
+      // It may be only the driver's outdated position that has left the oplog. Reopening from ours will tell.
+      throw this.#token && isHistoryLost(error) ? transient('the change stream has lost its position') : error;
+    }
+    this.#markOpen();
+    if (!change) {
+      if (stream.closed) throw transient('the server closed the change stream');
+      const token = stream.resumeToken as Change['_id'] | null;
+      if (token && this.#isNew(token)) this.#token = token;
+      return null;
+    }
+    if (!this.#isNew(change._id)) throw transient('the driver reopened the change stream at an earlier position');
+    this.#token = change._id;
+    const inserted = change.undecoded?.[0];
+    // Drivers before 6.6 ignore `fieldsAsRaw`, and have decoded it already.
+    if (inserted) change.fullDocument = ArrayBuffer.isView(inserted) ? this.#decode!(inserted as Uint8Array) : inserted;
+    return change;
+  }
+
+  close(): void {
+    release(this.#stream, this.#isOpen ? undefined : this.#read);
+  }
+
+  /** Tokens sort in the order of their events. */
+  #isNew({ _data }: Change['_id']): boolean {
+    return !this.#token || _data > this.#token._data;
+  }
+
+  #markOpen(): void {
+    if (this.#isOpen) return;
+    this.#isOpen = true;
+    if (!this.attempt.signal.aborted) this.#onOpen?.();
+  }
+}

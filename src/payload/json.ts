@@ -1,0 +1,29 @@
+// What `instances: 'json'` sends in place of an instance.
+import { types } from 'node:util';
+import { invalid, toError } from '../base/errors';
+import { isBsonValue } from './bson-size';
+import { hasToBson } from './kinds';
+import { isMongooseValue } from './mongoose';
+import { mongooseJson } from './mongoose-json';
+
+export const NO_JSON = Symbol('no JSON');
+
+/** What a value's `toJSON()` shows, or `NO_JSON` if the usual rules apply. `where` names the value. */
+export function shownJson(value: object & { toJSON?: unknown }, where: () => string): unknown {
+  try {
+    if (isMongooseValue(value)) return mongooseJson(value);
+    if (typeof value.toJSON !== 'function' || isStoredAsOneValue(value)) return NO_JSON;
+    const json = (value.toJSON as () => unknown)();
+    return json === value ? NO_JSON : json;
+  } catch (cause) {
+    // Its fields would be no substitute, since they may be what it hides.
+    const message = `The toJSON() of ${where()} threw: ${toError(cause).message}. Fix it, or publish a plain object.`;
+    throw Object.assign(invalid(message), { cause });
+  }
+}
+
+/** As a Luxon `DateTime`, which stays a date. */
+function isStoredAsOneValue(value: object): boolean {
+  const stored = hasToBson(value) ? value.toBSON() : undefined;
+  return typeof stored === 'object' && stored !== null && (types.isDate(stored) || isBsonValue(stored));
+}
