@@ -1,5 +1,5 @@
 import { iterate } from './iterate';
-import type { Client, Frame, Payload, Sink } from './types';
+import type { Client, Frame, Listeners, Payload, Sink, SocketClient } from './types';
 import { watchSocket } from './watch-socket';
 
 export interface ResumingClientOptions {
@@ -18,31 +18,47 @@ export interface ResumingClientOptions {
 
 /** The server takes this cursor for a gap. */
 const UNKNOWN = 'unknown';
+const ANEW = 'anew';
+/** Parts a failed subscription's cursor from its user. */
+const USER_SIGN = '@';
+/** Failed subscriptions whose cursors are kept, at some hundred bytes each. */
+const MAX_FAILED = 10_000;
 const NOT_RESUMED = {
   code: 'MESSAGES_LOST',
   message: 'This server does not resume the subscription, so results may have been missed. Refetch the current state.',
 };
 
-/** Wraps a graphql-ws client, so that its subscriptions go on where they broke off. The server needs `withResume`. */
-export function createResumingClient<C extends { subscribe: unknown; terminate(): void }>(
-  graphqlWsClient: C,
+/**
+ * Wraps a client of graphql-ws or graphql-sse, so that its subscriptions go on where they broke off. The server needs
+ * `withResume` or `useResume`.
+ */
+export function createResumingClient<C extends { subscribe: unknown }>(
+  plainClient: C,
   options: ResumingClientOptions = {},
 ): C {
-  const client = graphqlWsClient as unknown as Client;
+  const client = plainClient as unknown as Client | SocketClient;
   const { onGap, pingIntervalMs = 10_000, ...unknown } = options;
-  if (typeof client?.on !== 'function') throw new TypeError('Pass what createClient() of graphql-ws returns.');
+  if (typeof client?.subscribe !== 'function')
+    throw new TypeError('Pass what createClient() of graphql-ws or graphql-sse returns.');
   if (Object.keys(unknown).length > 0 || (onGap && typeof onGap !== 'function') || !(pingIntervalMs > 0)) {
     throw new TypeError('The options of createResumingClient are onGap, a function, and pingIntervalMs, above 0.');
   }
   /** Ends each subscription that has a cursor. */
   const resumable = new Set<() => void>();
+  /** A link that retries subscribes again with the same operation, and must go on from where the failed one ended. */
+  const failed: { key: string; after: string }[] = [];
   let connections = 0;
-  client.on('connected', () => connections++);
-  watchSocket(client, Math.min(pingIntervalMs, 2 ** 31 - 1), () => resumable.size > 0);
+  if ('on' in client) {
+    client.on('connected', () => connections++);
+    watchSocket(client, Math.min(pingIntervalMs, 2 ** 31 - 1), () => resumable.size > 0);
+  }
 
-  const subscribe = (payload: Payload, sink: Sink): (() => void) => {
-    // graphql-ws writes this same object out again whenever it has reconnected.
-    const resume: { after: string | null } = { after: null };
+  const subscribe = (payload: Payload, sink: Sink, on?: Listeners): (() => void) => {
+    const key = JSON.stringify([payload.query, payload.operationName, payload.variables]);
+    const index = failed.findIndex((each) => each.key === key);
+    // The client writes this same object out again whenever it has reconnected.
+    const resume = { after: index < 0 ? null : failed.splice(index, 1)[0]!.after };
+    let user = '';
     const request = { ...payload, extensions: { ...payload.extensions, resume } };
     let connection: number | undefined;
     let failures = 0;
@@ -58,6 +74,15 @@ export function createResumingClient<C extends { subscribe: unknown; terminate()
     };
     const leave = (): void => end();
 
+    const keepCursor = (): void => {
+      const { after } = resume;
+      resume.after = null;
+      // A subscription that starts anew has nothing to go on from.
+      if (!after || after === ANEW) return;
+      if (failed.push({ key, after: after.includes(USER_SIGN) ? after : after + USER_SIGN + user }) > MAX_FAILED)
+        failed.shift();
+    };
+
     const next = (frame: Frame): void => {
       if (ended) return;
       const { extensions, ...result } = frame;
@@ -67,7 +92,11 @@ export function createResumingClient<C extends { subscribe: unknown; terminate()
       const gap = mark ? mark.gap : isFirst && resume.after && 'data' in result && NOT_RESUMED;
       if (mark || gap) {
         resume.after = mark?.cursor ?? UNKNOWN;
+        user = mark?.user ?? user;
         resumable.add(leave);
+      } else if (!('data' in result)) {
+        // The server has refused it, as for an expired token.
+        keepCursor();
       }
       if (gap) {
         const { code, message } = gap;
@@ -84,7 +113,10 @@ export function createResumingClient<C extends { subscribe: unknown; terminate()
       const isAsked = (cause as Frame[] | undefined)?.[0]?.extensions?.resume;
       // By default graphql-ws gives up when a connection is refused, whatever its retryAttempts.
       const isRefused = resume.after && (cause as Event | undefined)?.type === 'error';
-      if (!isAsked && !isRefused) return end(() => sink.error(cause));
+      if (!isAsked && !isRefused) {
+        keepCursor();
+        return end(() => sink.error(cause));
+      }
       stop();
       if (Date.now() - startedAt > 10_000) failures = 0;
       const timer = setTimeout(start, Math.min(5000, 100 * 2 ** failures++) * (0.5 + Math.random()));
@@ -96,16 +128,20 @@ export function createResumingClient<C extends { subscribe: unknown; terminate()
     const start = (): void => {
       startedAt = Date.now();
       connection = undefined;
-      stop = client.subscribe(request, { next, error, complete: leave });
+      const connected = (reconnected: never): void => {
+        connection = undefined;
+        on?.connected?.(reconnected);
+      };
+      stop = client.subscribe(request, { next, error, complete: leave }, { ...on, connected });
     };
     start();
     return leave;
   };
 
   return {
-    ...graphqlWsClient,
+    ...plainClient,
     subscribe,
-    iterate: (payload: Payload) => iterate((sink) => subscribe(payload, sink)),
+    iterate: (payload: Payload, on?: Listeners) => iterate((sink) => subscribe(payload, sink, on)),
     dispose() {
       for (const leave of resumable) leave();
       return client.dispose();

@@ -1,17 +1,20 @@
-// What is used of graphql-ws, whose types are then not needed.
+// What is used of graphql-ws and graphql-sse, whose types are then not needed.
 
 export interface Payload {
   query: string;
   operationName?: string | null | undefined;
+  variables?: unknown;
   extensions?: Record<string, unknown> | null | undefined;
 }
 
 export interface Resume {
   cursor: string;
+  user?: string;
   gap?: { code: string; message: string };
 }
 
 export interface Frame {
+  errors?: unknown;
   extensions?: { resume?: Resume } | undefined;
 }
 
@@ -28,9 +31,15 @@ export interface Socket {
   send(data: string): void;
 }
 
+/** The client of graphql-sse takes listeners for each subscription. */
+export type Listeners = Record<string, ((value: never) => void) | undefined>;
+
 export interface Client {
-  on(event: string, listener: (value: never) => void): () => void;
-  subscribe(payload: Payload, sink: Sink): () => void;
-  terminate(): void;
+  subscribe(payload: Payload, sink: Sink, on?: Listeners): () => void;
   dispose(): void | Promise<void>;
+}
+
+export interface SocketClient extends Client {
+  on(event: string, listener: (value: never) => void): () => void;
+  terminate(): void;
 }

@@ -1,10 +1,10 @@
-import type { Client, Socket } from './types';
+import type { Socket, SocketClient } from './types';
 
 /**
  * A browser does not notice a socket that has gone silent, as in a tunnel. While `isNeeded`, this pings a socket that
  * was quiet for an interval, and has the client reconnect if the next one is quiet too.
  */
-export function watchSocket(client: Client, intervalMs: number, isNeeded: () => boolean): void {
+export function watchSocket(client: SocketClient, intervalMs: number, isNeeded: () => boolean): void {
   let socket: Socket | undefined;
   let timer: ReturnType<typeof setInterval> | undefined;
   // Counted and not timed, because a background tab or a sleeping laptop holds timers back.

@@ -1,12 +1,16 @@
+import { readFileSync } from 'node:fs';
+import { compileFunction } from 'node:vm';
 import { ApolloClient, gql, InMemoryCache } from '@apollo/client';
 import { GraphQLWsLink } from '@apollo/client/link/subscriptions';
 import { Client as UrqlClient, subscriptionExchange } from '@urql/core';
+import { transformSync } from 'esbuild';
 import { EventSource } from 'eventsource';
+import { createClient as createSseClient } from 'graphql-sse';
 import { createClient } from 'graphql-ws';
 import WebSocket from 'ws';
 import { freePort } from '../../scripts/ports';
 import { createResumingClient } from '../../src/client';
-import { cleanUp, freshDb, open, range, until } from '../support/harness';
+import { cleanUp, freshDb, open, range, take, until } from '../support/harness';
 import { ask, start } from './support';
 
 /** A server that can be killed and started again at the same address. */
@@ -164,6 +168,96 @@ describe("Yoga's useResume", () => {
     expect([seen.results, seen.others]).toEqual([range(4).map((said) => ({ data: { said } })), []]);
     source.close();
     await subscribers(0);
+  });
+
+  it("resumes through a proxy's 502, by the recipe in the docs", async () => {
+    const { url, say, restart } = await setUp('resuming');
+    const recipe = /```ts\n(declare function show[^]*?)```/.exec(readFileSync('docs/resume.md', 'utf8'))![1]!;
+    const [results, sources, statuses]: [unknown[], EventSource[], number[]] = [[], [], []];
+    let positions = 0;
+    /** A proxy answers 502 while its server is away, upon which an EventSource closes for good. */
+    class ProxiedSource extends EventSource {
+      constructor(path: string) {
+        super(new URL(path, url), {
+          async fetch(input, init) {
+            const response = await fetch(input, init).catch(() => new Response(null, { status: 502 }));
+            statuses.push(response.status);
+            return response;
+          },
+        });
+        sources.push(this);
+        this.addEventListener('position', () => positions++);
+      }
+    }
+    cleanUp(() => sources.forEach((source) => source.close()));
+    const globals = { EventSource: ProxiedSource, show: (result: unknown) => results.push(result) };
+    compileFunction(transformSync(recipe, { loader: 'ts' }).code, Object.keys(globals))(...Object.values(globals));
+    await until(() => positions > 0);
+    await say([0]);
+    await until(() => results.length === 1);
+
+    await restart(() => say([1]).then(() => until(() => statuses.includes(502))));
+    await until(() => results.length === 2);
+    await say([2]);
+
+    await until(() => results.length === 3);
+    expect([results, sources.length > 1]).toEqual([range(3).map((said) => ({ data: { said } })), true]);
+  });
+
+  describe.each(['POST', 'GET'])('with the client of graphql-sse, by %s', (method) => {
+    function sseClient(url: string, frames: unknown[] = []) {
+      const byGet = (_: string, { body, ...init }: any) => {
+        const { query, extensions = {} } = JSON.parse(body);
+        return fetch(`${url}?${new URLSearchParams({ query, extensions: JSON.stringify(extensions) }).toString()}`, {
+          ...init,
+          method,
+        });
+      };
+      const retry = () => new Promise<void>((resolve) => setTimeout(resolve, 20));
+      const on = { message: (frame: unknown) => frames.push(frame) };
+      return createSseClient({ url, retry, retryAttempts: Infinity, on, fetchFn: method === 'GET' ? byGet : fetch });
+    }
+    const query = 'subscription { said }';
+
+    it('serves it as it is, and lets it resume once it is wrapped', async () => {
+      const { url, say, restart, subscribers, shutDown } = await setUp('resuming');
+      const frames: unknown[] = [];
+      const [plain, resuming] = [sseClient(url), createResumingClient(sseClient(url, frames))];
+      cleanUp(() => [plain, resuming].forEach((client) => client.dispose()));
+      let connections = 0;
+      const [plainResults, results] = [
+        plain.iterate({ query }),
+        resuming.iterate({ query }, { connected: () => connections++ }),
+      ];
+      await subscribers(2);
+      await until(() => frames.length > 0);
+      await say([0]);
+      expect([await take(plainResults, 1), await take(results, 1)]).toEqual(Array(2).fill([{ data: { said: 0 } }]));
+      plain.dispose();
+
+      await restart(() => say([1]));
+      expect(await take(results, 1)).toEqual([{ data: { said: 1 } }]);
+      shutDown();
+      await until(() => connections >= 4);
+      await restart(() => say([2]));
+
+      expect(await take(results, 1)).toEqual([{ data: { said: 2 } }]);
+    });
+
+    it('tells it of a gap', async () => {
+      const { url, say, restart } = await setUp('resuming', {}, { channelOptions: { max: 10 } });
+      const [frames, gaps]: unknown[][] = [[], []];
+      const client = createResumingClient(sseClient(url, frames), { onGap: ({ code }) => gaps!.push(code) });
+      cleanUp(() => client.dispose());
+      const results = client.iterate({ query });
+      await until(() => frames!.length > 0);
+
+      await restart(() => say(range(20)));
+      await until(() => gaps!.length > 0);
+      await say([20]);
+
+      expect([await take(results, 1), gaps]).toEqual([[{ data: { said: 20 } }], ['CURSOR_EXPIRED']]);
+    });
   });
 
   it.each([

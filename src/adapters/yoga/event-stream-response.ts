@@ -16,6 +16,12 @@ const HEADERS = {
 /** Ends the response with no `complete`, so that the client comes back. */
 export const RECONNECT: Result = { extensions: { resume: { reconnect: true } } };
 
+/**
+ * Where the cursors go. `'extensions'` has them in the results, as over graphql-ws. The other two have them in `id:`, and
+ * `'ids'` does without the event `position`, which the client of graphql-sse refuses.
+ */
+export type Dialect = 'event-source' | 'ids' | 'extensions';
+
 export interface FetchApi {
   ReadableStream: typeof ReadableStream;
   Response: typeof Response;
@@ -25,7 +31,12 @@ interface FormattedError {
   extensions?: Record<string, unknown>;
 }
 
-export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: FetchApi, left: AbortSignal): Response {
+export function eventStreamResponse(
+  results: AsyncIterable<Result>,
+  dialect: Dialect,
+  fetchApi: FetchApi,
+  left: AbortSignal,
+): Response {
   const frames = results[Symbol.asyncIterator]();
   let ping: NodeJS.Timeout | undefined;
   let cancelled = false;
@@ -45,7 +56,7 @@ export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: Fe
         const step = await frames.next();
         if (cancelled) return;
         if (!step.done && !('reconnect' in (resumeOf(step.value) ?? {}))) {
-          return controller.enqueue(Buffer.from(eventOf(step.value)));
+          return controller.enqueue(Buffer.from(eventOf(step.value, dialect)));
         }
         controller.enqueue(Buffer.from(step.done ? 'event: complete\ndata:\n\n' : PING));
         controller.close();
@@ -61,16 +72,17 @@ export function eventStreamResponse(results: AsyncIterable<Result>, fetchApi: Fe
   return new fetchApi.Response(body, { headers: HEADERS });
 }
 
-function eventOf(frame: Result): string {
-  const resume = resumeOf(frame);
+function eventOf(frame: Result, dialect: Dialect): string {
+  const resume = dialect === 'extensions' ? undefined : resumeOf(frame);
   const id = resume ? `id: ${resume.cursor}\n` : '';
   // A bare `id:` would do for a browser, but the package eventsource ignores it.
-  if (isPosition(frame) && !resume!.gap) return `${id}event: position\ndata:\n\n`;
+  if (resume && isPosition(frame) && !resume.gap)
+    return dialect === 'ids' ? `${id}\n` : `${id}event: position\ndata:\n\n`;
   const errors = resume?.gap ? [{ message: resume.gap.message, extensions: { code: resume.gap.code } }] : frame.errors;
   const shown = {
     ...frame,
     errors: errors?.map(withoutInternals),
-    extensions: without(frame.extensions, 'resume', 'http'),
+    extensions: without(frame.extensions, 'http', ...(resume ? ['resume'] : [])),
   };
   return `${id}event: next\ndata: ${JSON.stringify(shown)}\n\n`;
 }

@@ -1,7 +1,7 @@
 import type { AnyPayload } from '../../bus/types';
-import { isInterruption, type Result } from '../../graphql/resume/protocol';
+import { isInterruption, readRequest, type Result } from '../../graphql/resume/protocol';
 import { type Operation, type ResumeOptions, Resumer } from '../../graphql/resume/resumer';
-import { eventStreamResponse, type FetchApi, RECONNECT } from './event-stream-response';
+import { eventStreamResponse, type Dialect, type FetchApi, RECONNECT } from './event-stream-response';
 
 interface SubscribeEvent {
   args: AnyPayload;
@@ -22,24 +22,34 @@ interface ResumePlugin {
 }
 
 interface HttpRequest {
+  url: string;
   method: string;
   headers: { get(name: string): string | null };
 }
 
-/** A plugin for GraphQL Yoga, with which an `EventSource` that reconnects gets what it has missed. */
+interface YogaContext {
+  request?: HttpRequest;
+  params?: { extensions?: { resume?: unknown } | null };
+}
+
+/** A plugin for GraphQL Yoga, with which an `EventSource` or a resuming client that reconnects gets what it has missed. */
 export function useResume<Context = AnyPayload>(options: ResumeOptions<Context>): ResumePlugin {
   const resumer = new Resumer('useResume', options);
-  const resuming = new WeakSet<object>();
+  const dialects = new WeakMap<object, Dialect>();
 
   return {
     onSubscribe({ args, subscribeFn, setSubscribeFn }) {
-      const { request } = (args as Operation).contextValue as { request?: HttpRequest };
-      // An EventSource cannot ask to resume, and can only GET. Other clients are served as before.
-      if (request?.method !== 'GET' || !request.headers.get('accept')?.includes('text/event-stream')) return;
-      resuming.add(request);
+      const { request, params } = (args as Operation).contextValue as YogaContext;
+      const resume = params?.extensions?.resume;
+      const dialect = request && dialectOf(request, resume != null);
+      if (!dialect) return;
+      dialects.set(request, dialect);
       setSubscribeFn(async (operation: Operation) => {
+        const asked = dialect === 'extensions' ? readRequest(resume) : { after: lastEventId(request) };
+        if ('refusal' in asked)
+          return only({ errors: [{ message: asked.refusal, extensions: { code: 'BAD_USER_INPUT' } }] });
         try {
-          return await resumer.subscribe(request.headers.get('last-event-id') || null, operation, {
+          return await resumer.subscribe(asked.after, operation, {
             subscribe: () => subscribeFn(operation),
             interrupt: () => RECONNECT,
             forClient: (error) => error,
@@ -52,12 +62,27 @@ export function useResume<Context = AnyPayload>(options: ResumeOptions<Context>)
     },
 
     onResultProcess({ request, result, setResultProcessor }) {
-      if (!resuming.has(request) || !(Symbol.asyncIterator in (result as object))) return;
+      const dialect = dialects.get(request);
+      if (!dialect || !(Symbol.asyncIterator in (result as object))) return;
       const respond = (frames: AsyncIterable<Result>, fetchApi: FetchApi): Response =>
-        eventStreamResponse(frames, fetchApi, request.signal);
+        eventStreamResponse(frames, dialect, fetchApi, request.signal);
       setResultProcessor(respond, 'text/event-stream');
     },
   };
+}
+
+/** Other clients are served as without the plugin. */
+function dialectOf({ method, headers }: HttpRequest, hasAsked: boolean): Dialect | undefined {
+  if (!headers.get('accept')?.includes('text/event-stream')) return undefined;
+  if (hasAsked) return 'extensions';
+  // An EventSource cannot ask to resume, and can only GET. The client of graphql-sse names a content type even then.
+  if (method !== 'GET') return undefined;
+  return headers.get('content-type') === null ? 'event-source' : 'ids';
+}
+
+/** A new EventSource cannot set the header. Once it reconnects by itself, the header is the later of the two. */
+function lastEventId({ url, headers }: HttpRequest): string | null {
+  return headers.get('last-event-id') || new URL(url).searchParams.get('lastEventId') || null;
 }
 
 async function* only(frame: Result): AsyncGenerator<Result> {

@@ -1,5 +1,9 @@
 // What resuming adds to a result. docs/resume.md describes it for other clients.
+import { describe } from '../../base/checks';
 import { isOurError, type MongodbEventsError } from '../../base/errors';
+
+/** Far more than any cursor has. */
+const MAX_CURSOR_LENGTH = 16_384;
 
 /** The cursor of a stream whose place is not known. Resuming from it is a gap. The client has this word too. */
 export const UNKNOWN = 'unknown';
@@ -9,6 +13,12 @@ export const UNKNOWN = 'unknown';
  * those subscriptions alive that have a cursor.
  */
 export const ANEW = 'anew';
+
+/**
+ * A subscription that takes the place of a failed one sends that one's cursor, this sign and that one's `user`. Somebody
+ * else may have signed in meanwhile. The client has this sign too.
+ */
+export const USER_SIGN = '@';
 
 /** A frame: a result of graphql's, or a position. */
 export interface Result {
@@ -24,6 +34,8 @@ export interface Resume {
   behind?: true;
   /** On the first position after a gap. */
   gap?: Gap;
+  /** On the first position, if the server identifies users: a digest of the user's id. */
+  user?: string;
 }
 
 export interface Gap {
@@ -48,4 +60,18 @@ export function isPosition(frame: Result): boolean {
 /** Whether subscribing again from the same cursor may well succeed. */
 export function isInterruption(error: unknown): error is MongodbEventsError {
   return isOurError(error) && ['CLOSED', 'TIMEOUT', 'SUBSCRIBER_OVERFLOW'].includes(error.code);
+}
+
+/** The cursor in a client's `extensions.resume`, or what is wrong with that. */
+export function readRequest(request: unknown): { after: string | null } | { refusal: string } {
+  const refuse = (what: string): { refusal: string } => ({
+    refusal: `extensions.resume${what}. Send { "after": null } the first time, and then { "after": the last cursor }.`,
+  });
+  if (typeof request !== 'object' || Array.isArray(request)) return refuse(` is ${describe(request)}`);
+  const { after = null, ...others } = request as { after?: unknown };
+  for (const key in others) return refuse(` has the unknown field ${describe(key)}`);
+  if (after !== null && typeof after !== 'string') return refuse(`.after is ${describe(after)}`);
+  if (after !== null && after.length > MAX_CURSOR_LENGTH)
+    return refuse(`.after has ${after.length} characters, and so is no cursor`);
+  return { after };
 }

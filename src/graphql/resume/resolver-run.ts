@@ -1,6 +1,7 @@
 import { ignore } from '../../base/async';
+import type { RunInContext } from '../../base/async-context';
 import { closed } from '../../base/errors';
-import { clearTimeout, setTimeout } from '../../base/timers';
+import { clearTimeout, nextTurn, setTimeout } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 import type { Interest } from '../../bus/subscriber';
 import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
@@ -15,9 +16,14 @@ import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 /** How long a resolver has to make its iterators. A stream with none by then is plain. */
 const SCOPE_MS = 30_000;
 
+const UNBLOCK_MS = 5000;
+const STILL_BLOCKED =
+  'A client has left, and the iterator that its generator made was ended, but the generator has not finished. If that ' +
+  'iterator fed other subscribers too, they get no more: create it outside the generator.';
+
 const OPENS_OTHERWISE = gapOf('MESSAGES_LOST', "The subscription's topics or its first results have changed");
 
-type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'release'>;
+type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'release' | 'return'>;
 
 export type Subscribe = () => unknown;
 
@@ -61,11 +67,15 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   #openingCursor: typeof ANEW | undefined;
   #results: AsyncIterator<Result> | undefined;
   #pulling = false;
+  #isEnding = false;
+  /** What its results have begun to wait for while they were pulled: its iterator, or a job's watch. */
+  #source: { return?(): unknown } | undefined;
 
   constructor(
     private readonly bus: Bus,
     readonly start: Start,
     private readonly listener: RunListener,
+    private readonly inContext: RunInContext,
   ) {
     this.#from = typeof start === 'string' ? undefined : start;
   }
@@ -91,7 +101,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   /** Runs the resolver. Resolves with a result if that gave no stream. */
   async open(subscribe: Subscribe): Promise<Result | undefined> {
-    const opened = (await this.#scope!.run(subscribe)) as Result | AsyncIterable<Result>;
+    const opened = (await this.#runUserCode(subscribe)) as Result | AsyncIterable<Result>;
     if (!(Symbol.asyncIterator in opened)) return opened;
     this.#results = opened[Symbol.asyncIterator]();
     if (this.closed) void this.#endResults();
@@ -104,7 +114,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     if (this.#pulling || !results || this.closed) return;
     this.#pulling = true;
     try {
-      const step = this.#scope ? this.#scope.run(() => results.next()) : results.next();
+      const step = this.#runUserCode(() => results.next());
       Promise.resolve(step).then(this.#onStep, this.#onError);
     } catch (error) {
       this.#onError(error);
@@ -126,15 +136,18 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#scope = undefined;
   }
 
-  /** Ends the resolver's stream, and leaves it to that to end its iterators: they may serve others too. */
+  /** Ends the resolver's stream, and leaves it to that to end its iterators, unless it cannot: they may serve others too. */
   close(): Promise<void> {
     if (this.closed) return Promise.resolve();
+    const source = this.#state === 'untracked' ? undefined : this.#source;
     this.#state = 'closed';
     this.closeScope();
     for (const iterator of this.#iterators) iterator.release();
     this.#sentinel?.release();
     void this.#sentinel?.return();
-    return this.#endResults();
+    const ended = this.#endResults();
+    if (source) void this.#unblock(source);
+    return ended;
   }
 
   iterator<T>(request: IteratorRequest<T>): PubSubIterator<T> {
@@ -163,8 +176,9 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#sentinel.next().catch(ignore);
   }
 
-  watch(): void {
+  watch(records: AsyncIterator<unknown>): void {
     this.#openingCursor = ANEW;
+    this.#source ??= records;
   }
 
   pulled(): void {
@@ -227,6 +241,8 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   #track(): void {
     this.#state = 'tracked';
+    // An iterator that is pulled before the results are has a consumer of its own, which may serve other subscribers.
+    this.#source = this.#pulling ? this.#tracked : undefined;
     this.#opening.addTopics(this.#interest!.topics, this.#interest!.pattern);
     this.#progress = new Progress(this.#opening.text);
     if (this.#from && this.#from.opening !== this.#opening.text) this.listener.misplaced(OPENS_OTHERWISE);
@@ -247,11 +263,25 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     else this.listener.idle();
   }
 
+  #runUserCode<T>(code: () => T): T {
+    return this.inContext(() => (this.#scope ? this.#scope.run(code) : code()));
+  }
+
+  /** A generator's `return()` waits behind its `next()`, and so on a quiet topic for ever. Ending its source wakes it. */
+  async #unblock(source: { return?(): unknown }): Promise<void> {
+    await nextTurn();
+    if (!this.#isEnding) return;
+    source.return?.();
+    setTimeout(() => this.#isEnding && this.bus.health.warn(STILL_BLOCKED), UNBLOCK_MS).unref();
+  }
+
   async #endResults(): Promise<void> {
+    this.#isEnding = true;
     try {
-      await this.#results?.return?.();
+      await this.inContext(() => this.#results?.return?.());
     } catch (error) {
       this.bus.health.error(error);
     }
+    this.#isEnding = false;
   }
 }

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { Shared } from '../../base/async';
 import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
@@ -7,11 +8,14 @@ import type { AnyPayload } from '../../bus/types';
 import { DEFAULT_RETENTION_MS } from '../../channel/channel';
 import type { MongodbPubSub } from '../../pubsub/pubsub';
 import { PositionTicker } from './position-ticker';
-import { ANEW, type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import { ANEW, type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE, USER_SIGN } from './protocol';
 import type { Start } from './resolver-run';
 import { ResumingStream, type StreamOptions } from './resuming-stream';
 import { type Binding, SignedCursors } from './signed-cursors';
 import { loadSigningKey } from './signing-key';
+
+const USER_LENGTH = 16;
+const UNKNOWN_USER = gapOf('MESSAGES_LOST', 'The subscription was made again, and the server cannot tell by whom');
 
 type Identity = string | number | bigint | { toHexString(): string } | null | undefined;
 
@@ -77,20 +81,32 @@ export class Resumer {
     bus.checkOpen();
     const { document, operationName, variableValues: variables } = operation;
     const cursors = new SignedCursors(key, { document, operationName, variables, identity });
-    const read = after === null ? undefined : cursors.read(after);
+    const user = this.#identify && hash('sha256', JSON.stringify([identity]), 'base64url').slice(0, USER_LENGTH);
+    const [cursor, formerUser] = after?.split(USER_SIGN) ?? [];
+    const read = cursor === undefined ? undefined : cursors.read(cursor);
     const stream = new ResumingStream({
       ...host,
       bus,
       cursors,
+      user,
       ticker: this.#ticker,
       resumedFromTime: read?.writtenAt,
     });
-    return (await stream.open(...this.#startOf(after, read))) ?? stream;
+    // The subscription takes the place of a failed one, and somebody else may have signed in meanwhile.
+    const isInDoubt = formerUser !== undefined && formerUser !== user;
+    const isOtherUser = isInDoubt && Boolean(formerUser && user);
+    if (isOtherUser) stream.discardCursor();
+    const start: [Start, Gap?] = isOtherUser
+      ? ['own']
+      : isInDoubt
+        ? ['now', UNKNOWN_USER]
+        : this.#startOf(cursor, read);
+    return (await stream.open(...start)) ?? stream;
   }
 
-  #startOf(after: string | null, read: ReturnType<SignedCursors['read']>): [Start, Gap?] {
-    if (after === null || after === ANEW) return ['own'];
-    if (after === UNKNOWN) return ['now', UNKNOWN_PLACE];
+  #startOf(cursor: string | undefined, read: ReturnType<SignedCursors['read']>): [Start, Gap?] {
+    if (cursor === undefined || cursor === ANEW) return ['own'];
+    if (cursor === UNKNOWN) return ['now', UNKNOWN_PLACE];
     if (read && this.bus.database.clock.now() - read.writtenAt <= this.#maxAgeMs) return [read.point];
     const cause = read
       ? 'The cursor is too old'

@@ -1,3 +1,4 @@
+import { captureContext } from '../../base/async-context';
 import { closed, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { Bus } from '../../bus/bus';
 import type { DirectWriter } from './direct-writer';
@@ -12,6 +13,8 @@ export interface StreamOptions {
   ticker: PositionTicker;
   cursors: SignedCursors;
   subscribe: Subscribe;
+  /** Stands for the user, if the server identifies users. */
+  user: string | undefined;
   /** When the client's cursor was written. */
   resumedFromTime: number | undefined;
   /** Sends results past the stream's consumer, where it can. */
@@ -31,6 +34,9 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   sentAt = 0;
   sentAtDocument = 0;
   #run!: ResolverRun;
+  /** Sockets, timers and the channel's reader all wake it, from contexts of their own. */
+  readonly #inContext = captureContext();
+  #hasSentUser = false;
   /** What the client is owed: `'start'` is the first position of a run, `'catch-up'` the one that ends a replay. */
   #owed: 'start' | 'catch-up' | 'position' | undefined;
   #gap: Gap | undefined;
@@ -45,7 +51,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   /** Runs the resolver. Resolves with a result if that has refused. */
   async open(start: Start, gap?: Gap): Promise<Result | undefined> {
     const { bus, subscribe } = this.options;
-    const run = (this.#run = new ResolverRun(bus, start, this));
+    const run = (this.#run = new ResolverRun(bus, start, this, this.#inContext));
     this.#gap = gap;
     this.#owed = 'start';
     const refusal = await run.open(subscribe).catch((error: unknown) => {
@@ -59,6 +65,11 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     }
     if (this.#resolve) run.pull();
     return undefined;
+  }
+
+  /** Tells the client, before any result, that the cursor which it has sent does not apply. */
+  discardCursor(): void {
+    this.#send(withCursor({}, ANEW));
   }
 
   next(): Promise<Step> {
@@ -155,10 +166,12 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   }
 
   #sendPosition(point: Point | typeof UNKNOWN, behind = false): void {
-    const { bus, ticker } = this.options;
+    const { bus, ticker, user } = this.options;
     this.sentAtDocument = bus.subscriptions.places.documents;
     const gap = this.#gap;
     const resume: Resume = { cursor: this.#cursorOf(point), ...(behind && { behind }), ...(gap && { gap }) };
+    if (user && !this.#hasSentUser) resume.user = user;
+    this.#hasSentUser = true;
     this.#gap = undefined;
     this.#owed = behind ? 'catch-up' : undefined;
     if (!behind) this.#run.closeScope();

@@ -1,14 +1,11 @@
 import { type ExecutionArgs, GraphQLError, subscribe as graphqlSubscribe } from 'graphql';
-import { checkFunction, describe, optional } from '../../base/checks';
+import { checkFunction, optional } from '../../base/checks';
 import { invalid, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
 import { clientError, toClientError } from '../client-errors';
 import { DirectWriter } from './direct-writer';
-import { isInterruption, isPosition, type Result, resumeOf } from './protocol';
+import { isInterruption, isPosition, readRequest, type Result, resumeOf } from './protocol';
 import { type ResumeOptions, Resumer } from './resumer';
-
-/** Far more than any cursor has. */
-const MAX_CURSOR_LENGTH = 16_384;
 
 type Hook = (...parameters: unknown[]) => unknown;
 
@@ -66,10 +63,12 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
     };
     const { id, request } = messageOf(parameters);
     if (request == null) return open();
+    const asked = readRequest(request);
+    if ('refusal' in asked) return failing(() => clientError('BAD_USER_INPUT', asked.refusal));
     const writer = onNext || 'jsonMessageReplacer' in serverOptions ? undefined : DirectWriter.for(parameters[0], id);
     if (writer) writers.set(args, writer);
     try {
-      return await resumer.subscribe(checkRequest(request), args, { subscribe: open, writer, interrupt, forClient });
+      return await resumer.subscribe(asked.after, args, { subscribe: open, writer, interrupt, forClient });
     } catch (error) {
       return failing(() => (isInterruption(error) ? interrupt(error) : toClientError(error, report)));
     }
@@ -113,20 +112,6 @@ function messageOf([, first, second]: unknown[]): { id: string; request: unknown
     payload?: Result;
   };
   return { id, request: payload?.extensions?.resume };
-}
-
-function checkRequest(request: unknown): string | null {
-  const refuse = (what: string): never => {
-    const fix = 'Send { "after": null } the first time, and then { "after": the last cursor }.';
-    throw clientError('BAD_USER_INPUT', `extensions.resume${what}. ${fix}`);
-  };
-  if (typeof request !== 'object' || Array.isArray(request)) refuse(` is ${describe(request)}`);
-  const { after = null, ...others } = request as { after?: unknown };
-  for (const key in others) refuse(` has the unknown field ${describe(key)}`);
-  if (after !== null && typeof after !== 'string') return refuse(`.after is ${describe(after)}`);
-  if (after !== null && after.length > MAX_CURSOR_LENGTH)
-    refuse(`.after has ${after.length} characters, and so is no cursor`);
-  return after;
 }
 
 /** A stream that throws gets the client an `error` frame. An `onOperation` that throws would close its socket. */

@@ -136,7 +136,9 @@ it('makes one key when servers start together', async () => {
 
   for (const [index, frames] of firsts.entries()) {
     const again = rawFrames(servers[(index + 1) % 3]!.url, { after: cursorOf(frames[0]) });
-    expect(await until(() => again[0])).toEqual({ extensions: { resume: { cursor: expect.any(String) } } });
+    expect(await until(() => again[0])).toEqual({
+      extensions: { resume: { cursor: expect.any(String), user: expect.any(String) } },
+    });
   }
   expect(await db.collection('mubsub_meta').find().toArray()).toEqual([
     { _id: 'resume', v: 1, key: expect.stringMatching(/^[\w-]{43}$/) },
