@@ -75,6 +75,8 @@ export class FaultProxy {
 
   async stop(): Promise<void> {
     this.cut({ refuse: true });
+    // A request that is still kept back has outlived its client.
+    for (const { server } of this.#links) server.destroy();
     await once(this.#server.close(), 'close');
   }
 

@@ -64,8 +64,8 @@ class HostSubscriber extends CallbackSubscriber {
     return ++this.#deliveries % DELIVERIES_PER_TURN === 0 ? 'full' : 'taken';
   }
 
-  override gap(error: Error): void {
-    this.listener.gap?.(error);
+  override gap(error?: Error): void {
+    this.listener.gap?.(error!);
   }
 
   override end(error?: Error): void {

@@ -88,7 +88,7 @@ export class CallbackSubscriber extends Subscriber {
 
   drained(): undefined {}
 
-  gap(_error: Error): void {}
+  gap(): void {}
 
   /** A replay has failed after `subscribe` had resolved. */
   end(error?: Error): void {

@@ -3,9 +3,9 @@ import { detach } from '../base/async-context';
 import { MongodbEventsError, toError } from '../base/errors';
 import { delay, performance } from '../base/timers';
 import type { Channel } from '../channel/channel';
-import { ChannelFollower } from '../channel/channel-follower';
 import { decodeInPlace, isResetMarker } from '../channel/format';
 import { Gathering } from '../channel/gathering';
+import { LiveFollower } from '../channel/live-follower';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
 import { RolledBackKeys } from '../channel/rolled-back-keys';
@@ -41,17 +41,20 @@ export class Subscriptions {
     private readonly health: Health,
   ) {
     this.dispatcher = new Dispatcher(health);
-    const follower = new ChannelFollower(channel, 'now');
+    const follower = new LiveFollower(channel);
     this.places = new Places(channel, follower);
     this.#replays = new Replays(channel, follower);
     this.#reader = new Reader(
       channel,
       follower,
       {
-        entry: (entry) => this.#onEntry(entry),
+        entry: (entry) => this.#onEntry(entry, follower.restores.isRestored(entry)),
         takesUndecoded: true,
         replyPassed: () => this.#gather(),
-        gap: () => this.#onGap(),
+        gap: () => {
+          follower.restores.gap();
+          this.#onGap();
+        },
         rolledBack: (ids) => this.#rolledBackKeys.rolledBack(ids),
         failed: (error, failures) => this.#onFailure(error, failures),
         listening: () => {
@@ -130,13 +133,13 @@ export class Subscriptions {
     return pauseMs > 0 ? delay(pauseMs) : undefined;
   }
 
-  #onEntry(entry: Entry): Promise<void> | undefined {
+  #onEntry(entry: Entry, isRestored: boolean): Promise<void> | undefined {
     this.places.beginDocument();
     if (isResetMarker(entry.document)) this.#onGap();
     this.#replays.passed(entry);
     const repeats = this.#rolledBackKeys.repeatsIn(entry);
     const selection = { wants: this.#wants, repeats, onCounted: this.#onCounted };
-    const paused = this.dispatcher.dispatch(entry.restored ? [] : this.#decode(entry, selection, () => this.#onGap()));
+    const paused = this.dispatcher.dispatch(isRestored ? [] : this.#decode(entry, selection, () => this.#onGap()));
     return paused ? paused.then(this.places.endDocument) : this.places.endDocument();
   }
 

@@ -21,8 +21,6 @@ export interface Entry extends Position {
   document: Document;
   /** In a change stream, the resume token. Tokens sort in the order of their events. */
   token?: string;
-  /** It was inserted again after the channel was dropped, and is no new message. */
-  restored?: boolean;
 }
 
 export type Start = 'now' | 'earliest' | Position;

@@ -1,3 +1,4 @@
+import { failedSubscriptions, UNKNOWN } from './failed-subscriptions';
 import { iterate } from './iterate';
 import type { Client, Frame, Listeners, Payload, Sink, SocketClient } from './types';
 import { watchSocket } from './watch-socket';
@@ -16,13 +17,6 @@ export interface ResumingClientOptions {
   pingIntervalMs?: number;
 }
 
-/** The server takes this cursor for a gap. */
-const UNKNOWN = 'unknown';
-const ANEW = 'anew';
-/** Parts a failed subscription's cursor from its user. */
-const USER_SIGN = '@';
-/** Failed subscriptions whose cursors are kept, at some hundred bytes each. */
-const MAX_FAILED = 10_000;
 const NOT_RESUMED = {
   code: 'MESSAGES_LOST',
   message: 'This server does not resume the subscription, so results may have been missed. Refetch the current state.',
@@ -45,8 +39,7 @@ export function createResumingClient<C extends { subscribe: unknown }>(
   }
   /** Ends each subscription that has a cursor. */
   const resumable = new Set<() => void>();
-  /** A link that retries subscribes again with the same operation, and must go on from where the failed one ended. */
-  const failed: { key: string; after: string }[] = [];
+  const failed = failedSubscriptions(!!onGap);
   let connections = 0;
   if ('on' in client) {
     client.on('connected', () => connections++);
@@ -54,11 +47,10 @@ export function createResumingClient<C extends { subscribe: unknown }>(
   }
 
   const subscribe = (payload: Payload, sink: Sink, on?: Listeners): (() => void) => {
-    const key = JSON.stringify([payload.query, payload.operationName, payload.variables]);
-    const index = failed.findIndex((each) => each.key === key);
+    const place = failed.take(payload);
+    let { user } = place;
     // The client writes this same object out again whenever it has reconnected.
-    const resume = { after: index < 0 ? null : failed.splice(index, 1)[0]!.after };
-    let user = '';
+    const resume = { after: place.after };
     const request = { ...payload, extensions: { ...payload.extensions, resume } };
     let connection: number | undefined;
     let failures = 0;
@@ -74,13 +66,9 @@ export function createResumingClient<C extends { subscribe: unknown }>(
     };
     const leave = (): void => end();
 
-    const keepCursor = (): void => {
-      const { after } = resume;
+    const keepCursor = (isUsable = true): void => {
+      failed.keep(payload, { after: resume.after, user }, isUsable);
       resume.after = null;
-      // A subscription that starts anew has nothing to go on from.
-      if (!after || after === ANEW) return;
-      if (failed.push({ key, after: after.includes(USER_SIGN) ? after : after + USER_SIGN + user }) > MAX_FAILED)
-        failed.shift();
     };
 
     const next = (frame: Frame): void => {
@@ -114,7 +102,8 @@ export function createResumingClient<C extends { subscribe: unknown }>(
       // By default graphql-ws gives up when a connection is refused, whatever its retryAttempts.
       const isRefused = resume.after && (cause as Event | undefined)?.type === 'error';
       if (!isAsked && !isRefused) {
-        keepCursor();
+        // The operation's own error may come of the very next message, on which a retry would fail again.
+        keepCursor(!Array.isArray(cause));
         return end(() => sink.error(cause));
       }
       stop();

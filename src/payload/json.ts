@@ -3,17 +3,19 @@ import { types } from 'node:util';
 import { invalid, toError } from '../base/errors';
 import { isBsonValue } from './bson-size';
 import { hasToBson } from './kinds';
-import { isMongooseValue } from './mongoose';
-import { mongooseJson } from './mongoose-json';
+import { childrenOf, isMongooseValue } from './mongoose';
+import { jsonWithoutSecrets } from './mongoose-json';
 
 export const NO_JSON = Symbol('no JSON');
 
 /** What a value's `toJSON()` shows, or `NO_JSON` if the usual rules apply. `where` names the value. */
 export function shownJson(value: object & { toJSON?: unknown }, where: () => string): unknown {
   try {
-    if (isMongooseValue(value)) return mongooseJson(value);
-    if (typeof value.toJSON !== 'function' || isStoredAsOneValue(value)) return NO_JSON;
-    const json = (value.toJSON as () => unknown)();
+    const isMongoose = isMongooseValue(value);
+    if (isMongoose && Array.isArray(value)) return [...childrenOf(value)];
+    if (isMongoose && types.isMap(value)) return Object.fromEntries(value as Map<string, unknown>);
+    if (typeof value.toJSON !== 'function' || (!isMongoose && isStoredAsOneValue(value))) return NO_JSON;
+    const json = jsonWithoutSecrets(value as { toJSON(): unknown });
     return json === value ? NO_JSON : json;
   } catch (cause) {
     // Its fields would be no substitute, since they may be what it hides.

@@ -1,97 +1,168 @@
-// A Mongoose document as `instances: 'json'` sends it.
+// Mongoose documents as `instances: 'json'` sends them.
 //
 // Filtering what toJSON() returns would miss a secret that a transform renames, or that an alias or a virtual repeats.
 // So for the length of that one call, each document is made to look as a query would have loaded it: without its
 // `select: false` paths, and with its virtuals among its fields. The application's own toJSON() then has the last word.
 import { types } from 'node:util';
+import { ignore } from '../base/async';
+import { missingPaths } from './missing-paths';
 import {
+  childrenOf,
   type Fields,
+  hasCustomJson,
   isDocument,
   isFields,
-  itemsOf,
+  isMongooseValue,
   type MongooseDocument,
   unselectedPaths,
   valueAt,
+  type Virtual,
   withField,
 } from './mongoose';
 
 /** Only a virtual that makes a new document each time leads to so many. */
 const MAX_DOCUMENTS = 200_000;
+/** A document's other own properties are the application's, as where a virtual's setter keeps a password. */
+const MONGOOSE_PROPERTY = /^(\$|__|_doc$)/;
 
-type Undo = (() => void)[];
-
-/** `value` is a document, or an array, a map or a nested path of one. */
-export function mongooseJson(value: object): unknown {
-  if (Array.isArray(value)) return [...itemsOf(value)];
-  if (types.isMap(value)) return Object.fromEntries(value as Map<string, unknown>);
-  const undo: Undo = [];
+/** The `toJSON()` of a Mongoose document or nested path, or of any instance that holds documents. */
+export function jsonWithoutSecrets(instance: { toJSON(): unknown }): unknown {
+  const masking = new Masking();
   try {
-    const documents = new Set<MongooseDocument>();
-    // The object of a nested path shares its owner's fields and schema.
-    const root = value as MongooseDocument;
-    hideUnselected(root, documents, undo);
-    if (!isDocument(root)) documents.delete(root);
-    // A virtual may lead to further documents, which this loop then meets too.
-    for (const document of documents) {
-      if (documents.size > MAX_DOCUMENTS) throw new Error('its virtuals lead to new documents without end');
-      addVirtuals(document, documents, undo);
-    }
-    if (documents.size > 1) for (const document of documents) endCycles(document, undo);
-    const json = root.toJSON();
-    // A toJSON() may return the document's own fields, which are about to be restored.
+    if (isMongooseValue(instance)) masking.addRoot(instance as MongooseDocument);
+    else masking.addWithin({ ...instance });
+    masking.showVirtuals();
+    const json = instance.toJSON();
+    // It may be the document's own fields, which are about to be restored.
     return isFields(json) ? { ...json } : json;
   } finally {
-    for (const step of undo.reverse()) step();
+    masking.undo();
   }
 }
 
-function hideUnselected(document: MongooseDocument, seen: Set<MongooseDocument>, undo: Undo): void {
-  if (seen.has(document)) return;
-  seen.add(document);
-  for (const path of unselectedPaths(document.$__schema)) setField(document._doc, path, undefined, undo);
-  hideWithin([document._doc, document.$$populatedVirtuals], seen, undo);
-}
+/** Changes documents past Mongoose's setters, so that none is marked as modified, and changes them back. */
+class Masking {
+  readonly #documents = new Set<MongooseDocument>();
+  readonly #visited = new Set<object>();
+  readonly #virtuals = new Map<MongooseDocument, Map<string, unknown>>();
+  readonly #undo: (() => void)[] = [];
 
-function hideWithin(value: unknown, seen: Set<MongooseDocument>, undo: Undo, visited = new Set<unknown>()): void {
-  if (typeof value !== 'object' || value === null || visited.has(value)) return;
-  if (isDocument(value)) return hideUnselected(value, seen, undo);
-  const isList = Array.isArray(value) || types.isMap(value);
-  if (!isList && !isFields(value)) return;
-  visited.add(value);
-  const children = Array.isArray(value) ? itemsOf(value) : types.isMap(value) ? value.values() : Object.values(value);
-  for (const child of children) hideWithin(child, seen, undo, visited);
-}
-
-function addVirtuals(document: MongooseDocument, seen: Set<MongooseDocument>, undo: Undo): void {
-  for (const path of Object.keys(document.$__schema.virtuals)) {
-    const value = document.get(path);
-    hideWithin(value, seen, undo);
-    setField(document._doc, path, value, undo);
+  addRoot(root: MongooseDocument): void {
+    // The object of a nested path shares its owner's fields and schema, and has no virtuals of its own.
+    this.#hide(root);
+    this.addWithin(isDocument(root as object) ? root : root._doc);
+    // A subdocument's virtuals can read its parents.
+    for (let child = root; child.$isSubdocument && child.$parent();) this.#hide((child = child.$parent()!));
   }
-}
 
-/** A reference back to a document that encloses it becomes its id. Mongoose would follow it for ever. */
-function endCycles(document: MongooseDocument, undo: Undo): void {
-  // Both toJSON() and toObject() call this.
-  const convert = document.$toObject;
-  let isConverting = false;
-  const once = (...options: unknown[]): unknown => {
-    if (isConverting) return document._doc._id;
-    isConverting = true;
-    try {
-      return convert.apply(document, options);
-    } finally {
-      isConverting = false;
+  addWithin(value: unknown): void {
+    if (typeof value !== 'object' || value === null || this.#visited.has(value)) return;
+    this.#visited.add(value);
+    if (!isDocument(value)) {
+      for (const child of childrenOf(value)) this.addWithin(child);
+      return;
     }
-  };
-  setField(document as unknown as Fields, '$toObject', once, undo);
+    if (this.#documents.add(value).size > MAX_DOCUMENTS) throw new Error('its virtuals make documents without end');
+    this.#hide(value);
+    this.#endCycles(value);
+    this.addWithin([value._doc, value.$$populatedVirtuals]);
+  }
+
+  /** A virtual may lead to further documents, which the loop then meets too. */
+  showVirtuals(): void {
+    for (const document of this.#documents) {
+      const values = this.#virtualsOf(document);
+      this.addWithin(values);
+      this.#virtuals.set(document, values);
+      for (const [path, value] of values) {
+        this.#set(document._doc, path, value);
+        if (typeof value === 'object') this.#pin(document.$__schema.virtuals[path]!, path);
+      }
+    }
+  }
+
+  undo(): void {
+    for (const step of this.#undo.reverse()) step();
+  }
+
+  #hide(document: MongooseDocument): void {
+    for (const path of unselectedPaths(document.$__schema)) this.#set(document._doc, path, undefined);
+    if (!isDocument(document)) return;
+    for (const [key, value] of Object.entries(document)) {
+      if (!MONGOOSE_PROPERTY.test(key) && typeof value !== 'function') this.#set(document, key, undefined);
+    }
+  }
+
+  /** Leaves out a virtual that fails, and one that reads a field which the application's toJSON() hides. */
+  #virtualsOf(document: MongooseDocument): Map<string, unknown> {
+    const { $__schema: schema, _doc: fields, $$populatedVirtuals: populated = {} } = document;
+    const wanted = Object.keys(schema.virtuals).filter(
+      (path) => schema.options.toJSON?.virtuals !== false || path === 'id' || path in populated,
+    );
+    const mayHide = hasCustomJson(schema) && wanted.some((path) => path !== 'id');
+    const hidden = new Set<unknown>(mayHide ? [...missingPaths(fields, document.toJSON())].map(([key]) => key) : []);
+    let readsHidden: boolean;
+    const get = (target: Fields, key: string): unknown => {
+      readsHidden ||= hidden.has(key);
+      return target[key];
+    };
+    const values = new Map<string, unknown>();
+    document._doc = new Proxy(fields, { get });
+    for (const path of wanted) {
+      readsHidden = false;
+      const value = readVirtual(document, path);
+      if (value !== undefined && (!readsHidden || path === 'id')) values.set(path, value);
+    }
+    document._doc = fields;
+    return values;
+  }
+
+  /** Where the schema asks for virtuals, Mongoose reads them again, and a getter may make a new document each time. */
+  #pin(virtual: Virtual, path: string): void {
+    if (Object.hasOwn(virtual, 'applyGetters')) return;
+    const { applyGetters } = virtual;
+    this.#set(
+      virtual,
+      'applyGetters',
+      (value: unknown, document: MongooseDocument) =>
+        this.#virtuals.get(document)?.get(path) ?? applyGetters.call(virtual, value, document),
+    );
+  }
+
+  /** A reference back to a document that encloses it becomes its id. Mongoose would follow it for ever. */
+  #endCycles(document: MongooseDocument): void {
+    // Both toJSON() and toObject() call this.
+    const convert = document.$toObject;
+    let isConverting = false;
+    this.#set(document, '$toObject', (...options: unknown[]): unknown => {
+      if (isConverting) return document._doc._id;
+      isConverting = true;
+      try {
+        return convert.apply(document, options);
+      } finally {
+        isConverting = false;
+      }
+    });
+  }
+
+  #set(owner: object, path: string, value: unknown): void {
+    const fields = owner as Fields;
+    const [key, ...rest] = path.split('.') as [string, ...string[]];
+    const [had, old] = [Object.hasOwn(fields, key), fields[key]];
+    if (value === undefined && valueAt({ [key]: old }, path) === undefined) return;
+    this.#undo.push(() => (had ? (fields[key] = old) : delete fields[key]));
+    fields[key] = rest.length === 0 ? value : withField(old, rest, value);
+  }
 }
 
-/** It goes past Mongoose's setters, so the document is not marked as modified. */
-function setField(fields: Fields, path: string, value: unknown, undo: Undo): void {
-  if (value === undefined && valueAt(fields, path) === undefined) return;
-  const [key, ...rest] = path.split('.') as [string, ...string[]];
-  const [had, old] = [Object.hasOwn(fields, key), fields[key]];
-  undo.push(() => (had ? (fields[key] = old) : delete fields[key]));
-  fields[key] = rest.length === 0 ? value : withField(old, rest, value);
+/** A getter fails where the fields that it needs were not loaded. An async one has no value yet. */
+function readVirtual(document: MongooseDocument, path: string): unknown {
+  try {
+    const value = document.get(path) as Partial<Promise<unknown>> | undefined;
+    if (typeof value?.then !== 'function') return value;
+    if (types.isPromise(value)) value.catch(ignore);
+  } catch {
+    // As with no value.
+  }
+  return undefined;
 }

@@ -7,25 +7,27 @@ export type Fields = Record<string, unknown>;
 
 export interface Schema {
   paths: Record<string, SchemaPath>;
-  virtuals: Record<string, unknown>;
-  options: { toJSON?: { transform?: unknown } };
+  virtuals: Record<string, Virtual>;
+  options: { toJSON?: { transform?: unknown; virtuals?: unknown } };
   methods: { toJSON?: unknown };
-  childSchemas: { schema: Schema }[];
   base?: { options?: Schema['options'] };
 }
 
-export interface SchemaPath {
+export interface Virtual {
+  applyGetters: (value: unknown, document: MongooseDocument) => unknown;
+}
+
+interface SchemaPath {
   selected?: boolean;
-  options?: { transform?: unknown };
-  /** The type of an array's items, before Mongoose 9 and since. */
-  caster?: SchemaPath;
-  embeddedSchemaType?: SchemaPath;
+  options?: { transform?: unknown; type?: unknown };
 }
 
 export interface MongooseDocument {
   $__: object;
   $__schema: Schema;
   get(path: string): unknown;
+  $clone(): object;
+  $parent(): MongooseDocument | undefined;
   toJSON(): unknown;
   $toObject: (...options: unknown[]) => unknown;
   _doc: Fields;
@@ -54,7 +56,7 @@ function isMongooseList(value: object): boolean {
 }
 
 /** Reading through Mongoose's proxy would run the schema's getters. */
-export function itemsOf(array: unknown[]): unknown[] {
+function itemsOf(array: unknown[]): unknown[] {
   return (array as { __array?: unknown[] }).__array ?? array;
 }
 
@@ -64,12 +66,32 @@ const unselected = new WeakMap<Schema, string[]>();
 export function unselectedPaths(schema: Schema): string[] {
   let paths = unselected.get(schema);
   if (!paths) {
-    const isUnselected = (type?: SchemaPath): boolean =>
-      type !== undefined && (type.selected === false || isUnselected(type.embeddedSchemaType ?? type.caster));
-    paths = Object.keys(schema.paths).filter((path) => isUnselected(schema.paths[path]));
+    // The values of a map have the path `name.$*`.
+    paths = Object.entries(schema.paths).flatMap(([path, type]) =>
+      isUnselected(type) ? path.replace(/\.\$\*$/, '') : [],
+    );
     unselected.set(schema, paths);
   }
   return paths;
+}
+
+/** An array is also left out if its items are. */
+function isUnselected({ selected, options }: SchemaPath): boolean {
+  const hasUnselectedItems = (type: unknown): boolean =>
+    Array.isArray(type) && ((type[0] as Fields | undefined)?.select === false || hasUnselectedItems(type[0]));
+  return selected === false || hasUnselectedItems(options?.type);
+}
+
+/** Whether toJSON() can hide stored fields. Calling it costs as much as the rest of a publish, so most are spared that. */
+export function hasCustomJson({ methods, options, base, paths }: Schema): boolean {
+  const transform = methods.toJSON ?? options.toJSON?.transform ?? base?.options?.toJSON?.transform;
+  return Boolean(transform) || Object.values(paths).some((path) => path.options?.transform);
+}
+
+/** What lies in an array, a map or a plain object. */
+export function childrenOf(value: object): Iterable<unknown> {
+  if (Array.isArray(value)) return itemsOf(value);
+  return types.isMap(value) ? value.values() : isFields(value) ? Object.values(value) : [];
 }
 
 export function isDocument(value: unknown): value is MongooseDocument {

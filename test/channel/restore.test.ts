@@ -38,3 +38,24 @@ describe.each(TRANSPORTS)(
     });
   },
 );
+
+it('repeats nothing in a replay that passes the restore of a change-stream channel', async () => {
+  const { transport, uri } = TRANSPORTS[1];
+  const db = freshDb(uri);
+  const writer = open(db, { transport }).on('gap', () => {});
+  const messages = writer.messages('t');
+  for (const n of range(3)) await writer.publish('t', n);
+  const { cursor } = (await take(messages, 3))[2]!;
+  const channel = db.collection('mubsub');
+  const dump = await channel.find().toArray();
+  await channel.drop();
+  await open(db, { transport }).ready();
+  await channel.insertMany(dump);
+  await writer.publish('t', 'last');
+  const reader = open(db);
+  const gaps = record(reader, 'gap');
+
+  const replayed = await takeUntilLast(reader.asyncIterator('t', { after: cursor, onGap: 'continue' }));
+
+  expect([replayed, gaps]).toEqual([[], [failure('MESSAGES_LOST')]]);
+});

@@ -11,6 +11,8 @@ const config: Config = {
   roots: ['<rootDir>/test/compat'],
   testPathIgnorePatterns: ['/node_modules/'],
   modulePathIgnorePatterns: [],
+  // Some of these packages declare those names themselves.
+  sandboxInjectedGlobals: [],
 };
 
 export default config;

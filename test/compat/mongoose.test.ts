@@ -21,7 +21,11 @@ describe.each<[string, any]>(VERSIONS.map((each) => [each.version, each]))('Mong
   const { Schema } = mongoose;
 
   async function setUp(instances?: 'json') {
-    const connection = closeLater(await mongoose.createConnection(uriOf(STANDALONE, freshDb())).asPromise());
+    const connection = closeLater(
+      await mongoose
+        .createConnection(uriOf(STANDALONE, freshDb()), { autoCreate: false, autoIndex: false })
+        .asPromise(),
+    );
     const pubsub = open(connection, { instances });
     const [received, warnings] = [pubsub.asyncIterator('t'), record(pubsub, 'warning')];
     const send = (value: unknown) => pubsub.publish('t', value).then(() => next(received));
@@ -103,6 +107,64 @@ describe.each<[string, any]>(VERSIONS.map((each) => [each.version, each]))('Mong
       });
     });
 
+    it('sends no secret through a virtual, and skips one that cannot be read', async () => {
+      const { model, send } = await setUp('json');
+      const transform = (_: unknown, all: object) => ({ ...all, pin: undefined });
+      const Inner = model('Inner', new Schema({ hash: secret }, { id: false }));
+      const line = new Schema(
+        {},
+        {
+          _id: false,
+          virtuals: {
+            owner: {
+              get(this: any) {
+                return this.parent().hash;
+              },
+            },
+          },
+        },
+      );
+      const schema = new Schema(
+        { name: String, pin: { type: String, alias: 'code' }, hash: secret, line },
+        { toJSON: { transform }, versionKey: false },
+      );
+      const getters = {
+        password: (user: any) => user._password,
+        link: (user: any) => `/reset/${user.pin}`,
+        length: (user: any) => user.hash.length,
+        later: () => Promise.resolve(1),
+        upper: (user: any) => user.name.toUpperCase(),
+      };
+      for (const [name, get] of Object.entries(getters))
+        schema.virtual(name).get((_: unknown, __: unknown, user: any) => get(user));
+      const user = Object.assign(new (model('User', schema))({ name: 'Ann', pin: SECRET, hash: SECRET, line: {} }), {
+        _password: SECRET,
+      });
+      const outer = new Schema({}, { toJSON: { virtuals: true } });
+      outer.virtual('inner').get(() => Inner.hydrate({ hash: SECRET }));
+      const wrapper = new (class {
+        user = user;
+        toJSON() {
+          return { wrapped: this.user.toJSON() };
+        }
+      })();
+
+      const sent = await send([user, user.line, new (model('Outer', outer))(), wrapper]);
+
+      expect(sent[0]).toEqual({ _id: user._id, id: user.id, name: 'Ann', upper: 'ANN' });
+      expect([sent[2].inner, sent[3].wrapped, user._password]).toEqual([expect.any(Object), sent[0], SECRET]);
+      expect(JSON.stringify(sent)).not.toContain(SECRET);
+    });
+
+    it('leaves out a map or an array whose items are select: false', async () => {
+      const { model, send } = await setUp('json');
+      const item = new Schema({ value: String });
+      const schema = new Schema({ map: { type: Map, of: secret }, list: [{ type: item, select: false }] });
+      const document = new (model('Lists', schema))({ map: { a: SECRET }, list: [{ value: SECRET }] });
+
+      expect(await send(document)).toEqual({ _id: document._id, id: document.id });
+    });
+
     it('sends populated virtuals, and ends a cycle with an id', async () => {
       const { model, send } = await setUp('json');
       const schema = new Schema({ name: String, hash: secret, boss: { type: Schema.Types.ObjectId, ref: 'User' } });
@@ -134,6 +196,24 @@ describe.each<[string, any]>(VERSIONS.map((each) => [each.version, each]))('Mong
         expect.stringMatching(/User .*: hash, auth\.token, codes, keys\.value, .*instances: 'json'/),
       ]);
       expect(warned()[0]).not.toContain(SECRET);
+    });
+
+    it('lets no toJSON change the document, and names no key that is data', async () => {
+      const { model, send, warned } = await setUp();
+      const schema = new Schema({ password: String, byEmail: {} });
+      schema.methods.toJSON = function () {
+        this.password = undefined;
+        return { ...this.toObject(), byEmail: {} };
+      };
+      const user = await model('User', schema).create({ password: SECRET, byEmail: { 'ann@example': 1 } });
+
+      await send(user);
+
+      expect([user.password, user.isModified(), warned()]).toEqual([
+        SECRET,
+        false,
+        [expect.stringContaining(': password, byEmail.*. ')],
+      ]);
     });
 
     it('warns of what the toJSON of a populated document hides, and not of _id or __v', async () => {

@@ -31,7 +31,7 @@ async function subscribe({ client, positions, state }: Awaited<ReturnType<typeof
     await allowed.promise;
     return true;
   };
-  const link = ApolloLink.from([new RetryLink({ attempts, delay: () => 0 }), new GraphQLWsLink(client as any)]);
+  const link = ApolloLink.from([new RetryLink({ attempts, delay: () => 0 }), new GraphQLWsLink(client)]);
   const values: unknown[] = [];
   const subscription = new ApolloClient({ link, cache: new InMemoryCache() })
     .subscribe<any>({ query: gql(QUERY), fetchPolicy: 'no-cache' })
@@ -131,4 +131,36 @@ it('goes on after a resolver has refused it, and not after the application has s
   await until(() => positions() > before);
   await publish('last');
   expect(await fresh.before()).toEqual([]);
+});
+
+it('reports a gap, and does not fail again, after a message that made the resolver throw', async () => {
+  const { client, positions, publish, gaps } = await setUp({
+    resolver: async function* (pubsub) {
+      for await (const value of pubsub.asyncIterator('t')) yield JSON.parse(value);
+    },
+  });
+  const first = follow(client);
+  await until(() => positions() > 0);
+  await publish('{');
+  await until(() => first.errors.length > 0);
+
+  const second = follow(client);
+  await until(() => gaps.length > 0);
+  await publish('"last"');
+
+  expect(await second.before()).toEqual([]);
+});
+
+it('starts anew with a warning where there is neither identify nor onGap', async () => {
+  const context = await setUp({ resume: { identify: undefined } }, { onGap: undefined });
+  const { values, interrupt, expire } = await subscribe(context);
+  const warn = jest.spyOn(console, 'warn').mockImplementation(() => {});
+  cleanUp(() => warn.mockRestore());
+
+  await interrupt(expire, () => context.publish('missed'));
+  await until(() => context.positions() > 1);
+  await context.publish('last');
+
+  await until(() => values.length > 0);
+  expect([values, warn.mock.calls]).toEqual([['last'], [[expect.stringContaining('may have missed results')]]]);
 });

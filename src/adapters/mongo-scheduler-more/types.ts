@@ -78,7 +78,7 @@ export interface RemoveFilter {
   name: string;
   id?: unknown;
   /** An ObjectId of any copy of the driver, or its text. */
-  eventId?: Pick<ObjectId, 'toHexString'> | string;
+  eventId?: { toHexString(): string; toString(): string } | string;
   after?: Instant | DateLike;
 }
 

@@ -2,7 +2,6 @@ import { onAbort } from '../../base/abort';
 import { Slots } from '../../base/slots';
 import { clearInterval, performance, setInterval } from '../../base/timers';
 import type { Channel } from '../channel';
-import { ChannelFollower } from '../channel-follower';
 import { isResetMarker } from '../format';
 import { Reader, type ReaderSink } from '../reader';
 import type { Entry, Position, Sink } from '../transport';
@@ -47,14 +46,13 @@ export class FarReads {
           if (hasMet()) return stop();
           if ((last || from !== 'earliest') && isResetMarker(next.document)) target.gap();
           last = positionOf(next);
-          taking = next.restored ? undefined : target.entry(next);
+          taking = target.entry(next);
           const isTaken = !taking || (await this.#awaitUnlessContested(taking));
           if (!isTaken || hasMet() || isOver()) stop();
         },
       };
       const unlisten = onAbort(signal, stop);
-      if (!signal.aborted)
-        await new Reader(this.channel, new ChannelFollower(this.channel, from), sink, done.signal).run();
+      if (!signal.aborted) await new Reader(this.channel, this.channel.transport.follow(from), sink, done.signal).run();
       unlisten();
       clearInterval(idleCheck);
     }, signal);

@@ -7,6 +7,7 @@ import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
 import { expiredCursor } from '../cursor';
 import { query } from '../reader';
+import { publishTimeOf, RestoreDetector } from '../restore-detector';
 import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
 import { FarReads, positionOf } from './far-reads';
 import { History } from './history';
@@ -85,7 +86,10 @@ export class Replays {
         last ? history.get(last.id) !== undefined : isLoaded && this.#reachesBackTo(from);
       if (isOnlyTime(from)) target = this.#unlessErased(from.time, target);
       let last = await locate(from)
-        .then((first) => target.started(first, locate))
+        .then((first) => {
+          target = this.#withoutRestored(publishTimeOf(first), target);
+          return target.started(first, locate);
+        })
         .then(positionOf);
       while (!signal.aborted) {
         if (!isInHistory(last)) {
@@ -101,6 +105,19 @@ export class Replays {
     } finally {
       this.#release();
     }
+  }
+
+  #withoutRestored(startTime: number | undefined, target: ReplayTarget): ReplayTarget {
+    const restores = new RestoreDetector(this.channel);
+    restores.start(startTime);
+    return {
+      ...target,
+      entry: (entry) => (restores.isRestored(entry) ? undefined : target.entry(entry)),
+      gap: () => {
+        restores.gap();
+        target.gap();
+      },
+    };
   }
 
   /** The oplog keeps inserts that have expired or were reset. A start that is no document must not reach those. */

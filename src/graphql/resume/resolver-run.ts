@@ -140,12 +140,14 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   close(): Promise<void> {
     if (this.closed) return Promise.resolve();
     const source = this.#state === 'untracked' ? undefined : this.#source;
+    // A generator that has yet to make its iterator will still do so, and then wait for it.
+    const isStarting = this.#state === 'starting' && this.#pulling;
     this.#state = 'closed';
-    this.closeScope();
+    if (!isStarting) this.closeScope();
     for (const iterator of this.#iterators) iterator.release();
     this.#sentinel?.release();
     void this.#sentinel?.return();
-    const ended = this.#endResults();
+    const ended = this.#endResults().then(() => this.closeScope());
     if (source) void this.#unblock(source);
     return ended;
   }
@@ -159,6 +161,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#interest ??= interest;
     this.replays ||= this.#from !== undefined || interest.after !== undefined;
     if (!isTracked) this.#loseTrack();
+    if (this.closed) void this.#unblock(iterator);
     return iterator;
   }
 
@@ -179,6 +182,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   watch(records: AsyncIterator<unknown>): void {
     this.#openingCursor = ANEW;
     this.#source ??= records;
+    if (this.closed) void this.#unblock(records);
   }
 
   pulled(): void {

@@ -37,5 +37,5 @@ export const save = ({ session }: PublishOptions | JobOptions) => collection.ins
 void pubsub.publish('t', 1, { session: {} });
 
 // As a listener, it takes whatever it is given.
-process.on('SIGTERM', pubsub.close.bind(pubsub));
+export const listener: (signal: string) => unknown = pubsub.close.bind(pubsub);
 void pubsub.close({ timeoutMs: 1 });

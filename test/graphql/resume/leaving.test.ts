@@ -1,7 +1,8 @@
 // A generator's `return()` waits behind its `next()`, which on a quiet topic never comes.
 import { EventEmitter, on } from 'node:events';
+import { deferred } from '../../../src/base/async';
 import { createSharedSubscribe } from '../../../src/graphql';
-import { range, until } from '../../support/harness';
+import { next, range, until } from '../../support/harness';
 import { openQueues } from '../../support/scheduling';
 import { follow, type Resolver, setUp } from './support';
 
@@ -28,6 +29,29 @@ it.each([
   for (const feed of feeds) feed.stop();
 
   await until(() => finished === 10);
+  expect(server.pubsub.stats().subscribers).toBe(0);
+});
+
+it('ends a generator whose client has left before it made its iterator', async () => {
+  const [started, admitted, finished] = [deferred(), deferred(), deferred()];
+  const { server, client } = await setUp({
+    resolver: async function* (pubsub) {
+      started.resolve();
+      await admitted.promise;
+      yield* pubsub.asyncIterator('t');
+      finished.resolve();
+    },
+  });
+  const feed = follow(client);
+  await started.promise;
+  const answer = client.iterate({ query: '{ ok }' });
+  feed.stop();
+  // The server handles a socket's messages in order.
+  await Promise.all([next(answer), next(client.iterate({ query: '{ ok }' }))]);
+
+  admitted.resolve();
+
+  await finished.promise;
   expect(server.pubsub.stats().subscribers).toBe(0);
 });
 

@@ -1,0 +1,47 @@
+import type { Channel } from './channel';
+import type { ChannelDocument } from './format';
+import type { Entry } from './transport';
+
+/**
+ * A restore drops the collection and inserts its documents again. They look like new ones, except that they were
+ * published before the drop. This recognises them for one reader, so that they are not delivered after the gap.
+ */
+export class RestoreDetector {
+  #collectionId: string | undefined;
+  /** The latest time of publishing that the reader has passed. */
+  #passedAt = -Infinity;
+  /** What that was when the collection was last replaced. */
+  #replacedAt = -Infinity;
+
+  constructor(private readonly channel: Channel) {}
+
+  /** The channel must be open. Messages up to `time` count as passed. */
+  start(time: number | undefined): void {
+    this.#collectionId = this.channel.collectionId;
+    this.#passedAt = time ?? -Infinity;
+  }
+
+  /** Ask for each entry in turn. */
+  isRestored(entry: Entry): boolean {
+    const time = publishTimeOf(entry);
+    if (time === undefined) return false;
+    // A capped reader knows the documents of that last millisecond by their ids.
+    if (this.channel.transportName === 'capped' ? time < this.#replacedAt : time <= this.#replacedAt) return true;
+    // A writer whose clock is ahead must not make later messages look old.
+    if (time > this.#passedAt) this.#passedAt = Math.min(time, this.channel.database.clock.after(1));
+    return false;
+  }
+
+  /** A change stream reports a drop as it passes it. A capped reader has opened the new collection by the time of its gap. */
+  gap(): void {
+    const { transportName, collectionId } = this.channel;
+    if (transportName === 'change-stream' || collectionId !== this.#collectionId) this.#replacedAt = this.#passedAt;
+    this.#collectionId = collectionId;
+  }
+}
+
+export function publishTimeOf(entry: Entry | undefined): number | undefined {
+  const { v, at }: ChannelDocument = entry?.document ?? {};
+  // Without a version, `at` is another writer's own field.
+  return v === undefined ? undefined : at?.getTime?.();
+}

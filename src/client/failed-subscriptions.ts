@@ -1,0 +1,52 @@
+import type { Payload } from './types';
+
+/** The server takes this cursor for a gap. */
+export const UNKNOWN = 'unknown';
+/** A subscription with this cursor loses nothing by starting anew. */
+const ANEW = 'anew';
+/** Parts a failed subscription's cursor from its user. */
+const USER_SIGN = '@';
+/** A later subscription is no retry, and does not expect old results. */
+const RETRY_MS = 60_000;
+/** Each takes some hundred bytes. */
+const MAX_FAILED = 10_000;
+
+/** Where a subscription stands. `user` is empty unless the server identifies users. */
+export interface Place {
+  after: string | null;
+  user: string;
+}
+
+/** A link that retries subscribes again with the same operation, and must go on from where the failed one ended. */
+export function failedSubscriptions(hasOnGap: boolean): {
+  keep(payload: Payload, place: Place, isUsable: boolean): void;
+  take(payload: Payload): Place;
+} {
+  const failed: { key: string; cursor: string; user: string; at: number }[] = [];
+  const keyOf = ({ query, operationName, variables }: Payload): string =>
+    JSON.stringify([query, operationName, variables], (_, value: unknown) =>
+      typeof value === 'bigint' ? `${value}` : value,
+    );
+
+  return {
+    keep(payload, { after, user }, isUsable) {
+      if (!after || after === ANEW) return;
+      const cursor = isUsable ? after.split(USER_SIGN)[0]! : UNKNOWN;
+      if (failed.push({ key: keyOf(payload), cursor, user, at: Date.now() }) > MAX_FAILED) failed.shift();
+    },
+
+    take(payload) {
+      const key = failed.length > 0 && keyOf(payload);
+      const index = failed.findIndex((each) => each.key === key);
+      if (index < 0) return { after: null, user: '' };
+      const { cursor, user, at } = failed.splice(index, 1)[0]!;
+      // Somebody else may have signed in meanwhile, which only the server can tell.
+      const canResume = user && cursor !== UNKNOWN && Date.now() - at <= RETRY_MS;
+      if (canResume || hasOnGap) return { after: (canResume ? cursor : UNKNOWN) + USER_SIGN + user, user };
+      console.warn(
+        'A failed subscription starts anew, and may have missed results. Give createResumingClient an onGap.',
+      );
+      return { after: null, user: '' };
+    },
+  };
+}
