@@ -27,6 +27,11 @@ export const Code = {
 
 const TRANSIENT_NAMES =
   /Network|PoolCleared|ServerSelection|WaitQueueTimeout|OperationTimeout|ServerClosed|TopologyClosed|^Transient$/;
+const WRAPPED_NAMES: [message: RegExp, name: string][] = [
+  [/bson|^key .* must not/i, 'BSONError'],
+  [/^Client must be connected/, 'MongoNotConnectedError'],
+  [/connection|socket|^(Topology|Server) is closed/i, 'MongoNetworkError'],
+];
 const TOO_DEEP = /nest(ed|ing)/;
 
 export function codeOf(error: unknown): unknown {
@@ -84,8 +89,13 @@ export function serverError({ code, errmsg }: { code: number; errmsg?: string },
 
 /** A bulk write wraps whatever stopped it, a lost connection too. */
 function nameOf(error: unknown): string {
-  const { name, errorResponse } = toError(error) as Error & { errorResponse?: { name?: string } };
-  return (name === 'MongoBulkWriteError' && errorResponse?.name) || String(name);
+  const { name, message, errorResponse } = toError(error) as Error & { errorResponse?: { name?: string } };
+  if (name !== 'MongoBulkWriteError') return String(name);
+  if (errorResponse) return errorResponse.name ?? name;
+  // Drivers before 6.5 keep only the cause's message and fields. An error of the server has a number as its code.
+  if (typeof codeOf(error) === 'number') return name;
+  if ('reason' in (error as object)) return 'MongoServerSelectionError';
+  return WRAPPED_NAMES.find(([text]) => text.test(message))?.[1] ?? name;
 }
 
 /** The driver has already looked for a server for as long as its user wants to wait. */
