@@ -21,7 +21,7 @@ import {
   TRANSPORTS,
   until,
 } from '../support/harness';
-import { SERVER_MAJOR } from '../support/server-version';
+import { isDriverBefore6, SERVER_MAJOR } from '../support/versions';
 
 describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) => {
   it.each(['cut', 'halfOpen'] as const)('reader and writer both get over a connection that is %s', async (fault) => {
@@ -45,7 +45,8 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
 it('gets past a whole pool of connections that have gone silent', async () => {
   const db = freshDb();
   // Monitors that would notice, and clear the pool, stay asleep.
-  const options = { minPoolSize: 20, heartbeatFrequencyMS: 600_000, serverMonitoringMode: 'poll' } as const;
+  const polling = isDriverBefore6(3) ? {} : ({ serverMonitoringMode: 'poll' } as const);
+  const options = { minPoolSize: 20, heartbeatFrequencyMS: 600_000, ...polling };
   const { proxy, db: proxied } = await throughProxy(STANDALONE, db, options);
   const connections = record(proxied.client, 'connectionReady');
   const pubsub = open(proxied).on('error', () => {});

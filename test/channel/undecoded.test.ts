@@ -7,6 +7,7 @@ import { Reader } from '../../src/channel/reader';
 import { decodeEnvelope, Skipped, UndecodedParts } from '../../src/channel/undecoded';
 import { READ_OPTIONS } from '../../src/database/database';
 import { cleanUp, freshDb, open, range, take, TRANSPORTS, until } from '../support/harness';
+import { isDriverBefore6 } from '../support/versions';
 
 const id = new ObjectId('0123456789abcdef01234567');
 const EVERY_TYPE = [
@@ -118,6 +119,8 @@ describe.each(TRANSPORTS)('on the $transport transport', ({ transport, uri }) =>
     await until(() => isListening);
     await pubsub.publish('t', 1);
 
-    expect((await until(() => documents[0])).packed).toBeInstanceOf(UndecodedParts);
+    // The oldest drivers decode a whole change, whatever they are asked.
+    const isDecoded = transport === 'change-stream' && isDriverBefore6(6);
+    expect((await until(() => documents[0])).packed).toBeInstanceOf(isDecoded ? Array : UndecodedParts);
   });
 });

@@ -158,7 +158,8 @@ describe.each(METHODS)('followCollection by $method', ({ uri, options }) => {
 
     expect(await pending).toEqual(DONE);
     expect(await iterator.next()).toEqual(DONE);
-    await until(async () => (await openCursors(collection.db, 'things')).length === 0);
+    const db = connect(uri, collection.dbName);
+    await until(async () => (await openCursors(db, 'things')).length === 0);
   });
 
   it('throws a filter that the server refuses', async () => {

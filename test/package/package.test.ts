@@ -79,7 +79,7 @@ after(async () => {
 });
 
 for (const [source, spec, driver] of [
-  ['npm pack', tarball, 'mongodb@6'],
+  ['npm pack', tarball, 'mongodb@6.0.0'],
   ['npm pack', tarball, 'mongodb@7'],
   ['a git URL', `git+${pathToFileURL(repository).href}`, 'mongodb@7'],
 ] as const) {
@@ -93,7 +93,7 @@ for (const [source, spec, driver] of [
 
     await assertRuns(app, 'memory.mjs');
 
-    await install(app, '@opentelemetry/api@1');
+    await install(app, driver === 'mongodb@7' ? '@opentelemetry/api@1' : '@opentelemetry/api@1.3.0');
     await assertRuns(app, 'opentelemetry.mjs');
 
     // No other entry point may load /memory, or what that depends on.
@@ -103,7 +103,7 @@ for (const [source, spec, driver] of [
   });
 }
 
-for (const graphql of ['graphql@16', 'graphql@17']) {
+for (const graphql of ['graphql@16.0.0', 'graphql@17']) {
   void test(`offers the ready-made schema and resumes with ${graphql}, also across the two builds`, async () => {
     const app = await createApp(tarball, 'mongodb@7', graphql, 'graphql-ws@6', 'ws@8');
 

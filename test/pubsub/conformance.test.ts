@@ -17,7 +17,7 @@ import {
   until,
   uriOf,
 } from '../support/harness';
-import { SERVER_MAJOR } from '../support/server-version';
+import { SERVER_MAJOR } from '../support/versions';
 
 const MODES = TRANSPORTS.flatMap((mode) => [true, false].map((pack) => ({ ...mode, pack })));
 

@@ -50,7 +50,12 @@ class Socket extends WebSocket {
 }
 
 /** A resuming client whose socket leads through a proxy to `route.port`. `onGap: null` gives it none. */
-export async function resumingClient(port: number, options: any = {}, clientOptions: object = {}) {
+export async function resumingClient(
+  port: number,
+  options: any = {},
+  clientOptions: object = {},
+  wrap = createResumingClient,
+) {
   const route = { port };
   const proxy = stopLater(await FaultProxy.start(() => route.port));
   const gaps: any[] = [];
@@ -64,7 +69,7 @@ export async function resumingClient(port: number, options: any = {}, clientOpti
     on: { message: (message) => message.type === 'next' && frames.push(message.payload) },
     ...clientOptions,
   });
-  const client = createResumingClient(plain, { onGap: (gap) => gaps.push(gap), ...options });
+  const client = wrap(plain, { onGap: (gap) => gaps.push(gap), ...options });
   cleanUp(() => Promise.resolve(client.dispose()).catch(() => {}));
 
   /** Drops the socket, and lets the client come back when `meanwhile` is done. */
