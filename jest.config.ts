@@ -11,6 +11,8 @@ const config: Config = {
   resolver: '<rootDir>/test/support/resolver.cjs',
   // Reading a global through Jest's sandbox is slow, and BSON does that for each field.
   sandboxInjectedGlobals: ['Array', 'ArrayBuffer', 'Map', 'Math', 'Number', 'Object', 'Symbol', 'Uint8Array'],
+  // Jest's clean-up between files wraps shared objects in a setter that calls itself, which fails a later file.
+  testEnvironmentOptions: { globalsCleanup: 'off' },
   moduleNameMapper: {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
     '^graphql-mongodb-events/(graphql|client|dashboard|memory)$': '<rootDir>/src/$1/index.ts',

@@ -3,7 +3,7 @@ const { relative, resolve } = require('node:path');
 const { chosenDriver } = require('./drivers.cjs');
 
 const { mongodb, mongoose } = chosenDriver();
-const SWAPPED_IN = mongoose ? /^test\b(?!.*node_modules)/ : /^(test|src|example-server)\b(?!.*node_modules)/;
+const SWAPPED_IN = mongoose ? /^test\b(?!.*node_modules)/ : /^(test|src|example-server|scripts)\b(?!.*node_modules)/;
 
 module.exports = (request, options) => {
   if (request === 'chosen-mongoose') return mongoose;
