@@ -52,7 +52,20 @@ async function measure(each: Case): Promise<Result> {
   return summarise(each, samples);
 }
 
-const servers = await Promise.all([Mongod.start(), ReplicaSet.start(1), startRedis()]);
+/** Three members with the server's own timings. Quick elections would cost heartbeats, and come unasked under load. */
+async function startReference(): Promise<ReplicaSet> {
+  const set = await ReplicaSet.start(3);
+  await set.healthy();
+  const primary = await set.primary();
+  const { config } = (await primary.command({ replSetGetConfig: 1 })) as {
+    config: { version: number; settings: object };
+  };
+  const settings = { ...config.settings, electionTimeoutMillis: 10_000, heartbeatIntervalMillis: 2000 };
+  await primary.command({ replSetReconfig: { ...config, version: config.version + 1, settings }, force: true });
+  return set;
+}
+
+const servers = await Promise.all([Mongod.start(), startReference(), startRedis()]);
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };

@@ -20,6 +20,8 @@ export class FaultProxy {
   );
   #refusing = false;
   #holding = false;
+  /** What each direction adds to a round trip. */
+  latencyMs = 0;
   #delay: { text: string; caught: (send: () => Promise<void>) => void } | undefined;
   #trap: { text: string; sprung: () => void } | undefined;
 
@@ -80,6 +82,11 @@ export class FaultProxy {
     await once(this.#server.close(), 'close');
   }
 
+  #pass(data: Buffer, to: Socket): void {
+    if (this.latencyMs === 0) to.write(data);
+    else setTimeout(() => to.destroyed || to.write(data), this.latencyMs);
+  }
+
   async #accept(client: Socket): Promise<void> {
     client.on('error', () => client.destroy());
     const port = this.target?.() ?? (await readSocksPort(client));
@@ -111,7 +118,7 @@ export class FaultProxy {
         sprung = this.#trap.sprung;
         this.#trap = undefined;
       }
-      if (!link.dead) server.write(data);
+      if (!link.dead) this.#pass(data, server);
     });
     server.on('error', close).on('close', close);
     server.on('data', (data: Buffer) => {
@@ -119,7 +126,7 @@ export class FaultProxy {
         close();
         sprung();
       } else if (!link.dead) {
-        client.write(data);
+        this.#pass(data, client);
       }
     });
     if (this.#holding) server.pause();

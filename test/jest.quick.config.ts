@@ -7,7 +7,7 @@ const LEFT_OUT = [
   '/test/(adapters|cli|client|dashboard|database|example-server|fixtures|graphql/resume|scripts|telemetry)/',
   // Files whose tests cause faults, start processes or wait for real time.
   '/(faults|crashes|recovery|routers|restore|exit|small-heap|fairness|late-writes|slow-server|killed-worker)\\.test',
-  '/(claiming-ahead|limits|overlap|storing-many|undecoded|lagging-replay|behaviour|same-results)\\.test',
+  '/(prefetch|limits|overlap|storing-many|undecoded|lagging-replay|behaviour|same-results)\\.test',
 ];
 
 const config: Config = {

@@ -1,36 +1,76 @@
-import type { DrainConfig } from '../programs/drain';
-import { type Case, measureIn, type Setting, withDatabase, withPrograms } from '../support/case';
-import { keepInFlight } from '../support/measure';
+import { MongoClient } from 'mongodb';
+import type { DrainConfig, Drained } from '../programs/drain';
+import { type Case, measureIn, type Setting, sharingRuns, withDatabase, withPrograms } from '../support/case';
+import { keepInFlight, now } from '../support/measure';
 import { MongodbPubSub, Scheduler } from '../support/ours';
+import { untilNoneDue } from '../support/server';
 
-export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] {
-  const scaled = (count: number): number => (quick ? Math.max(20, count / 500) : count);
-  const drain =
-    (engine: DrainConfig['engine'], kind: DrainConfig['kind'], count: number, ballast = 0, groups = 0) =>
-    (): Promise<number> =>
-      measureIn(standalone, 'drain', {
-        engine,
-        kind,
-        count: scaled(count),
-        redisPort,
-        groups: groups && scaled(groups),
-        ballast: ballast && scaled(ballast),
-      });
-  const backlog = (kind: DrainConfig['kind'], title: string, unit: string, count: number): Case => ({
-    ...{ id: kind, title, unit },
-    contestants: {
-      ours: drain('ours', kind, count),
-      'last release': drain('release', kind, count),
-      BullMQ: drain('bullmq', kind, count),
-      Agenda: drain('agenda', kind, 2000),
-    },
+type Work = Partial<DrainConfig> & Pick<DrainConfig, 'kind' | 'count'>;
+
+/** The backlog of a contestant that does only hundreds a second. */
+const SLOW_COUNT = 3000;
+
+export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setting): Case[] {
+  const scaled = (count = 0): number => (quick && count ? Math.max(20, count / 500) : count);
+  const drain = (engine: DrainConfig['engine'], work: Work, server = replicaSet): Promise<Drained> =>
+    measureIn<Drained>(server, 'drain', {
+      ...{ ...work, engine, redisPort },
+      ...{ count: scaled(work.count), groups: scaled(work.groups), ballast: scaled(work.ballast) },
+    });
+  const rate =
+    (...args: Parameters<typeof drain>) =>
+    async (): Promise<number> =>
+      (await drain(...args)).perSecond;
+  const unitOf = ({ kind }: Work): string => (kind === 'jobs' ? 'jobs/s' : 'schedules/s');
+
+  const againstRelease = (id: string, title: string, work: Work, releaseCount = SLOW_COUNT): Case => ({
+    ...{ id, title, unit: unitOf(work) },
+    contestants: { ours: rate('ours', work), 'last release': rate('release', { ...work, count: releaseCount }) },
+  });
+  const againstPeers = (id: string, title: string, work: Work): Case => {
+    const { contestants, ...rest } = againstRelease(id, title, work);
+    const peers = { BullMQ: rate('bullmq', work), Agenda: rate('agenda', { ...work, count: 1000 }) };
+    return { ...rest, contestants: { ...contestants, ...peers } };
+  };
+  const onStandalone = (id: string, title: string, work: Work): Case => ({
+    ...{ id: `${id}-standalone`, title: `${title}, standalone`, unit: unitOf(work) },
+    contestants: { ours: rate('ours', work, standalone), 'last release': rate('release', work, standalone) },
   });
 
-  const store = (engine: DrainConfig['engine']) => (): Promise<number> =>
-    measureIn(standalone, 'drain', { engine, kind: 'one-offs', count: scaled(50_000), redisPort, storing: true });
+  const jobs: Work = { kind: 'jobs', count: 30_000 };
+  const fewer: Work = { kind: 'jobs', count: 15_000 };
+  const oneOffs: Work = { kind: 'one-offs', count: 30_000 };
+  const storing: Work = { ...oneOffs, storing: true };
+  const jobRuns = {
+    ours: sharingRuns(() => drain('ours', jobs)),
+    'last release': sharingRuns(() => drain('release', { ...jobs, count: SLOW_COUNT })),
+    Agenda: sharingRuns(() => drain('agenda', { ...jobs, count: 1000 })),
+  };
+  const ofJobRuns = (figure: keyof Drained): Case['contestants'] =>
+    Object.fromEntries(Object.entries(jobRuns).map(([name, runs]) => [name, runs((drained) => drained[figure])]));
+  const { Agenda, ...ourRates } = ofJobRuns('perSecond');
+
+  const competing = (processes: number) => (): Promise<number> =>
+    withDatabase(replicaSet, (uri) =>
+      withPrograms(async (start) => {
+        const count = scaled(60_000);
+        await start('drain', { engine: 'ours', kind: 'jobs', count, storing: true, uri }).next();
+        const workers = Array.from({ length: processes }, () => start('worker', { uri }));
+        const client = await MongoClient.connect(uri);
+        await Promise.all(workers.map((worker) => worker.next()));
+        const began = now();
+        for (const worker of workers) worker.send('go');
+        await untilNoneDue(client, 'bench').finally(() => client.close());
+        const perSecond = (count * 1000) / (now() - began);
+        for (const worker of workers) worker.send('count');
+        const handled = (await Promise.all(workers.map((worker) => worker.next<number>()))).reduce((a, b) => a + b);
+        if (handled !== count) throw new Error(`${handled} handlers ran for ${count} jobs.`);
+        return perSecond;
+      }),
+    );
 
   const lateness = (remote: boolean) => (): Promise<number> =>
-    withDatabase(standalone, (uri) =>
+    withDatabase(replicaSet, (uri) =>
       withPrograms(async (start) => {
         const config = { uri, count: scaled(400) };
         const adder = remote ? start('idle-scheduler', { ...config, role: 'add' }) : undefined;
@@ -61,23 +101,38 @@ export function dueWorkCases({ standalone, redisPort, quick }: Setting): Case[] 
 
   return [
     {
-      ...{ id: 'storing', title: 'Storing one-offs, 1,000 in flight', unit: 'schedules/s' },
-      contestants: { ours: store('ours'), 'last release': store('release'), BullMQ: store('bullmq') },
+      ...{ id: 'jobs', title: 'Empty jobs at concurrency 100', unit: 'jobs/s' },
+      contestants: { ...ourRates, BullMQ: rate('bullmq', jobs), Agenda: Agenda! },
     },
-    backlog('one-offs', 'A backlog of due one-offs', 'schedules/s', 50_000),
-    backlog('recurring', 'Recurring schedules, due together', 'schedules/s', 30_000),
-    backlog('jobs', 'Empty jobs at concurrency 100', 'jobs/s', 50_000),
+    { id: 'jobs-cpu', title: "The primary's CPU for such a job", unit: 'µs', contestants: ofJobRuns('serverCpu') },
+    againstRelease('jobs-priorities', 'Jobs with ten priorities', { ...fewer, priorities: 10 }),
+    againstRelease('jobs-limit', 'Jobs under a shared concurrency of 100', { ...fewer, sharedLimit: true }),
+    againstRelease('jobs-groups', 'Jobs in 1,000 groups', { ...fewer, groups: 1000 }),
+    againstRelease('jobs-once', 'Jobs with maxAttempts: 1', { ...fewer, maxAttempts: 1 }, 600),
     {
-      ...{ id: 'jobs-ballast', title: 'The same, beside finished and future jobs', unit: 'jobs/s', rounds: 1 },
+      ...{ id: 'jobs-competing', title: 'Jobs, by the number of worker processes', unit: 'jobs/s' },
+      contestants: { three: competing(3), one: competing(1) },
+    },
+    {
+      ...{ id: 'jobs-ballast', title: 'Jobs beside finished and future ones', unit: 'jobs/s', rounds: 1 },
       contestants: {
-        '1,000,000': drain('ours', 'jobs', 50_000, 1_000_000),
-        '10,000': drain('ours', 'jobs', 50_000, 10_000),
+        '300,000': rate('ours', { ...jobs, ballast: 300_000 }),
+        '3,000': rate('ours', { ...jobs, ballast: 3000 }),
       },
     },
+    againstPeers('one-offs', 'A backlog of due one-offs', oneOffs),
+    againstPeers('recurring', 'Recurring schedules, due together', { kind: 'recurring', count: 20_000 }),
     {
-      ...{ id: 'jobs-groups', title: 'The same, in groups', unit: 'jobs/s' },
-      contestants: { '1,000 groups': drain('ours', 'jobs', 50_000, 0, 1000), none: drain('ours', 'jobs', 50_000) },
+      ...{ id: 'storing', title: 'Storing one-offs, 1,000 in flight', unit: 'schedules/s' },
+      contestants: {
+        ours: rate('ours', storing),
+        'last release': rate('release', storing),
+        BullMQ: rate('bullmq', storing),
+      },
     },
+    onStandalone('jobs', 'Empty jobs', { ...jobs, count: 50_000 }),
+    onStandalone('jobs-groups', 'Jobs in 1,000 groups', { ...jobs, groups: 1000 }),
+    onStandalone('one-offs', 'Due one-offs', { ...oneOffs, count: 50_000 }),
     {
       ...{ id: 'lateness', title: 'Lateness when idle, 99th percentile', unit: 'ms' },
       contestants: { 'added by another process': lateness(true), 'added by the same': lateness(false) },

@@ -4,6 +4,7 @@ import { MongoClient } from 'mongodb';
 import { childConfig, tellParent } from '../../scripts/child';
 import { Counter, keepInFlight, now, payloadMaker } from '../support/measure';
 import { load, type WorkQueues } from '../support/builds';
+import { serverCpu, untilNoneDue } from '../support/server';
 
 export interface DrainConfig {
   engine: 'ours' | 'release' | 'agenda' | 'bullmq';
@@ -15,17 +16,30 @@ export interface DrainConfig {
   ballast?: number;
   /** The jobs go to so many groups in turn. */
   groups?: number;
+  /** The jobs get so many priorities in turn. */
+  priorities?: number;
+  /** The queue has a `concurrency` for all processes, as high as the worker's own. */
+  sharedLimit?: boolean;
+  maxAttempts?: number;
   /** Measures how fast the backlog is stored instead. */
   storing?: boolean;
+}
+
+export interface Drained {
+  perSecond: number;
+  /** The primary's CPU time for each, in microseconds. */
+  serverCpu: number;
 }
 
 const CONCURRENCY = 100;
 const HOUR_MS = 3_600_000;
 
-const { engine, kind, count, uri, redisPort, ballast = 0, groups, storing } = childConfig<DrainConfig>();
+const { engine, kind, count, uri, redisPort, ballast = 0, storing, ...flow } = childConfig<DrainConfig>();
+const { groups, priorities, sharedLimit, maxAttempts } = flow;
 const payloadOf = payloadMaker(200);
 const counter = new Counter();
 const handle = async (): Promise<void> => counter.add();
+const admin = await MongoClient.connect(uri);
 let storedInMs = 0;
 
 async function forEach(store: (n: number) => Promise<unknown>): Promise<void> {
@@ -43,11 +57,18 @@ const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<(
       const queues = new WorkQueues({ pubsub });
       await queues.bind('bench', 'bench');
       await addBallast(queues);
-      await forEach((n) => queues.publish('bench', payloadOf(n), groups ? { group: `${n % groups}` } : {}));
+      if (sharedLimit) await queues.configure('bench', { concurrency: CONCURRENCY });
+      await forEach((n) =>
+        queues.publish('bench', payloadOf(n), {
+          ...(groups && { group: `${n % groups}` }),
+          ...(priorities && { priority: 1 + (n % priorities) }),
+        }),
+      );
       return async () => {
-        const worker = queues.work('bench', handle, { concurrency: CONCURRENCY });
+        const worker = queues.work('bench', handle, { concurrency: CONCURRENCY, maxAttempts });
         await counter.reach(count);
         await worker.close();
+        if (engine === 'ours') await untilNoneDue(admin, 'bench');
       };
     }
     const scheduler = new Scheduler({ pubsub });
@@ -60,6 +81,10 @@ const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<(
       await scheduler.start();
       await counter.reach(count);
       await scheduler.close();
+      // Closing waits only so long for what has fired to be recorded. The last release may need longer, and is let off.
+      const unrecorded = { lease: { $exists: true }, status: 'active', due: { $lt: new Date(Date.now() + 60_000) } };
+      while (engine === 'ours' && (await admin.db().collection('mubsub_schedules').findOne(unrecorded)))
+        await sleep(20);
     };
   },
 
@@ -115,10 +140,11 @@ async function addBallast(queues: WorkQueues): Promise<void> {
   const worker = queues.work('bench', () => finished.add(), { concurrency: 1000 });
   await finished.reach(ballast / 2);
   await worker.close();
-  await (await MongoClient.connect(uri)).db('admin').command({ fsync: 1 });
+  await admin.db('admin').command({ fsync: 1 });
 }
 
 const drain = await engines[engine === 'release' ? 'ours' : engine]();
-const began = now();
+const [cpuBefore, began] = [await serverCpu(admin), now()];
 if (!storing) await drain();
-await tellParent((count * 1000) / (storing ? storedInMs : now() - began));
+const perSecond = (count * 1000) / (storing ? storedInMs : now() - began);
+await tellParent({ perSecond, serverCpu: ((await serverCpu(admin)) - cpuBefore) / count } satisfies Drained);

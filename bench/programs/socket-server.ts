@@ -22,7 +22,7 @@ export interface ServerSetting {
 const { uri, engine, shared, resume, transport, sockets } = childConfig<
   ServerSetting & { uri: string; sockets: number }
 >();
-const build = engine === 'release' ? unpackRelease('first') : '../../dist';
+const build = engine === 'release' ? unpackRelease('last') : '../../dist';
 const { MongodbPubSub } = (await import(`${build}/index.mjs`)) as typeof Root;
 const { batchWrites, createSharedSubscribe, withResume } = (await import(`${build}/graphql.mjs`)) as typeof Graphql;
 

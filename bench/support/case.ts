@@ -3,8 +3,9 @@ import { MongoClient } from 'mongodb';
 import { Child } from '../../scripts/child';
 
 export interface Setting {
-  standalone: string;
+  /** The reference deployment: three members, with majority writes. */
   replicaSet: string;
+  standalone: string;
   redisPort: number;
   /** Shrinks all work to a check that it runs. */
   quick: boolean;
@@ -58,7 +59,7 @@ export function sharingRuns<T>(run: () => Promise<T>): (figure: (outcome: T) => 
   };
 }
 
-/** Runs one program on an empty database, and returns the number that it sends. */
-export function measureIn(server: string, name: string, config: object): Promise<number> {
-  return withDatabase(server, (uri) => withPrograms((start) => start(name, { ...config, uri }).next<number>()));
+/** Runs one program on an empty database, and returns what it sends. */
+export function measureIn<T = number>(server: string, name: string, config: object): Promise<T> {
+  return withDatabase(server, (uri) => withPrograms((start) => start(name, { ...config, uri }).next<T>()));
 }

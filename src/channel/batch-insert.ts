@@ -40,7 +40,7 @@ export class BatchInsert {
   readonly #keyed: boolean;
 
   constructor(
-    channel: Channel,
+    private readonly channel: Channel,
     open: OpenChannel,
     messages: Outgoing[],
     private readonly onDocument?: (id: unknown, messages: Outgoing[]) => void,
@@ -109,7 +109,7 @@ export class BatchInsert {
     const writeConcern = this.#durable ? { w: 'majority' } : db.writeConcern && { w: w === 0 ? 1 : w, j, wtimeout };
     const documents = slots.map((slot) => this.#document(slot));
     const command = { insert: collection.collectionName, documents, writeConcern };
-    const reply = await guard.run(command, { ignoreUndefined: true });
+    const reply = await guard.run(command, { ignoreUndefined: true, signal: this.channel.database.overdue });
     const errorLabels = reply.errorLabels as string[] | undefined;
     if (reply.writeConcernError) throw serverError(reply.writeConcernError as Failure, errorLabels);
     const failure = (reply.writeErrors as Failure[] | undefined)?.[0];

@@ -9,7 +9,7 @@ export class Guard {
   ) {}
 
   /** A service may report a version that has the field, and refuse it. It then gets the command without. */
-  async run(command: Document, options?: RunCommandOptions): Promise<Document> {
+  async run(command: Document, options?: RunCommandOptions & { signal?: AbortSignal }): Promise<Document> {
     if (!this.uuid) return this.db.command(command, options);
     try {
       return await this.db.command({ ...command, collectionUUID: this.uuid }, options);

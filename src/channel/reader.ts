@@ -2,7 +2,7 @@ import type { Collection, Db } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { Shared, sleep, within } from '../base/async';
 import { performance } from '../base/timers';
-import { type Database, REPLY_DEADLINE_MS, type Server } from '../database/database';
+import { type Database, REPLY_DEADLINE_MS, type Server, socketLimit } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
 import type { Attempt, Feed, Sink } from './transport';
@@ -88,7 +88,7 @@ export class Reader {
     const { signal, release } = this.#untilNewEpoch();
     const reply = <T>(operation: Promise<T>): Promise<T> => this.#reply(operation, signal);
     try {
-      await work(attemptOn(server, collection, { epoch: database.epoch, signal, reply }));
+      await work(attemptOn(server, collection, this.#deadlineMs, { epoch: database.epoch, signal, reply }));
     } finally {
       release();
     }
@@ -135,15 +135,18 @@ export function query<T>(source: Source, work: (attempt: Attempt) => Promise<T>)
   return database.retry(
     async () => {
       const { server, collection } = await source.open();
-      return work(attemptOn(server, collection, { epoch: database.epoch, signal: database.signal, reply }));
+      return work(
+        attemptOn(server, collection, QUERY_DEADLINE_MS, { epoch: database.epoch, signal: database.signal, reply }),
+      );
     },
-    () => source.forget(),
+    { onFailure: () => source.forget() },
   );
 }
 
 function attemptOn(
   { db, ObjectId, kind }: Server,
   collection: Collection,
+  deadlineMs: number,
   rest: Pick<Attempt, 'epoch' | 'signal' | 'reply'>,
 ): Attempt {
   return {
@@ -153,6 +156,7 @@ function attemptOn(
     replicated: kind !== 'standalone',
     routed: kind === 'sharded',
     awaitMs: awaitMsFor(db),
+    socketLimit: socketLimit(db, deadlineMs),
     ...rest,
   };
 }

@@ -48,6 +48,8 @@ export interface Attempt {
   epoch: number;
   /** How long the server should hold a read open when there is nothing new. A new document ends the wait at once. */
   awaitMs: number;
+  /** For a cursor that waits, so that its connection is closed if it goes silent. */
+  socketLimit: { socketTimeoutMS: number };
   signal: AbortSignal;
   /** Waits for the database. It rejects when the reply is overdue or the attempt has ended. */
   reply<T>(operation: Promise<T>): Promise<T>;

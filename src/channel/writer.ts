@@ -190,10 +190,11 @@ export class Writer {
   }
 
   #retry<T>(operation: () => Promise<T>): Promise<T> {
-    return this.channel.database.retry(operation, (error) => {
+    const onFailure = (error: unknown): void => {
       this.channel.forget();
       this.options.onTrouble?.(error);
-    });
+    };
+    return this.channel.database.retry(operation, { onFailure });
   }
 
   #take(open: OpenChannel): Pending[] {

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Collection, CollectionInfo, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { settleWithin, Shared, sleep, within } from '../base/async';
 import { closed, MongodbEventsError, toError } from '../base/errors';
@@ -14,7 +15,9 @@ import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
 export const REPLY_DEADLINE_MS = 5000;
-const GIVE_UP_MS = 30_000;
+export const GIVE_UP_MS = 30_000;
+/** The driver closes a silent connection this long after we have stopped waiting for its reply. */
+const SOCKET_GRACE_MS = 250;
 const CLOSE_DEADLINE_MS = 2000;
 
 /** What we read must not depend on how the application set up its client. */
@@ -42,6 +45,12 @@ export interface Server {
   strictApi: boolean;
   /** The class of the driver copy that `db` belongs to. It refuses BSON values of another major version. */
   ObjectId: typeof ObjectId;
+}
+
+interface RetryOptions {
+  onFailure?: (error: unknown) => void;
+  /** The operation sends several commands, and applies the deadline to each. */
+  hasOwnDeadlines?: boolean;
 }
 
 interface Hello {
@@ -73,6 +82,7 @@ export class Database {
   #client: MongoClient | undefined;
   #unwatch: (() => void) | undefined;
   #probe: Promise<void> | undefined;
+  #overdue = newOverdue();
 
   constructor(target: { connectionDb?: unknown; uri?: unknown }) {
     this.#connection = connectionFor(target);
@@ -95,6 +105,14 @@ export class Database {
   /** Aborts on `close`. */
   get signal(): AbortSignal {
     return this.#lifetime.signal;
+  }
+
+  /**
+   * For `db.command`, which takes no `socketLimit`. It aborts when any reply is overdue, and from 6.13 the driver then
+   * closes the connection. So the command must be safe to repeat.
+   */
+  get overdue(): AbortSignal {
+    return this.#overdue.signal;
   }
 
   /** The server, once it has answered. */
@@ -133,7 +151,10 @@ export class Database {
     const cause = this.#client && whyUnreachable(this.#client);
     const db = this.#server.value?.db;
     if (db && !cause) this.#probe ??= findLiveConnection(db, this.signal).then(() => (this.#probe = undefined));
-    return transient(cause ?? `no reply within ${deadlineMs} ms`);
+    const error = transient(cause ?? `no reply within ${deadlineMs} ms`);
+    this.#overdue.abort(error);
+    this.#overdue = newOverdue();
+    return error;
   }
 
   /** Resolves when the search for a connection that answers is over, if one is under way. */
@@ -143,18 +164,19 @@ export class Database {
 
   /**
    * Repeats an idempotent operation through transient failures. It gives up with `TIMEOUT` after 30 s, or when the
-   * driver has found no server within its `serverSelectionTimeoutMS`.
+   * driver has found no server within its `serverSelectionTimeoutMS`. The operation is told the deadline of each try.
    */
-  async retry<T>(operation: () => Promise<T>, onFailure?: (error: unknown) => void): Promise<T> {
+  async retry<T>(operation: (deadlineMs: number) => Promise<T>, options: RetryOptions = {}): Promise<T> {
     const started = performance.now();
     for (let failures = 1; ; failures++) {
       this.signal.throwIfAborted();
       const leftMs = Math.ceil(GIVE_UP_MS - (performance.now() - started));
+      const deadlineMs = Math.max(1000, Math.min(leftMs, REPLY_DEADLINE_MS * 2 ** (failures - 1)));
       try {
-        return await this.reply(operation(), Math.max(1000, Math.min(leftMs, REPLY_DEADLINE_MS * 2 ** (failures - 1))));
+        return await this.reply(operation(deadlineMs), options.hasOwnDeadlines ? Infinity : deadlineMs);
       } catch (error) {
         if (!isTransient(error)) throw explainRefusal(error);
-        onFailure?.(error);
+        options.onFailure?.(error);
         if (isServerMissing(error) || performance.now() - started >= GIVE_UP_MS) throw explain(error);
         await Promise.all([sleep(retryDelayMs(error, failures), this.signal), this.probed()]);
       }
@@ -207,7 +229,8 @@ export class Database {
   }
 
   #hello(db: Db): Promise<Hello> {
-    const ask = (): Promise<Hello> => db.command({ hello: 1 }, { promoteValues: true }) as Promise<Hello>;
+    const ask = (): Promise<Hello> =>
+      db.command({ hello: 1 }, { promoteValues: true, signal: this.overdue }) as Promise<Hello>;
     const askUnlessStuck = (afterStuck: () => Promise<Hello>): Promise<Hello> =>
       ask().catch((error: unknown) => {
         if (toError(error).name !== 'MongoTopologyClosedError' || this.signal.aborted) throw error;
@@ -219,6 +242,12 @@ export class Database {
   }
 }
 
+function newOverdue(): AbortController {
+  const controller = new AbortController();
+  setMaxListeners(0, controller.signal);
+  return controller;
+}
+
 /**
  * Our operations have deadlines of their own. Under a client's `timeoutMS` the driver would cut waiting cursors short,
  * replace our `maxTimeMS`, and refuse a bulk write inside `withTransaction`.
@@ -227,6 +256,17 @@ function withoutTimeout(db: Db): Db {
   if (db.options?.timeoutMS == null) return db;
   const options = { ...db.options, timeoutMS: undefined };
   return db.client.db(db.databaseName, options);
+}
+
+/** The option that makes the driver close the connection of a command that we give up. It would stay out of the pool for ever. */
+export function socketLimit({ client }: Db, deadlineMs: number): { socketTimeoutMS: number } {
+  return { socketTimeoutMS: Math.min(client.options.socketTimeoutMS || Infinity, deadlineMs + SOCKET_GRACE_MS) };
+}
+
+/** Applies `socketLimit` to a cursor's further reads. The driver has no option for that, but passes these on. */
+export function limitReads(cursor: unknown, limit: { socketTimeoutMS: number }): void {
+  const options = (cursor as { cursorOptions?: object } | undefined)?.cursorOptions;
+  if (options) Object.assign(options, limit);
 }
 
 export function collectionOf<T extends Document = Document>(db: Db, name: string): Collection<T> {

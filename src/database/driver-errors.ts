@@ -11,12 +11,14 @@ import {
 
 export const Code = {
   Unauthorized: 13,
+  TypeMismatch: 14,
   Overflow: 15,
   AuthenticationFailed: 18,
   NamespaceNotFound: 26,
   CursorNotFound: 43,
   NamespaceExists: 48,
   MaxTimeMSExpired: 50,
+  WriteConflict: 112,
   CappedPositionLost: 136,
   CursorKilled: 237,
   ChangeStreamFatalError: 280,
@@ -65,6 +67,11 @@ function hasTransientLabel(error: unknown): boolean {
 function labelsOf(error: unknown): string[] {
   type Labelled = { errorLabels?: string[]; errorResponse?: Labelled } | undefined;
   return [(error as Labelled)?.errorLabels ?? [], (error as Labelled)?.errorResponse?.errorLabels ?? []].flat();
+}
+
+/** A transaction that ends with this error has surely not committed. */
+export function isAborted(error: unknown): boolean {
+  return labelsOf(error).includes('TransientTransactionError');
 }
 
 export function isOverloaded(error: unknown): boolean {

@@ -1,6 +1,7 @@
 import type { Document, Timestamp } from 'mongodb';
 import { startingAt, timeOf } from '../channel/change-stream/changes';
 import { type Attempt, type Entry, type Feed, release, type Sink } from '../channel/transport';
+import { limitReads } from '../database/database';
 import { transient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 
@@ -96,6 +97,7 @@ export class OplogFollower implements Feed {
     const projection = this.opensBatches ? OUTLINE : { ts: 1 };
     const options = { tailable: true, awaitData: true, maxAwaitTimeMS: attempt.awaitMs, projection };
     const cursor = attempt.collection.find<Outline>({ ts: { $gte: this.#ts } }, options);
+    limitReads(cursor, attempt.socketLimit);
     let read: Promise<Outline | null> | undefined;
     try {
       for (let opening = true; ;) {

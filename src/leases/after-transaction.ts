@@ -1,9 +1,9 @@
 import type { ClientSession } from 'mongodb';
 import { clearInterval, setInterval } from '../base/timers';
 
-const LOOK_MS = 50;
+const CHECK_MS = 50;
 /** A session leaves its transaction as the commit begins, so what it wrote may show only later. */
-const SECOND_CALL_LOOKS = 20;
+const SECOND_CALL_CHECKS = 20;
 
 const pending = new Map<ClientSession, { transaction: unknown; callbacks: Map<string, () => void>; end(): void }>();
 
@@ -18,7 +18,7 @@ export function afterTransaction(session: ClientSession | undefined, name: strin
   if (earlier && earlier.transaction === transaction) return void earlier.callbacks.set(name, callback);
   earlier?.end();
   const callbacks = new Map([[name, callback]]);
-  let looksSinceEnd = 0;
+  let checksSinceEnd = 0;
   const call = (): void => callbacks.forEach((each) => each());
   const end = (): void => {
     clearInterval(timer);
@@ -27,10 +27,10 @@ export function afterTransaction(session: ClientSession | undefined, name: strin
     call();
   };
   const timer = setInterval(() => {
-    if (looksSinceEnd === 0 && session.inTransaction() && transactionOf(session) === transaction) return;
-    if (++looksSinceEnd === SECOND_CALL_LOOKS || session.inTransaction()) end();
-    else if (looksSinceEnd === 1) call();
-  }, LOOK_MS).unref();
+    if (checksSinceEnd === 0 && session.inTransaction() && transactionOf(session) === transaction) return;
+    if (++checksSinceEnd === SECOND_CALL_CHECKS || session.inTransaction()) end();
+    else if (checksSinceEnd === 1) call();
+  }, CHECK_MS).unref();
   pending.set(session, { transaction, callbacks, end });
   session.once('ended', end);
 }

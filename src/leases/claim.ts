@@ -1,3 +1,4 @@
+// What jobs and schedules have in common: the fields of a lease, and the updates that take and end one.
 import type { Document } from 'mongodb';
 import { performance } from '../base/timers';
 
@@ -7,31 +8,40 @@ export interface Leasable {
   v: number;
   /** When it may be claimed. Under a lease, that is when the lease runs out, so crashed work needs no sweeper. */
   due?: Date;
-  /** The token of the latest claim, until that is settled. */
+  /** The token of the latest claim, until its outcome is stored. */
   lease?: string;
   /** Claims so far. */
   attempts: number;
-  /** Claims since one was last settled. With more than one, a process has died or stalled while it held this. */
+  /** Claims since an outcome was last stored. With more than one, a process has died or stalled while it held this. */
   claims?: number;
-  /** Written just before work is started that must not be blamed for a crash unless it was. */
-  trial?: Trial;
+  /** Records a start, so that a crash counts only against work that had started. `count` is its isolated runs in a row. */
+  trial?: { attempt: number; count: number };
   /** How much of a process's capacity it takes up, if that is more than 1. */
   weight?: number | undefined;
 }
 
-export interface Trial {
-  attempt: number;
-  /** How many trials it has had in a row, this one included. 0 for a run beside other work. */
-  count: number;
+/** A change of state, as a state machine gives it. */
+export interface Transition {
+  /** A filter. A document that does not match it stays as it is. */
+  when?: Document;
+  /** Update operators or a pipeline. */
+  update: Document | Document[] | 'delete';
+}
+
+export interface Lease {
+  token: string;
+  until: Date;
 }
 
 /** One document, held by this process. */
 export class Claim<Doc> {
-  /** Called when the lease has run out with no word from the database. It may yet turn out to hold. */
+  /** Called when the lease has run out with no answer from the database. It may yet turn out to hold. */
   onLapsed: (() => void) | undefined;
   /** Called once, when the document is found to be gone or another's. */
   onLost: (() => void) | undefined;
   lost = false;
+  /** Set while the database is asked whether the claim still holds. It never rejects. */
+  verifying: Promise<void> | undefined;
   /** The memory that the document takes, where that is counted. */
   bytes = 0;
 
@@ -47,36 +57,36 @@ export class Claim<Doc> {
   }
 }
 
-export interface Update {
-  $set?: Document;
-  $inc?: Document;
-  $unset?: Document;
+/** No schedule that fits into a document weighs more. */
+const MAX_WEIGHT = 100_000;
+
+export function weightOf({ weight }: Pick<Leasable, 'weight'>): number {
+  return Number.isInteger(weight) && weight! > 1 && weight! <= MAX_WEIGHT ? weight! : 1;
 }
 
-/** What becomes of a claimed document. Claims that are given the same object share one statement. */
-export type Outcome = 'delete' | Update;
-
-/** Takes back a claim whose work has not begun, as if it had not been made. */
-export function unclaimed($set: Document): Update {
-  return { $set, $inc: { attempts: -1, claims: -1 } };
+export function takeLease({ token, until }: Lease, fields?: Document): Document {
+  return { $set: { ...fields, lease: token, due: until }, $inc: { attempts: 1, claims: 1 } };
 }
 
-/** A token that has been written on documents, which are yet to be read. */
-export interface Stamp<Doc = unknown> {
-  ids: string[];
-  /** How many of them carry the token, at most. */
-  count: number;
-  lease: string;
-  /** By `performance.now()`. */
-  sentAt: number;
-  validUntil: number;
-  /** A lone document comes back with its claim. */
-  doc?: Doc | undefined;
+/** Adds the end of the lease to an outcome. The process has survived the work, so the record of crashes goes too. */
+export function endLease(outcome: Document): Document {
+  return { ...outcome, $unset: { lease: true, claims: true, trial: true, ...(outcome.$unset as Document) } };
 }
 
-export interface Settlement<Doc> {
-  claim: Claim<Doc>;
-  outcome: Outcome;
-  /** The size of the outcome, if it can be large. */
-  bytes?: number;
+/** Takes back a claim whose work has not begun, as if it had not been made. `fields` are expressions. */
+export function undoClaim(fields: Document): Document[] {
+  const counts = { attempts: { $add: ['$attempts', -1] }, claims: { $add: ['$claims', -1] } };
+  return [{ $set: { ...fields, ...counts } }, { $unset: 'lease' }];
 }
+
+/** The server cannot count on from a value that is no number. NaN it can, and the claimer then finds the damage. */
+export const MAKE_COUNTS_NUMERIC: Transition = {
+  update: [
+    {
+      $set: {
+        attempts: { $cond: [{ $isNumber: '$attempts' }, '$attempts', NaN] },
+        claims: { $cond: [{ $isNumber: '$claims' }, '$claims', '$$REMOVE'] },
+      },
+    },
+  ],
+};

@@ -7,7 +7,7 @@ export interface LeaseOptions {
    */
   leaseMs?: number;
   /**
-   * The longest time between two looks for due work. Processes wake each other, so this is only a safety net.
+   * The longest time between two queries for due work. Processes wake each other, so this is only a safety net.
    * @default 5_000, or 1_000 while they cannot
    */
   pollIntervalMs?: number;
@@ -18,8 +18,16 @@ export interface LeaseTimes {
   pollIntervalMs: number | undefined;
 }
 
-export function pollMs(given: number | undefined, signalsAreHeard: boolean): number {
-  return given ?? (signalsAreHeard ? 5000 : 1000);
+export function pollMs(given: number | undefined, isNotified: boolean): number {
+  return given ?? (isNotified ? 5000 : 1000);
+}
+
+/**
+ * How many documents one claim takes. A batch has to be claimed, read and renewed well within its lease, also on a slow
+ * server. Otherwise processes would take the same work from each other for ever.
+ */
+export function maxBatchSize(leaseMs: number): number {
+  return Math.max(50, Math.min(1000, Math.floor(leaseMs / 10)));
 }
 
 export function checkLeaseOptions({ leaseMs, pollIntervalMs }: LeaseOptions): LeaseTimes {

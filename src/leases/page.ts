@@ -14,12 +14,13 @@ export class PageTooLarge extends MongodbEventsError {
   }
 }
 
-/** All of a cursor's documents, unless they would endanger the process. One always fits. */
-export async function readPage<T>(cursor: AsyncIterable<T>, what: string, fix?: string): Promise<T[]> {
+/** All of a cursor's documents. If `what` names them, they are refused when they would endanger the process. One always fits. */
+export async function readPage<T>(cursor: AsyncIterable<T>, what?: string, fix?: string): Promise<T[]> {
   const page: T[] = [];
   let bytes = 0;
   for await (const document of cursor) {
-    if ((bytes += weigh(document)) > HEAP_SHARE && page.length > 0) throw new PageTooLarge(what, page.length, fix);
+    if (what && (bytes += weigh(document)) > HEAP_SHARE && page.length > 0)
+      throw new PageTooLarge(what, page.length, fix);
     page.push(document);
   }
   return page;

@@ -1,156 +1,224 @@
-import { type Collection, type Document, type IndexDescription, ObjectId } from 'mongodb';
-import { Shared } from '../base/async';
-import { newerFormat } from '../base/errors';
+import {
+  type AbstractCursor,
+  type AnyBulkWriteOperation,
+  type ClientSession,
+  type Collection,
+  type Document,
+  type Filter,
+  type FindOptions,
+  ObjectId,
+} from 'mongodb';
+import { ignore } from '../base/async';
+import { toError } from '../base/errors';
 import type { Bus } from '../bus/bus';
-import { type Database, indexQuorum, READ_OPTIONS, type Server } from '../database/database';
-import { explain } from '../database/driver-errors';
-import { type Deadline, writeInTime } from './deadline';
+import { type Database, GIVE_UP_MS, limitReads, READ_OPTIONS, socketLimit } from '../database/database';
+import { Code, codeOf, explain, isAborted } from '../database/driver-errors';
+import type { Transition } from './claim';
+import { readPage } from './page';
+import { type Handles, type Meta, TableSetup, type TableSpec } from './table-setup';
 
-const BUILD_DEADLINE_MS = 10 * 60_000;
+export const BY_ID = '_id_';
+/** Fewer documents are not worth the commit's round trip. */
+const MIN_TRANSACTION_SIZE = 4;
+/** The time that the server has for a scan at first. It is less than the wait for a reply. */
+const FIRST_SCAN_MS = 4000;
 
-/** What holds for a table as a whole. Each has one such document in the collection `<channel>_meta`. */
-export interface Meta {
-  _id: string;
-  v: number;
+/** What a command has to pass to the driver. It also has the `hint`, if one was given. */
+export interface CommandOptions {
+  socketTimeoutMS: number;
+  maxTimeMS?: number;
+  session?: ClientSession;
 }
 
-export interface TableSpec {
-  /** Follows the channel's name in the collection's. */
-  suffix: string;
-  version: number;
-  /** A document that has any field of a sparse index must have its last. */
-  indexes: IndexDescription[];
+export interface RunOptions {
+  /** For a command whose result a second try would change. One in the caller's `session` is not repeated either. */
+  once?: boolean;
+  session?: ClientSession | undefined;
+  /** The index to use. It is built if it is missing. */
+  hint?: string;
+  /** A write may have to wait for another process's transaction. */
+  isWrite?: boolean;
 }
 
-/** Fields of MongoDB's `find` command. */
-export interface Query {
-  filter: Document;
-  hint: string;
-  limit: number;
-  sort?: Document;
-  projection?: Document;
+/** A transition for those of `ids` that match `where`. */
+export interface Change {
+  ids: string[];
+  where?: Document;
+  transition: Transition;
 }
 
-interface Handles<Doc extends Document, M extends Meta> {
-  server: Server;
-  collection: Collection<Doc>;
-  meta: Collection<M>;
+export interface ChangeOptions extends Pick<RunOptions, 'once'> {
+  /** The write must take effect with no further turn of the event loop, so it cannot wait for a commit. */
+  noTransaction?: boolean;
+  /** A transaction that meets another writer gives up, and does not wait its turn. */
+  yieldsToOthers?: boolean;
 }
 
-type Operation<Doc extends Document, M extends Meta, T> = (
-  collection: Collection<Doc>,
-  meta: Collection<M>,
-) => Promise<T>;
+export interface Changed {
+  /** The documents that the last try has matched. An earlier one may have matched others. */
+  count: number;
+  wasRepeated: boolean;
+  hasYielded: boolean;
+}
 
-/** A collection beside the channel, with its format version checked and its indexes in place. */
-export class Table<Doc extends Document, M extends Meta = Meta> {
+type Query = Pick<FindOptions, 'projection' | 'sort' | 'limit'> & Pick<RunOptions, 'hint' | 'session'>;
+type Command<Doc extends Document, T> = (collection: Collection<Doc>, options: CommandOptions, on: Handles) => T;
+
+export function openTable<Doc extends Document>(bus: Bus, spec: TableSpec, warn?: (text: string) => void): Table<Doc> {
+  return new Table(new TableSetup(bus, spec, warn), 'documents');
+}
+
+/** A collection beside the channel. Each command on it goes through `run` or `scan`, and so has a deadline. */
+export class Table<Doc extends Document> {
   readonly database: Database;
-  readonly #channelName: string;
-  readonly #handles = new Shared(
-    () => this.#setUp(),
-    ({ server }) => this.database.isCurrent(server),
-  );
-  /** By name: the build of an added index, or `null` once that has succeeded. */
-  readonly #added = new Map<string, Promise<void> | null>();
 
   constructor(
-    bus: Bus,
-    readonly spec: TableSpec,
+    readonly setup: TableSetup,
+    private readonly part: 'documents' | 'meta',
   ) {
-    this.database = bus.database;
-    this.#channelName = bus.channel.settings.name;
+    this.database = setup.database;
+  }
+
+  /** The collection `<channel>_meta`. */
+  meta<M extends Meta>(): Table<M> {
+    return new Table(this.setup, 'meta');
   }
 
   /** Resolves when the table can be used and the database's clock can be read. */
   async ready(): Promise<void> {
-    await this.database.retry(() => Promise.all([this.#handles.get(), this.database.clock.sync()]));
+    await this.database.retry(() => Promise.all([this.setup.handles.get(), this.database.clock.sync()]));
   }
 
-  /** For a short operation that may be run twice. It is repeated through transient failures. */
-  retry<T>(operation: Operation<Doc, M, T>): Promise<T> {
-    return this.database.retry(async () => {
-      const { collection, meta } = this.#handles.value ?? (await this.#handles.get());
-      return operation(collection, meta);
-    });
+  /** Sends a short command, and repeats it through transient failures. */
+  async run<T>(command: Command<Doc, Promise<T>>, { once, session, hint, isWrite }: RunOptions = {}): Promise<T> {
+    const { database, setup } = this;
+    const send = async (deadlineMs: number): Promise<T> => {
+      const on = setup.handles.value ?? (await setup.handles.get());
+      const options = { ...socketLimit(on.server.db, deadlineMs), ...(hint && { hint }), ...(session && { session }) };
+      const sent = command(on[this.part] as unknown as Collection<Doc>, options, on);
+      return (isWrite && on.transactions?.unblocking(sent)) || sent;
+    };
+    const sendOnce = async (): Promise<T> => {
+      if (!setup.handles.value) await database.retry(() => setup.handles.get());
+      return database.reply(send(GIVE_UP_MS), GIVE_UP_MS).catch((error: unknown) => {
+        // The caller's withTransaction needs the driver's own error to know that it should try again.
+        throw session && isAborted(error) ? error : explain(error);
+      });
+    };
+    const sendAsAsked = once || session ? sendOnce : (): Promise<T> => database.retry(send);
+    try {
+      return await sendAsAsked();
+    } catch (error) {
+      if (!hint || !lacksIndex(error)) throw error;
+      await setup.restoreIndex(hint);
+      return sendAsAsked();
+    }
   }
 
-  /** As `retry`, for a change that the user's next one must be able to undo for good. */
-  async inTime<T>(
-    write: (collection: Collection<Doc>, meta: Collection<M>, deadline: Deadline) => Promise<T>,
-  ): Promise<T> {
-    const { collection, meta } = this.#handles.value ?? (await this.database.retry(() => this.#handles.get()));
-    return writeInTime(this.database, (deadline) => write(collection, meta, deadline));
+  /**
+   * For a read that may take long. The server is told to answer within a time, which grows for as long as it answers
+   * that this was not enough. So a slow read goes on, and a silent connection is given up. The `hint` only saves time,
+   * and is left out if its index may not be built. With `what`, a result that would endanger the process is refused.
+   */
+  async scan<T>(
+    open: Command<Doc, AbstractCursor<T>>,
+    options: { hint?: string; what?: string; fix?: string } = {},
+  ): Promise<T[]> {
+    let { hint } = options;
+    for (let maxTimeMS = FIRST_SCAN_MS; ;) {
+      const read = (deadlineMs: number): Promise<T[]> => {
+        const documents = this.stream(open, deadlineMs + maxTimeMS - FIRST_SCAN_MS, {
+          maxTimeMS,
+          ...(hint && { hint }),
+        });
+        return readPage(documents, options.what, options.fix);
+      };
+      try {
+        return await this.database.retry(read, { hasOwnDeadlines: true });
+      } catch (error) {
+        if (codeOf(error) === Code.MaxTimeMSExpired) maxTimeMS *= 8;
+        else if (!hint || !lacksIndex(error)) throw error;
+        else if (!(await this.#restoreForSpeed(hint))) hint = undefined;
+      }
+    }
+  }
+
+  /** A cursor's documents, with a deadline for each reply. Nothing is repeated. */
+  async *stream<T>(
+    open: Command<Doc, AbstractCursor<T>>,
+    deadlineMs: number,
+    options?: { maxTimeMS: number; hint?: string },
+  ): AsyncGenerator<T> {
+    const on = await this.database.reply(this.setup.handles.get());
+    const limit = socketLimit(on.server.db, deadlineMs);
+    const cursor = open(on[this.part] as unknown as Collection<Doc>, { ...options, ...limit }, on);
+    limitReads(cursor, limit);
+    try {
+      while (cursor.bufferedCount() > 0 || (await this.database.reply(cursor.hasNext(), deadlineMs)))
+        yield cursor.readBufferedDocuments(1)[0]!;
+    } finally {
+      cursor.close().catch(ignore);
+    }
+  }
+
+  findOne(filter: Document, projection?: Document): Promise<Doc | null> {
+    return this.run((collection, options) =>
+      collection.findOne<Doc>(filter as Filter<Doc>, { ...options, projection }),
+    );
+  }
+
+  /** For few matches, or small ones. */
+  find<T extends Document = Doc>(filter: Document, { hint, session, ...query }: Query = {}): Promise<T[]> {
+    const command: Command<Doc, Promise<T[]>> = (collection, options) =>
+      collection.find<T>(filter as Filter<Doc>, { ...query, batchSize: 100_000, ...options }).toArray();
+    return this.run(command, { hint, session });
   }
 
   /**
    * Reads as many matches as fit into one reply of 16 MiB. The driver decodes a plain command's reply in one go, where
    * a cursor parses each document twice.
    */
-  readBatch<T = Doc>(query: Query): Promise<T[]> {
-    return this.retry(async (collection) => {
-      const { db } = await this.database.server();
-      const { readConcern, ...options } = READ_OPTIONS;
-      const command = { find: collection.collectionName, ...query, batchSize: query.limit, singleBatch: true };
-      const { cursor } = await db.command({ ...command, readConcern }, options);
-      return (cursor as { firstBatch: T[] }).firstBatch;
-    });
+  findBatch<T = Doc>(filter: Document, query: Query & { hint: string; limit: number }): Promise<T[]> {
+    const { readConcern, ...decoding } = READ_OPTIONS;
+    const command: Command<Doc, Promise<T[]>> = async ({ collectionName }, _, { server }) => {
+      const find = { find: collectionName, filter, ...query, batchSize: query.limit, singleBatch: true, readConcern };
+      const options = { ...decoding, signal: this.database.overdue };
+      return ((await server.db.command(find, options)).cursor as { firstBatch: T[] }).firstBatch;
+    };
+    return this.run(command, { hint: query.hint });
   }
 
-  /** For one that may take long, runs in the caller's session, or whose result a second run would change. */
-  async once<T>(operation: Operation<Doc, M, T>): Promise<T> {
-    const { collection, meta } = this.#handles.value ?? (await this.database.retry(() => this.#handles.get()));
-    return operation(collection, meta).catch((error: unknown) => {
-      // The caller's withTransaction needs the driver's own error to know that it should try again.
-      const { errorLabels } = error as { errorLabels?: string[] };
-      throw errorLabels?.includes('TransientTransactionError') ? error : explain(error);
-    });
+  /** Applies transitions. On a replica set, a batch is one transaction if it can be, and so one replicated write. */
+  change(changes: Change[], { once, noTransaction, yieldsToOthers }: ChangeOptions = {}): Promise<Changed> {
+    const statements = changes.map((change) => statementOf(change, once)) as AnyBulkWriteOperation<Doc>[];
+    const isBatch = !noTransaction && changes.reduce((sum, { ids }) => sum + ids.length, 0) >= MIN_TRANSACTION_SIZE;
+    let tries = 0;
+    const command: Command<Doc, Promise<Changed>> = async (collection, options, { transactions }) => {
+      // A repeat may meet our own first try, and has to wait for it.
+      const wasRepeated = ++tries > 1;
+      const write = async (session?: ClientSession): Promise<Changed> => {
+        const written = await collection.bulkWrite(statements, { ...options, session, ordered: false });
+        return { count: written.matchedCount + written.deletedCount, wasRepeated, hasYielded: false };
+      };
+      if (!transactions) return write();
+      const outcome = isBatch && !wasRepeated ? await transactions.run(write) : 'failed';
+      if (outcome === 'conflict' && yieldsToOthers) return { count: 0, wasRepeated, hasYielded: true };
+      return typeof outcome === 'string' ? transactions.unblocking(write()) : outcome;
+    };
+    return this.run(command, { once });
   }
 
-  /** Builds indexes beyond those of the spec. */
-  async buildIndexes(indexes: IndexDescription[]): Promise<void> {
-    const quorum = indexQuorum(await this.database.server());
-    await this.once((collection) => this.database.reply(collection.createIndexes(indexes, quorum), BUILD_DEADLINE_MS));
+  /** As `change`, for one transition. Resolves with the number of documents that it matched. */
+  async apply(ids: string[], transition: Transition, where?: Document, options?: ChangeOptions): Promise<number> {
+    return ids.length === 0 ? 0 : (await this.change([{ ids, where, transition }], options)).count;
   }
 
-  /** As `buildIndexes`, but once for each. Returns a promise only if there is something to wait for. */
-  addIndexes(indexes: IndexDescription[]): Promise<unknown> | undefined {
-    const missing = indexes.filter(({ name }) => !this.#added.has(name!));
-    if (missing.length > 0) {
-      const building = this.buildIndexes(missing).then(
-        () => missing.forEach(({ name }) => this.#added.set(name!, null)),
-        () => missing.forEach(({ name }) => this.#added.delete(name!)),
-      );
-      for (const { name } of missing) this.#added.set(name!, building);
-    }
-    const builds = indexes.flatMap(({ name }) => this.#added.get(name!) ?? []);
-    return builds.length === 0 ? undefined : Promise.all(builds);
-  }
-
-  /** Has the indexes made again before the next use, in case the collection was dropped. */
-  forget(): void {
-    this.#handles.forget();
-    this.#added.clear();
-  }
-
-  checkVersion({ v }: { v: number }): void {
-    if (v !== this.spec.version) throw newerFormat(`Data in "${this.#channelName}_${this.spec.suffix}"`, v);
-  }
-
-  async #setUp(): Promise<Handles<Doc, M>> {
-    const { suffix, version } = this.spec;
-    const server = await this.database.server();
-    const indexes = server.strictApi ? this.spec.indexes.map(withinStableApi) : this.spec.indexes;
-    const options = { ...READ_OPTIONS, ignoreUndefined: true, writeConcern: writeConcernFor(server) };
-    const collection = server.db.collection<Doc>(`${this.#channelName}_${suffix}`, options);
-    const meta = server.db.collection<Meta>(`${this.#channelName}_meta`, options);
-
-    const stored = await this.database.reply(meta.findOne({ _id: suffix }));
-    if (stored) this.checkVersion(stored);
-    if (this.database.isGuest) return { server, collection, meta: meta as unknown as Collection<M> };
-    if (!stored)
-      await this.database.reply(meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true }));
-    if (indexes.length > 0) await this.database.reply(collection.createIndexes(indexes, indexQuorum(server)), 30_000);
-    return { server, collection, meta: meta as unknown as Collection<M> };
+  async #restoreForSpeed(hint: string): Promise<boolean> {
+    if (!this.setup.mayBuildForSpeed) return false;
+    return this.setup.restoreIndex(hint).then(
+      () => true,
+      (error: unknown) => (codeOf(error) === Code.Unauthorized ? false : Promise.reject(toError(error))),
+    );
   }
 }
 
@@ -162,15 +230,18 @@ export function newId(): string {
   return new ObjectId().toHexString();
 }
 
-/** Strict queries use no sparse index. The partial one has a name of its own, so that it can stand beside that. */
-function withinStableApi({ sparse, ...index }: IndexDescription): IndexDescription {
-  if (!sparse) return index;
-  const partialFilterExpression = { [Object.keys(index.key).at(-1)!]: { $exists: true } };
-  return { ...index, name: `${index.name}_partial`, partialFilterExpression };
+/** A filter that both match. */
+export function both(a: Document | undefined, b: Document | undefined): Document {
+  return a && b && Object.keys(a).some((field) => field in b) ? { $and: [a, b] } : { ...a, ...b };
 }
 
-/** A claim or a result that an election rolled back would break our promises, whatever the client's setting. */
-function writeConcernFor({ kind, db }: Server): { w: 'majority' | 1; journal?: boolean } {
-  if (kind !== 'standalone' || db.writeConcern?.w === 'majority') return { w: 'majority' };
-  return db.writeConcern?.j ? { w: 1, journal: true } : { w: 1 };
+function statementOf({ ids, where, transition: { when, update } }: Change, once = false): Document {
+  const target = { filter: { ...both(where, when), _id: ids.length === 1 ? ids[0] : { $in: ids } }, hint: BY_ID };
+  // The driver repeats a write of one document after a lost reply, and still gets its true count.
+  const number = once && ids.length === 1 ? 'One' : 'Many';
+  return update === 'delete' ? { [`delete${number}`]: target } : { [`update${number}`]: { ...target, update } };
+}
+
+function lacksIndex(error: unknown): boolean {
+  return toError(error).message.includes('hint provided');
 }

@@ -5,7 +5,7 @@ import { delay, nextTurn } from '../base/timers';
 import type { Bus } from '../bus/bus';
 import type { ChannelDocument, Part } from '../channel/format';
 import { idText } from '../database/id-text';
-import { JOBS } from '../queues/job-document';
+import { JOBS } from '../queues/indexes';
 import { SCHEDULES } from '../scheduler/schedule-document';
 import type { Storage } from './storage/storage';
 import type { Activities } from './time/activities';

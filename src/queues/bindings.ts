@@ -1,14 +1,27 @@
+import type { Document } from 'mongodb';
 import { ignore } from '../base/async';
 import { GlobIndex } from '../base/glob-index';
 import { performance } from '../base/timers';
 import type { Bus } from '../bus/bus';
-import { Table, type TableSpec } from '../leases/table';
+import { isText } from '../leases/damage';
+import { openTable, type Table } from '../leases/table';
+import type { TableSpec } from '../leases/table-setup';
+import { withWriteDeadline } from '../leases/write-deadline';
 import { PatternCache } from './pattern-cache';
 import type { Binding } from './types';
 
 /** So many pattern bindings are simply read with each publish. */
 const MAX_UNCACHED = 32;
 const MIN_CACHE_LIFE_MS = 2000;
+
+const BINDINGS: TableSpec = {
+  suffix: 'bindings',
+  version: 1,
+  indexes: [
+    { name: 'topic', key: { pattern: 1, topic: 1 } },
+    { name: 'cached', key: { pattern: 1, cached: 1 } },
+  ],
+};
 
 interface BindingDocument extends Binding {
   _id: string;
@@ -23,36 +36,37 @@ export class Bindings {
   #cache: PatternCache | undefined;
   #mayCacheAt = 0;
 
-  constructor(bus: Bus) {
-    const indexes: TableSpec['indexes'] = [
-      { name: 'topic', key: { pattern: 1, topic: 1 } },
-      { name: 'cached', key: { pattern: 1, cached: 1 } },
-    ];
-    this.table = new Table(bus, { suffix: 'bindings', version: 1, indexes });
+  constructor(
+    bus: Bus,
+    private readonly warn: (message: string) => void,
+  ) {
+    this.table = openTable(bus, BINDINGS);
   }
 
-  async add(binding: Binding): Promise<void> {
-    const _id = JSON.stringify([binding.queue, binding.topic]);
-    const { queue, topic, pattern } = binding;
-    await this.table.inTime((bindings, _, { one, maxTimeMS }) => {
+  async add({ queue, topic, pattern }: Binding): Promise<void> {
+    await withWriteDeadline(this.table, (bindings, options, one) => {
       const $set = {
-        v: { $multiply: [this.table.spec.version, one] },
+        v: { $multiply: [BINDINGS.version, one] },
         queue: { $literal: queue },
         topic: { $literal: topic },
         pattern,
       };
-      return bindings.updateOne({ _id }, [{ $set }], { upsert: true, maxTimeMS });
+      return bindings.updateOne({ _id: idOf(queue, topic) }, [{ $set }], { ...options, upsert: true });
     });
   }
 
   async remove(queue: string, topic: string): Promise<boolean> {
-    const _id = JSON.stringify([queue, topic]);
-    return (await this.table.once((bindings) => bindings.deleteOne({ _id }))).deletedCount > 0;
+    return (await this.table.apply([idOf(queue, topic)], { update: 'delete' }, undefined, { once: true })) > 0;
   }
 
-  list(filter: Partial<Binding>): Promise<Binding[]> {
-    const options = { sort: { queue: 1, topic: 1 }, projection: { _id: 0, queue: 1, topic: 1, pattern: 1 } } as const;
-    return this.table.retry((bindings) => bindings.find(filter, options).toArray());
+  async list(filter: Partial<Binding>): Promise<Binding[]> {
+    const found = await this.#read(filter, { queue: 1, topic: 1 });
+    return found.map(({ queue, topic, pattern }) => ({ queue, topic, pattern }));
+  }
+
+  async hasQueue(queue: string): Promise<boolean> {
+    const start = idOf(queue, '').slice(0, -3);
+    return (await this.table.findOne({ _id: { $gt: start, $lt: `${start}#` } }, { _id: 1 })) !== null;
   }
 
   /** The queues of each topic, by one read. */
@@ -65,9 +79,7 @@ export class Bindings {
         ? [{ pattern: true, cached: { $ne: cache.name } }, { _id: { $in: [...new Set([...matches.values()].flat())] } }]
         : [{ pattern: true }]),
     ];
-    const found = await this.table.retry((bindings) =>
-      bindings.find({ $or: branches }, { batchSize: 100_000 }).toArray(),
-    );
+    const found = await this.#read({ $or: branches });
 
     const queues = new Map(topics.map((topic) => [topic, new Set<string>()]));
     const patterns = new GlobIndex<string[]>();
@@ -86,13 +98,34 @@ export class Bindings {
   /** A failure, such as a missing privilege, only leaves publishing as slow as it was. */
   async #renewCache(): Promise<void> {
     this.#mayCacheAt = performance.now() + MIN_CACHE_LIFE_MS;
-    const options = { projection: { topic: 1, cached: 1 }, batchSize: 100_000 };
-    const all = await this.table.retry((bindings) => bindings.find({ pattern: true }, options).toArray());
+    const all = await this.#read({ pattern: true });
     const { name } = (this.#cache = new PatternCache(all));
     const ids = all.flatMap(({ _id, cached }) => (cached === name ? [] : _id));
-    for (let start = 0; start < ids.length; start += 5000) {
-      const filter = { _id: { $in: ids.slice(start, start + 5000) } };
-      await this.table.retry((bindings) => bindings.updateMany(filter, { $set: { cached: name } }));
-    }
+    while (ids.length > 0) await this.table.apply(ids.splice(0, 5000), { update: { $set: { cached: name } } });
+  }
+
+  /** A binding whose fields are damaged still has its queue and its topic in its id. */
+  async #read(filter: Document, sort?: Document): Promise<BindingDocument[]> {
+    return (await this.table.find(filter, { sort })).flatMap((doc) => {
+      if (isText(doc.queue) && isText(doc.topic)) return doc;
+      const [queue, topic] = namesIn(doc._id);
+      const fix =
+        topic === undefined ? 'It is ignored. Delete it.' : 'Its id stands in for it. Call bind() or unbind() for it.';
+      this.warn(`The stored binding with the _id ${String(doc._id)} is damaged. ${fix}`);
+      return topic === undefined ? [] : { ...doc, queue: queue!, topic };
+    });
+  }
+}
+
+function idOf(queue: string, topic: string): string {
+  return JSON.stringify([queue, topic]);
+}
+
+function namesIn(id: string): string[] {
+  try {
+    const names: unknown = JSON.parse(id);
+    return Array.isArray(names) && names.every(isText) ? (names as string[]) : [];
+  } catch {
+    return [];
   }
 }

@@ -1,7 +1,17 @@
 // The stored form of a job. docs/storage.md describes it.
 import type { Occurrence, Trace } from '../channel/format';
 import type { Claim, Leasable } from '../leases/claim';
-import type { TableSpec } from '../leases/table';
+import {
+  findDamage,
+  ifPresent,
+  isDate,
+  isNumber,
+  isObject,
+  isText,
+  listOf,
+  type Shape,
+  soundFields,
+} from '../leases/damage';
 import type { Codec } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
 import type { FailedAttempt, JobRecord, JobState } from './types';
@@ -40,65 +50,76 @@ export interface JobDocument extends Leasable {
   /** Until it ends, a job of a group is either in front, or `behind` with a copy of `turn` and no `due`. */
   front?: true;
   behind?: number;
-  /** Whether it was claimed ahead, so that a crash may have come before its start. It goes with `claims`. */
+  /** Whether it was prefetched, so that a crash may have come before its start. It goes with `claims`. */
   ahead?: true;
   cancelled?: true;
   /** For one that was cancelled as it ran: when its lease would have run out. */
   heldUntil?: Date;
+  /** It was removed as it ran. What is left of it only holds its group and its share, and is shown nowhere. */
+  removed?: true;
 }
 
 export type Claimed = Claim<JobDocument>;
 
-export const has = (field: string): { partialFilterExpression: object } => ({
-  partialFilterExpression: { [field]: { $exists: true } },
-});
-
-export const DUE_INDEX = 'due';
-
-export const JOBS: TableSpec = {
-  suffix: 'jobs',
-  version: 1,
-  indexes: [
-    // Finished jobs have no `due`, so they cost a claim nothing.
-    { name: DUE_INDEX, key: { queue: 1, to: 1, due: 1, _id: 1 }, ...has('due') },
-    { name: 'key', key: { key: 1, queue: 1 }, unique: true, ...has('key') },
-    { name: 'expiry', key: { expiresAt: 1 }, expireAfterSeconds: 0, ...has('expiresAt') },
-  ],
+const SHAPE: Shape = {
+  v: (v) => v === 1,
+  queue: isText,
+  topic: isText,
+  payload: isObject,
+  attempts: isNumber,
+  runAt: isDate,
+  turn: ifPresent(isNumber),
+  group: ifPresent(isText),
+  priority: ifPresent(isNumber),
+  trial: ifPresent(isObject),
+  failures: ifPresent(listOf(isObject)),
+  followUps: ifPresent(listOf(Array.isArray)),
+  progress: ifPresent(isObject),
+  progressCount: ifPresent(isNumber),
+  schedule: ifPresent(isObject),
+  trace: ifPresent(isObject),
 };
 
-/** The signals' topic for a queue's due times. */
+/** Says why a stored job cannot be run, if it cannot. */
+export function damageOf(doc: JobDocument): string | undefined {
+  return findDamage(doc, SHAPE);
+}
+
+/** The notifier's topic for a queue's due times. */
 export function dueTopic(queue: string): string {
   return `queue ${queue}`;
 }
 
-/** The signals' topic for the ids of jobs that have changed or gone. */
+/** The notifier's topic for the ids of jobs that have changed or gone. */
 export const PROGRESS_TOPIC = 'jobs';
 
-/** The signals' topic for the ids of jobs that were removed or cancelled, and may have been running. */
+/** The notifier's topic for the ids of jobs that were removed or cancelled, and may have been running. */
 export const REMOVED_TOPIC = 'removed jobs';
 
 export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec): unknown {
   return result ? codec.decode(result) : null;
 }
 
-export function toRecord(doc: JobDocument, codec: Codec): JobRecord {
-  const { _id: id, queue, topic, state, attempts, createdAt, runAt } = doc;
-  // A brief read leaves it out, and the serializer must not be handed a stand-in.
+const OPTIONAL_FIELDS = [
+  'startedAt',
+  'finishedAt',
+  'key',
+  'tid',
+  'to',
+  'parentId',
+  'error',
+  'priority',
+  'group',
+] as const;
+
+/** A damaged job is shown too, so that it can be found and removed. A brief read has left out the payload. */
+export function toRecord(stored: JobDocument, codec: Codec): JobRecord {
+  const damage = damageOf({ payload: { message: null }, ...(stored as object) } as JobDocument);
+  const doc = damage ? ({ ...soundFields(stored, SHAPE), error: stored.error ?? damage } as JobDocument) : stored;
+  const { _id: id, queue = '', topic = '', state, attempts = 0, createdAt, runAt = new Date(0) } = doc;
   const payload = doc.payload ? codec.decode(doc.payload) : null;
   const record: JobRecord = { id, queue, topic, payload, state, attempts, createdAt, runAt };
-  for (const field of [
-    'startedAt',
-    'finishedAt',
-    'key',
-    'tid',
-    'to',
-    'parentId',
-    'error',
-    'priority',
-    'group',
-  ] as const) {
-    if (doc[field]) Object.assign(record, { [field]: doc[field] });
-  }
+  for (const field of OPTIONAL_FIELDS) if (doc[field]) Object.assign(record, { [field]: doc[field] });
   if (doc.failures) record.failures = doc.failures.map((failure) => ({ ...failure }));
   if (doc.progress) record.progress = codec.decode(doc.progress);
   if (doc.cancelled && state === 'dead') record.cancelled = true;

@@ -131,9 +131,9 @@ interface CheckedFilter {
   limit: number | undefined;
 }
 
-type FindOptions = Pick<JobFilter, 'newestFirst' | 'brief' | 'due' | 'endedWithinMs'>;
+export type CheckedFindFilter = CheckedFilter & Pick<JobFilter, 'newestFirst' | 'brief' | 'due' | 'endedWithinMs'>;
 
-export function checkFindFilter(filter: JobFilter): CheckedFilter & FindOptions {
+export function checkFindFilter(filter: JobFilter): CheckedFindFilter {
   const checked = checkJobFilter(filter, ['newestFirst', 'brief', 'due', 'endedWithinMs']);
   const newestFirst = optional(checkBoolean, 'newestFirst', filter.newestFirst);
   const endedWithinMs = optional(checkNumber, 'endedWithinMs', filter.endedWithinMs, 0, MAX_DELAY_MS);

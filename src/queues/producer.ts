@@ -8,14 +8,16 @@ import { type Observable, observeWrite, withObservation } from '../bus/observer'
 import { type Occurrence, type Trace, traceBytes } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
 import { afterTransaction } from '../leases/after-transaction';
-import { newId, type Table } from '../leases/table';
-import type { Signals } from '../leases/wake-signals';
+import type { Notifier } from '../leases/notifier';
+import { newId } from '../leases/table';
 import { type Payload, toStored } from '../payload/encode';
 import type { Bindings } from './bindings';
-import type { Groups } from './flow/groups';
-import { FRESH_MS, type SettingsStore } from './flow/settings';
-import { insertIn, insertOnce } from './insert-jobs';
+import type { Groups } from './groups';
+import { JOBS } from './indexes';
+import { insertJobs } from './insert';
 import { dueTopic, type JobDocument } from './job-document';
+import { FRESH_MS, type SettingsStore } from './settings';
+import type { JobStore } from './store';
 
 /** What a job takes beside its payload, roughly: as BSON, and in memory with its promises. */
 const JOB_BYTES = 300;
@@ -50,7 +52,10 @@ export interface JobRef {
   queue: string;
 }
 
-export interface ProducerOptions {
+export interface ProducerServices {
+  store: JobStore;
+  bindings: Bindings;
+  notifier: Notifier;
   backlog: Backlog;
   groups: Groups;
   settings: SettingsStore;
@@ -75,15 +80,10 @@ export class Producer {
   readonly #name = newId();
   #lastTurn = 0;
 
-  constructor(
-    private readonly jobs: Table<JobDocument>,
-    private readonly bindings: Bindings,
-    private readonly signals: Signals,
-    private readonly options: ProducerOptions,
-  ) {}
+  constructor(private readonly services: ProducerServices) {}
 
   publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
-    const { observer } = this.options.observable;
+    const { observer } = this.services.observable;
     // The scheduler observes its own.
     if (!observer || request.schedule) return this.#publish(request, session);
     const { topic, group } = request;
@@ -94,8 +94,8 @@ export class Producer {
 
   async #publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
     const bytes = request.payload.bytes + JOB_BYTES + (request.trace ? traceBytes(request.trace) : 0);
-    // The scheduler bounds its own jobs, and neither uses up the application's allowance nor fails for lack of it.
-    const backlog = request.schedule ? undefined : this.options.backlog;
+    // The scheduler bounds its own jobs, and neither uses up the application's backlog nor fails for lack of it.
+    const backlog = request.schedule ? undefined : this.services.backlog;
     const memory = request.payload.memory + JOB_MEMORY;
     const refusal = backlog?.admit(bytes, memory);
     if (refusal) throw refusal;
@@ -115,37 +115,33 @@ export class Producer {
 
   /** The kept jobs with this key. */
   async withKey(key: string): Promise<JobRef[]> {
-    const found = await this.jobs.retry((jobs) =>
-      jobs.find({ key }, { projection: { queue: 1 }, sort: { queue: 1 } }).toArray(),
-    );
-    return found.map(({ _id, queue }) => ({ id: _id, queue }));
+    return (await this.services.store.withKey(key)).map(({ _id, queue }) => ({ id: _id, queue }));
   }
 
   async flush(): Promise<void> {
     await this.#routes.idle();
     await afterMicrotasks();
     await this.#writes.idle();
-    await this.options.groups.idle();
+    await this.services.groups.idle();
   }
 
   async #queuesOf(topics: string[]): Promise<string[][]> {
-    const [queuesOf] = await Promise.all([this.bindings.queuesOf([...new Set(topics)]), this.jobs.ready()]);
+    const [queuesOf] = await Promise.all([
+      this.services.bindings.queuesOf([...new Set(topics)]),
+      this.services.store.table.ready(),
+    ]);
     for (const [topic, queues] of queuesOf) {
       if (queues.length === 0)
-        this.options.warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
+        this.services.warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
     }
     return topics.map((topic) => queuesOf.get(topic)!);
   }
 
   async #store(docs: JobDocument[], session?: ClientSession): Promise<(JobRef | Promise<JobRef>)[]> {
-    const existing = new Map<string, string>();
+    const { store, notifier, groups } = this.services;
     const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
-    const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [this.jobs.database.time.pause(FRESH_MS)] : [];
-    if (session) {
-      await this.jobs.once((jobs) => insertIn(session, jobs, docs, existing));
-    } else {
-      await this.jobs.retry((jobs) => insertOnce(jobs, docs, existing));
-    }
+    const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [store.table.database.time.pause(FRESH_MS)] : [];
+    const inserted = await insertJobs(store.table, docs, session);
 
     const earliest = new Map<string, { time: number; only?: string }>();
     for (const { _id, queue, runAt, group } of docs) {
@@ -156,36 +152,38 @@ export class Producer {
         time === undefined ? { time: runAt.getTime(), only: _id } : { time: Math.min(time, runAt.getTime()) },
       );
     }
-    for (const [queue, { time, only }] of earliest) this.signals.sendDue(dueTopic(queue), time, session, only);
-    const refs = docs.map(({ _id, queue }) => ({ id: existing.get(_id) ?? _id, queue }));
-    if (ordered.length === 0) return refs;
+    for (const [queue, { time, only }] of earliest) notifier.sendDue(dueTopic(queue), time, session, only);
 
     for (const { queue, group } of ordered) {
       if (group === undefined) continue;
-      const advance = (): void => void waits.push(this.options.groups.advance({ queue, group }));
+      const advance = (): void => void waits.push(groups.advance({ queue, group }));
       afterTransaction(session, JSON.stringify([this.#name, queue, group]), advance);
     }
-    const inOrder = settleWithin(Promise.all(waits), ADVANCE_DEADLINE_MS);
-    return refs.map((ref, index) => (docs[index]!.priority || docs[index]!.group ? inOrder.then(() => ref) : ref));
+    const inOrder = ordered.length > 0 ? settleWithin(Promise.all(waits), ADVANCE_DEADLINE_MS) : undefined;
+    return docs.map(({ queue, priority, group }, index) => {
+      const id = inserted[index]!;
+      if (typeof id !== 'string') return Promise.reject(id);
+      return priority || group ? inOrder!.then(() => ({ id, queue })) : { id, queue };
+    });
   }
 
   /** Resolves with whether some workers have yet to learn that their queue has priorities. */
   async #mark(docs: JobDocument[]): Promise<boolean> {
     const markAll = (feature: 'ranked' | 'grouped', field: 'priority' | 'group'): Promise<boolean[]> => {
       const queues = new Set(docs.flatMap((doc) => (doc[field] === undefined ? [] : doc.queue)));
-      return Promise.all([...queues].map((queue) => this.options.settings.mark(queue, feature)));
+      return Promise.all([...queues].map((queue) => this.services.settings.mark(queue, feature)));
     };
     await markAll('grouped', 'group');
     return (await markAll('ranked', 'priority')).includes(true);
   }
 
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {
-    const { clock } = this.jobs.database;
+    const { clock } = this.services.store.table.database;
     const due = new Date(at ?? clock.after(delayMs));
     const { key, tid, parentId, schedule, priority, group, trace } = rest;
     const doc: JobDocument = {
       _id: newId(),
-      v: this.jobs.spec.version,
+      v: JOBS.version,
       ...{ queue, topic, to, key, tid, parentId, schedule, payload: toStored(payload) },
       ...{ state: 'waiting', attempts: 0, createdAt: new Date(clock.now()), runAt: due, due },
     };

@@ -1,24 +1,23 @@
-import type { Table } from '../leases/table';
-import type { Signals } from '../leases/wake-signals';
+import type { Notifier } from '../leases/notifier';
 import type { Codec } from '../payload/codec';
 import { tooLarge, toStored } from '../payload/encode';
-import { type Claimed, type JobDocument, PROGRESS_TOPIC } from './job-document';
+import { type Claimed, PROGRESS_TOPIC } from './job-document';
+import type { JobStore } from './store';
+import { type AttemptNotes, workerTransition } from './transitions';
 
 export const MAX_PROGRESS_BYTES = 64 * 1024;
 /** Values that follow each other faster share a write. The first never waits. */
 const INTERVAL_MS = 100;
 const WRITE_SIZE = 100;
 
-type Progress = Pick<JobDocument, 'progress' | 'progressCount'>;
-
 /** Stores the latest progress of a worker's running jobs. */
 export class ProgressWriter {
-  readonly #latest = new WeakMap<Claimed, Progress>();
+  readonly #latest = new WeakMap<Claimed, AttemptNotes>();
   readonly #unwritten = new Set<Claimed>();
   #isWriting = false;
 
   constructor(
-    private readonly services: { jobs: Table<JobDocument>; signals: Signals; codec: Codec },
+    private readonly services: { store: JobStore; notifier: Notifier; codec: Codec },
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -32,7 +31,7 @@ export class ProgressWriter {
   }
 
   /** The fields to store with the end of the attempt, so that the last value is never lost. */
-  last(claim: Claimed): Progress | undefined {
+  last(claim: Claimed): AttemptNotes | undefined {
     this.#unwritten.delete(claim);
     return this.#latest.get(claim);
   }
@@ -43,22 +42,22 @@ export class ProgressWriter {
       const all = [...this.#unwritten];
       this.#unwritten.clear();
       while (all.length > 0) await this.#write(all.splice(0, WRITE_SIZE)).catch(this.onError);
-      await this.services.jobs.database.time.pause(INTERVAL_MS);
+      await this.services.store.table.database.time.pause(INTERVAL_MS);
     }
     this.#isWriting = false;
   }
 
   async #write(claims: Claimed[]): Promise<void> {
-    const statements = claims.map((claim) => {
-      const $set = this.#latest.get(claim)!;
-      // A write that was held up must not undo a later one.
-      const filter = { _id: claim.doc._id, lease: claim.token, progressCount: { $not: { $gt: $set.progressCount! } } };
-      return { updateOne: { filter, update: { $set } } };
-    });
-    await this.services.jobs.retry((jobs) => jobs.bulkWrite(statements, { ordered: false }));
-    this.services.signals.send(
+    const changes = claims.map((claim) => ({
+      ids: [claim.doc._id],
+      where: { lease: claim.token },
+      transition: workerTransition(claim.doc, { type: 'progress', notes: this.#latest.get(claim)! }),
+    }));
+    // A handler often reports progress and then blocks.
+    await this.services.store.table.change(changes, { noTransaction: true });
+    this.services.notifier.send(
       PROGRESS_TOPIC,
-      claims.map(({ doc }) => doc._id),
+      changes.flatMap(({ ids }) => ids),
     );
   }
 }

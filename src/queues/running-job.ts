@@ -1,8 +1,8 @@
 import type { RunInContext } from '../base/async-context';
 import { invalid, toError } from '../base/errors';
-import type { Time, Timer } from '../base/time';
+import type { Time } from '../base/time';
 import { Watched } from '../base/watched';
-import type { Observable, Observation } from '../bus/observer';
+import type { Observable } from '../bus/observer';
 import { checkInstant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
 import type { Codec } from '../payload/codec';
@@ -21,14 +21,10 @@ export interface JobServices {
   handleOf(ref: JobRef): JobHandle;
 }
 
-/** One attempt at a job: what its handler has asked for, and whether it is still wanted. */
-export class Run {
+/** What a running handler has asked for, and whether its work is still wanted. */
+export class HandlerState {
   retryAt: number | undefined;
   gaveUp: Error | undefined;
-  timedOut: Error | undefined;
-  timer: Timer | undefined;
-  observation: Observation | undefined;
-  readonly startedAt: number;
   #followUps: Watched<JobHandle[]>[] | undefined;
   #aborted: Error | undefined;
   #counts: Map<string, number> | undefined;
@@ -39,9 +35,7 @@ export class Run {
     readonly doc: JobDocument,
     private readonly services: JobServices,
     readonly progress: (value: unknown) => void,
-  ) {
-    this.startedAt = services.time.now();
-  }
+  ) {}
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
@@ -75,9 +69,9 @@ export class Run {
 
   /**
    * The job is not done before its follow-ups are stored. `unheard` is the failure of one that the handler has not
-   * listened to. `fields` count those of this attempt and the earlier ones, if all were stored.
+   * listened to. `followUps` count those of this attempt and the earlier ones, if all were stored.
    */
-  async settleFollowUps(): Promise<{ unheard?: Error | undefined; fields?: Pick<JobDocument, 'followUps'> }> {
+  async settleFollowUps(): Promise<{ unheard?: Error | undefined; followUps?: JobDocument['followUps'] }> {
     const followUps = this.#followUps!;
     const outcomes = await Promise.allSettled(followUps.map(({ source }) => source));
     const unheard = outcomes.find((outcome, index) => outcome.status === 'rejected' && !followUps[index]!.heard);
@@ -86,7 +80,7 @@ export class Run {
     }
     const counts = new Map(this.doc.followUps);
     for (const [topic, count] of this.#counts ?? []) counts.set(topic, Math.max(count, counts.get(topic) ?? 0));
-    return { fields: { followUps: [...counts] } };
+    return { followUps: [...counts] };
   }
 
   async #followUp(given: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
@@ -108,7 +102,7 @@ export class Run {
   }
 }
 
-/** What a handler sees of a run. Its functions are bound, so that handlers can destructure it. */
+/** What a handler sees of its job. Its functions are bound, so that handlers can destructure it. */
 export class RunningJob implements Job {
   readonly id: string;
   readonly queue: string;
@@ -118,13 +112,13 @@ export class RunningJob implements Job {
   readonly parentId: string | undefined;
   readonly group: string | undefined;
   readonly schedule: Occurrence | undefined;
-  readonly #run: Run;
+  readonly #state: HandlerState;
 
   constructor(
-    run: Run,
+    state: HandlerState,
     readonly payload: unknown,
   ) {
-    const { doc } = (this.#run = run);
+    const { doc } = (this.#state = state);
     this.id = doc._id;
     this.queue = doc.queue;
     this.topic = doc.topic;
@@ -136,26 +130,26 @@ export class RunningJob implements Job {
   }
 
   get signal(): AbortSignal {
-    return this.#run.signal;
+    return this.#state.signal;
   }
 
   get followUp(): Job['followUp'] {
-    return (topic, payload, options = {}) => this.#run.followUp(topic, payload, options);
+    return (topic, payload, options = {}) => this.#state.followUp(topic, payload, options);
   }
 
   get progress(): Job['progress'] {
-    return this.#run.progress;
+    return this.#state.progress;
   }
 
   get giveUp(): Job['giveUp'] {
     return (reason) => {
-      this.#run.gaveUp ??= toError(reason ?? 'The handler gave up.');
+      this.#state.gaveUp ??= toError(reason ?? 'The handler gave up.');
     };
   }
 
   get retryAt(): Job['retryAt'] {
     return (time) => {
-      this.#run.retryAt = checkInstant('The time of retryAt', time);
+      this.#state.retryAt = checkInstant('The time of retryAt', time);
     };
   }
 }

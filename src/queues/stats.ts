@@ -1,26 +1,16 @@
-import type { Document, IndexDescription } from 'mongodb';
+import type { Document } from 'mongodb';
 import { Slots } from '../base/slots';
-import { withOptionalIndex } from '../leases/lazy-index';
 import type { Table } from '../leases/table';
-import { GROUP_INDEXES, IN_LINE, LINE_INDEX } from './flow/groups';
-import type { Settings } from './flow/settings';
-import { DUE_INDEX, type JobDocument, JOBS } from './job-document';
-import { buildLookups, FINISHED, FINISHED_INDEX, LOOKUP_INDEXES, STATE_INDEX } from './lookups';
+import { FILTER_INDEXES } from './indexes';
+import type { JobDocument } from './job-document';
+import type { Settings } from './settings';
+import { ANY_DATE, ANY_TEXT, IN_LINE } from './store';
 import type { QueueStats, Spread } from './types';
 
 const RATE_WINDOW_MS = 60_000;
 /** The times are those of so many of the latest done jobs. */
 const SAMPLE_SIZE = 1000;
 const READS_AT_ONCE = 8;
-const ANY_DATE = { $gte: new Date(-8.64e15) };
-
-/** What to build if an index is missing. */
-const INDEXES_WITH: Record<string, IndexDescription[]> = {
-  [DUE_INDEX]: JOBS.indexes,
-  [LINE_INDEX]: GROUP_INDEXES,
-  [STATE_INDEX]: LOOKUP_INDEXES,
-  [FINISHED_INDEX]: [FINISHED],
-};
 
 interface Count<Id = string> {
   _id: Id;
@@ -43,7 +33,7 @@ export async function queueStats(
   settings: Map<string, Settings>,
 ): Promise<Record<string, QueueStats>> {
   // Whoever watches queues will search them too, perhaps from the command line, which builds nothing.
-  await buildLookups(jobs, LOOKUP_INDEXES);
+  await jobs.setup.buildForSpeed(FILTER_INDEXES);
   const now = jobs.database.clock.after(1);
   const stats = new Map<string, QueueStats>();
   const of = (queue: string): QueueStats =>
@@ -56,12 +46,12 @@ export async function queueStats(
   const recent = { $sum: { $cond: [{ $gte: ['$finishedAt', new Date(now - RATE_WINDOW_MS)] }, 1, 0] } };
   const hasGroups = [...settings.values()].some(({ grouped }) => grouped);
   const [claimable, inLine, running, ended] = await Promise.all([
-    count<string>(DUE_INDEX, { queue: { $gte: '' }, due: ANY_DATE }, { oldest: { $min: '$due' } }),
-    hasGroups ? count<string>(LINE_INDEX, { queue: { $gte: '' }, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
-    count<string>(STATE_INDEX, { state: 'running' }, {}),
+    count<string>('due', { queue: ANY_TEXT, due: ANY_DATE }, { oldest: { $min: '$due' } }),
+    hasGroups ? count<string>('line', { queue: ANY_TEXT, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
+    count<string>('state', { state: 'running' }, {}),
     count<Ended>(
-      FINISHED_INDEX,
-      { queue: { $gte: '' }, finishedAt: ANY_DATE },
+      'finished',
+      { queue: ANY_TEXT, finishedAt: ANY_DATE },
       { _id: { queue: '$queue', state: '$state' }, recent },
     ),
   ]);
@@ -91,7 +81,7 @@ async function addEnded(
     ...spreadOf('wait', { $max: ['$runAt', '$createdAt'] }, '$startedAt'),
     ...spreadOf('run', '$startedAt', '$finishedAt'),
   };
-  const [sample] = await aggregate<Sample>(jobs, FINISHED_INDEX, [
+  const [sample] = await aggregate<Sample>(jobs, 'finished', [
     { $match: { ..._id, finishedAt: ANY_DATE } },
     { $sort: { finishedAt: -1 } },
     { $limit: state === 'done' ? SAMPLE_SIZE : 1 },
@@ -114,14 +104,8 @@ async function addEnded(
   });
 }
 
-async function aggregate<T extends Document>(
-  jobs: Table<JobDocument>,
-  hint: string,
-  pipeline: Document[],
-): Promise<T[]> {
-  return withOptionalIndex(jobs, INDEXES_WITH[hint]!, hint, (options) =>
-    jobs.once((collection) => collection.aggregate<T>(pipeline, options).toArray()),
-  );
+function aggregate<T extends Document>(jobs: Table<JobDocument>, hint: string, pipeline: Document[]): Promise<T[]> {
+  return jobs.scan((collection, options) => collection.aggregate<T>(pipeline, options), { hint });
 }
 
 function spreadOf(name: string, from: unknown, to: string): Document {

@@ -1,13 +1,13 @@
-import type { ClientSession, Document } from 'mongodb';
+import type { ClientSession } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { afterMicrotasks } from '../base/async';
 import { detach } from '../base/async-context';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import { clearInterval, setInterval } from '../base/timers';
-import type { Table } from '../leases/table';
-import type { Signals } from '../leases/wake-signals';
+import type { Notifier } from '../leases/notifier';
 import type { Codec } from '../payload/codec';
 import { type JobDocument, PROGRESS_TOPIC, resultOf } from './job-document';
+import type { JobStore } from './store';
 
 const IDS_PER_READ = 5000;
 
@@ -17,7 +17,7 @@ type Progress = Pick<JobDocument, '_id' | keyof typeof PROJECTION>;
 
 /** Differs between any two records of a job that are worth telling apart. */
 export function versionOf({ state, attempts, runAt, progressCount }: Progress): string {
-  return `${state} ${attempts} ${runAt.getTime()} ${progressCount}`;
+  return `${state} ${attempts} ${Number(runAt)} ${progressCount}`;
 }
 
 export interface Wait {
@@ -52,14 +52,14 @@ export class Watcher {
   #poll: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly jobs: Table<JobDocument>,
-    private readonly signals: Signals,
+    private readonly store: JobStore,
+    private readonly notifier: Notifier,
     private readonly options: WatcherOptions,
   ) {}
 
   wait(wait: Wait): Promise<unknown> {
     if (this.#closed) return Promise.reject(closed('WorkQueues'));
-    const { time } = this.jobs.database;
+    const { time } = this.store.table.database;
     const outcome = new Promise((resolve, reject) => {
       const { id, timeoutMs, signal } = wait;
       const waiters = this.#waiters.get(id) ?? new Set();
@@ -95,7 +95,7 @@ export class Watcher {
 
   #listen(): void {
     if (this.#unlisten) return;
-    this.#unlisten = this.signals.listen(PROGRESS_TOPIC, (ids) =>
+    this.#unlisten = this.notifier.listen(PROGRESS_TOPIC, (ids) =>
       this.#read((ids as string[] | undefined) ?? this.#waiters.keys()),
     );
     this.#poll = setInterval(() => this.#read(this.#waiters.keys()), this.options.pollIntervalMs).unref();
@@ -123,37 +123,22 @@ export class Watcher {
     const waiters = ids.flatMap((id) => [...(this.#waiters.get(id) ?? [])]);
     const uncommitted = new Set(waiters.filter(({ session }) => session?.inTransaction()));
     const changed = new Set<string>();
-    const unseen = await this.#readEach(ids, PROJECTION, (waiter, job) => {
-      if (waiter.until !== 'change') this.#tell(waiter, job);
-      else if (waiter.seen !== versionOf(job)) changed.add(job._id);
+    const unseen = await this.store.each(ids, PROJECTION, (job) => {
+      for (const waiter of this.#waiters.get(job._id) ?? []) {
+        if (waiter.until !== 'change') this.#tell(waiter, job);
+        else if (waiter.seen !== versionOf(job)) changed.add(job._id);
+      }
     });
-    const gone = await this.#readEach([...changed], undefined, (waiter, job) => {
-      if (waiter.until === 'change' && waiter.seen !== versionOf(job)) waiter.resolve(job);
+    const gone = await this.store.each([...changed], undefined, (job) => {
+      for (const waiter of this.#waiters.get(job._id) ?? [])
+        if (waiter.until === 'change' && waiter.seen !== versionOf(job)) waiter.resolve(job);
     });
     for (const id of gone) unseen.add(id);
     for (const waiter of waiters.filter(({ id }) => unseen.has(id))) {
-      // A commit that is under way shows neither the transaction nor the job, so the job gets one more look.
+      // A commit that is under way shows neither the transaction nor the job, so the job is read once more.
       if (waiter.session) waiter.session = uncommitted.has(waiter) ? waiter.session : undefined;
       else waiter.reject(new Error(`Job ${waiter.id} does not exist: it was removed, expired or never committed.`));
     }
-  }
-
-  /** Resolves with the ids that were not found. */
-  async #readEach(
-    ids: string[],
-    projection: Document | undefined,
-    tell: (waiter: Waiter, job: JobDocument) => void,
-  ): Promise<Set<string>> {
-    const unseen = new Set(ids);
-    if (ids.length === 0) return unseen;
-    // One at a time, since jobs can be large. A repeat goes on with the rest.
-    await this.jobs.retry(async (jobs) => {
-      for await (const job of jobs.find({ _id: { $in: [...unseen] } }, { projection, batchSize: ids.length + 1 })) {
-        unseen.delete(job._id);
-        for (const waiter of this.#waiters.get(job._id) ?? []) tell(waiter, job);
-      }
-    });
-    return unseen;
   }
 
   #tell(waiter: Waiter, job: Progress): void {

@@ -19,20 +19,29 @@ import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import type { SessionHandle } from '../database/connection';
+import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
-import { Table } from '../leases/table';
-import { Signals } from '../leases/wake-signals';
+import { openTable } from '../leases/table';
 import type { CloseOptions } from '../pubsub/types';
+import { JobAdmin, type NewOccurrence } from './admin';
 import { Bindings } from './bindings';
-import { Groups } from './flow/groups';
-import { makeWay, type Newcomer } from './flow/overlap';
-import { type SettingsChange, SettingsStore } from './flow/settings';
-import { type JobDocument, JOBS, toRecord } from './job-document';
-import { JobStore } from './job-store';
-import { checkHandlers, checkJob, checkLimits, checkTimeout, checkWorkOptions, doubtAbout } from './options';
+import { Groups } from './groups';
+import { JOBS } from './indexes';
+import { type JobDocument, toRecord } from './job-document';
+import {
+  checkFindFilter,
+  checkHandlers,
+  checkJob,
+  checkLimits,
+  checkTimeout,
+  checkWorkOptions,
+  doubtAbout,
+} from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
 import { firstResult } from './request';
+import { type SettingsChange, SettingsStore } from './settings';
 import { queueStats } from './stats';
+import { JobStore } from './store';
 import type {
   Binding,
   JobFilter,
@@ -61,7 +70,7 @@ export const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
 export interface ScheduledJobs {
   publish(request: JobRequest): Promise<unknown>;
   /** Resolves with the queues that get no job. */
-  makeWay(newcomer: Newcomer): Promise<Set<string>>;
+  applyOverlapPolicy(occurrence: NewOccurrence): Promise<Set<string>>;
 }
 
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
@@ -69,7 +78,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   readonly #bus: Bus;
   readonly #bindings: Bindings;
   readonly #watcher: Watcher;
-  readonly #store: JobStore;
+  readonly #admin: JobAdmin;
   readonly #services: Omit<WorkerServices, 'inContext'>;
   readonly #workers = new Set<QueueWorker>();
   readonly #warn: (message: string) => void;
@@ -88,37 +97,35 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const { codec } = bus;
     const reporter = new Reporter(this);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
-    const jobs = new Table<JobDocument>(bus, JOBS);
-    const signals = Signals.join(bus, warn);
-    this.#bindings = new Bindings(bus);
-    const settings = new SettingsStore(jobs, signals);
-    const groups = new Groups(jobs, signals, (error) => this.#state === 'open' && reporter.error(error));
-    const store = (this.#store = new JobStore(jobs, signals, groups));
-    const producer = new Producer(jobs, this.#bindings, signals, {
-      ...{ warn, groups, settings, observable: bus.health },
-      // While the database takes them, a burst of jobs is limited only by memory.
-      backlog: new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled),
-    });
-    this.#watcher = new Watcher(jobs, signals, {
+    const store = new JobStore(openTable<JobDocument>(bus, JOBS, warn));
+    const notifier = Notifier.join(bus, warn);
+    const bindings = (this.#bindings = new Bindings(bus, warn));
+    const settings = new SettingsStore(store.table.meta(), notifier);
+    const groups = new Groups(store, notifier, (error) => this.#state === 'open' && reporter.error(error));
+    const shared = { store, notifier, settings, groups, codec, reporter, retentionMs, observable: bus.health };
+    // While the database takes them, a burst of jobs is limited only by memory.
+    const backlog = new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled);
+    const producer = new Producer({ ...shared, bindings, backlog, warn });
+    this.#admin = new JobAdmin(shared);
+    this.#watcher = new Watcher(store, notifier, {
       codec,
       pollIntervalMs: pollIntervalMs ?? 1000,
       onError: reporter.error,
     });
     this.#services = {
-      ...{ jobs, signals, settings, groups, producer, codec, reporter, leaseMs, pollIntervalMs, retentionMs },
-      observable: bus.health,
+      ...{ ...shared, producer, leaseMs, pollIntervalMs },
       time: bus.database.time,
       instanceName: bus.channel.settings.sentBy,
       handleOf: (ref) => this.#handleOf(ref),
     };
     const value: ScheduledJobs = {
       publish: (request) => producer.publish(request),
-      makeWay: (newcomer) => makeWay(jobs, store, newcomer),
+      applyOverlapPolicy: (occurrence) => this.#admin.applyOverlapPolicy(occurrence),
     };
     Object.defineProperty(this, PRODUCER, { value });
     bus.dependents.add(this.#dependent);
     // A transaction cannot write to a collection that was made after it began.
-    jobs.ready().catch(ignore);
+    store.table.ready().catch(ignore);
   }
 
   /** From now on the queue gets a job for each publish on the topic, in any process, whether or not a worker runs. */
@@ -126,14 +133,21 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#checkOpen();
     checkOptions('the options of bind', options, ['pattern']);
     const pattern = optional(checkBoolean, 'pattern', options.pattern) ?? false;
-    await this.#bindings.add({ queue: checkText('queue', queue), topic: checkName('topic', topic), pattern });
-    await this.#services.jobs.ready();
+    const binding = { queue: checkText('queue', queue), topic: checkName('topic', topic), pattern };
+    await detach(() => this.#services.settings.restore(queue));
+    await this.#bindings.add(binding);
+    await this.#services.store.table.ready();
   }
 
-  /** Resolves with whether there was such a binding. The queue keeps the jobs that it has. */
+  /** Resolves with whether there was such a binding. The queue keeps its jobs. With no binding and no unfinished job left, its limits and its pause go. */
   async unbind(queue: string, topic: string): Promise<boolean> {
     this.#checkOpen();
-    return this.#bindings.remove(checkText('queue', queue), checkName('topic', topic));
+    const wasBound = await this.#bindings.remove(checkText('queue', queue), checkName('topic', topic));
+    const { settings, store } = this.#services;
+    const isUnused = async (): Promise<boolean> =>
+      !(await this.#bindings.hasQueue(queue)) && !(await store.hasUnfinished(queue));
+    await detach(() => settings.remove(queue, isUnused));
+    return wasBound;
   }
 
   async bindings(filter: { queue?: string; topic?: string } = {}): Promise<Binding[]> {
@@ -217,31 +231,32 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   /** Jobs in the order of their ids, which is about the order of their creation. */
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
     this.#checkOpen();
-    return (await this.#store.find(filter)).map((doc) => toRecord(doc, this.#bus.codec));
+    return (await this.#services.store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, this.#bus.codec));
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
   async remove(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return detach(() => this.#store.remove(filter));
+    return detach(() => this.#admin.remove(filter));
   }
 
   /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
   async cancel(filter: JobFilter): Promise<number> {
     this.#checkOpen();
-    return detach(() => this.#store.cancel(filter));
+    return detach(() => this.#admin.cancel(filter));
   }
 
   /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
   async retry(filter: JobFilter = {}): Promise<number> {
     this.#checkOpen();
-    return detach(() => this.#store.retry(filter));
+    return detach(() => this.#admin.retry(filter));
   }
 
   /** Figures for each queue, by its name. */
   async stats(): Promise<Record<string, QueueStats>> {
     this.#checkOpen();
-    const { jobs, settings } = this.#services;
+    const { settings } = this.#services;
+    const jobs = this.#services.store.table;
     const [bindings, stored] = await Promise.all([this.#bindings.list({}), settings.readAll(), jobs.ready()]);
     return queueStats(
       jobs,
@@ -271,7 +286,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#state = 'closed';
     this.#watcher.close();
     await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
-    await this.#services.signals.leave(this.#warn);
+    await this.#services.notifier.leave(this.#warn);
     this.#bus.dependents.delete(this.#dependent);
   }
 

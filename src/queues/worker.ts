@@ -1,144 +1,219 @@
-import { ignore, settleWithin } from '../base/async';
+import { settleWithin, sleep } from '../base/async';
+import { isOurError } from '../base/errors';
 import { performance } from '../base/timers';
-import { ClaimLoop } from '../leases/claim-loop';
+import { isClientClosed, isTransient } from '../database/driver-errors';
+import type { Lease, Transition } from '../leases/claim';
 import { ClaimedMemory } from '../leases/claimed-memory';
-import { Leases } from '../leases/leases';
+import { type Batch, LeaseManager } from '../leases/lease-manager';
 import { type LeaseTimes, pollMs } from '../leases/options';
-import { Endings, type EndingServices } from './endings';
-import { Gate, type GateServices, type Ticket } from './flow/gate';
-import { SETTINGS_TOPIC } from './flow/settings';
-import { keepSweeping } from './flow/sweep';
-import { vet } from './flow/vet';
-import { type Claimed, DUE_INDEX, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
-import { Pace } from './pace';
-import { Reserve } from './reserve';
-import { Runner } from './runner';
+import { type Consumer, type Offer, Poller } from '../leases/poller';
+import { type Claimer, Dispatcher, type PendingJob } from './dispatcher';
+import { isBefore } from './groups';
+import { type Claimed, damageOf, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
+import { type JobSelection, type LimiterServices, QueueLimiter } from './limiter';
+import { type HeldJob, type OutcomeServices, OutcomeWriter } from './outcome-writer';
 import type { JobServices } from './running-job';
-import { Starter } from './starter';
+import { SETTINGS_TOPIC } from './settings';
+import { byPriority } from './store';
+import { RELEASE, storeTransition } from './transitions';
 import type { JobHandler, WorkOptions } from './types';
 
 const WRITE_DEADLINE_MS = 2000;
+/** How long jobs stay away after their group's line could not be read. */
+const AFTER_FAILURE_MS = 1000;
+/** The sweep of groups takes at most this part of the time. */
+const SWEEP_DUTY = 1 / 20;
 
-export interface WorkerServices extends JobServices, EndingServices, GateServices, LeaseTimes {
+export interface WorkerServices extends JobServices, OutcomeServices, LimiterServices, LeaseTimes {
   instanceName: string | undefined;
 }
 
-/** Works one queue in this process. A job passes from the loop through the reserve, the starter and the runner to its ending. */
-export class QueueWorker {
-  readonly #loop: ClaimLoop<JobDocument, Ticket>;
-  readonly #gate: Gate;
-  readonly #reserve: Reserve<Claimed>;
-  readonly #starter: Starter;
-  readonly #runner: Runner;
-  readonly #endings: Endings;
+/**
+ * Works one queue in this process. The poller claims jobs, this class checks them, the dispatcher starts them, and the
+ * outcome writer stores how they end. The limiter has a say in what is claimed and in what starts.
+ */
+export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelection>, Claimer {
+  readonly #memory = new ClaimedMemory();
   readonly #stopped = new AbortController();
+  readonly #leases: LeaseManager<JobDocument>;
+  readonly #limiter: QueueLimiter;
+  readonly #outcomes: OutcomeWriter;
+  readonly #dispatcher: Dispatcher;
+  readonly #poller: Poller<JobDocument, PendingJob, JobSelection>;
   readonly #unlisten: (() => void)[];
-  /** When there was last word of removed or cancelled jobs, by `performance.now()`. */
+  /** As of the capacity that the poller has last asked for, and so of its next claim. */
+  #prefetch = 0;
+  /** When a signal last named removed or cancelled jobs, by `performance.now()`. */
   #removalAt = -Infinity;
   #closing: Promise<void> | undefined;
 
   constructor(
-    queue: string,
+    private readonly queue: string,
     handlers: Map<string, JobHandler>,
-    options: Required<WorkOptions>,
-    services: WorkerServices,
+    private readonly options: Required<WorkOptions>,
+    private readonly services: WorkerServices,
   ) {
-    const { jobs, signals, leaseMs, pollIntervalMs, instanceName, reporter } = services;
-    const { concurrency, timeoutMs, maxAttempts } = options;
+    const { store, notifier, leaseMs, pollIntervalMs, instanceName, reporter } = services;
+    const addresses = instanceName === undefined ? [''] : ['', instanceName];
+    const leases = (this.#leases = new LeaseManager(store.table, leaseMs, { memory: this.#memory, release: RELEASE }));
+    const limiter = (this.#limiter = new QueueLimiter(queue, addresses, services));
+    const outcomes = (this.#outcomes = new OutcomeWriter(leases, options, services));
     const { signal } = this.#stopped;
-    const gate = (this.#gate = new Gate(queue, instanceName === undefined ? [''] : ['', instanceName], services));
-    const memory = new ClaimedMemory();
-    const leases = new Leases(jobs, leaseMs, memory);
-    const pace = new Pace(concurrency, services.time);
-    /** As of the capacity that the loop has last asked for, and so of its next claim. */
-    let ahead = 0;
-    const freeSlots = (): number => concurrency - runner.size - starter.length;
-    const freed = (): void => {
-      reserve.slotFreed();
-      this.#loop.capacityFreed();
-    };
-    const endings = (this.#endings = new Endings(leases, options, services, () => {
-      freed();
-      gate.shareFreed();
-    }));
-    const runner = (this.#runner = new Runner({
-      ...{ handlers, services, endings, pace, timeoutMs },
-      renewal: leases.renewal,
-      onSlotFreed: freed,
-    }));
-    const starter = (this.#starter = new Starter({
-      ...{ services, leases, gate, runner, endings, pace, maxAttempts, signal },
-      onDrained: freed,
-    }));
-    const reserve = (this.#reserve = new Reserve<Claimed>({
-      time: services.time,
-      freeSlots,
-      start: (claims) => starter.add(claims),
-      landed: () => this.#loop.landed(),
-      handBack: (claim) => endings.handBack(claim),
-      onReturned: () => {
-        pace.reset();
-        freed();
-      },
-    }));
-    this.#loop = new ClaimLoop(leases, signals, {
-      filter: gate.filter,
-      index: DUE_INDEX,
-      topic: dueTopic(queue),
-      pollIntervalMs,
-      capacity: () => {
-        if (starter.isOnTrial || reserve.isReturning) return 0;
-        // Under priorities and limits a job is chosen when it can start. A manual clock tells nothing of a handler's pace.
-        ahead = gate.isUnrestricted && !services.time.isManual ? pace.ahead : 0;
-        // The next jobs are claimed while the last ones' results are written, but no further.
-        return Math.min(freeSlots() + ahead - reserve.length, 2 * (concurrency + ahead) - leases.load, memory.room);
-      },
-      fields: (now) => ({ state: 'running', startedAt: now, ...(ahead > 0 && { ahead: true }) }),
-      surplus: { state: 'waiting', due: '$runAt' },
-      isUnrestricted: () => gate.isUnrestricted,
-      select: (offer, incoming) => gate.select(offer, incoming + reserve.length + starter.length),
-      context: () => gate.plainTicket(),
-      vet: async (claims, stamp) => {
-        // The word may have overtaken the claim's reply.
-        if (this.#removalAt > stamp.sentAt) await leases.confirm(claims).catch(ignore);
-        return vet(claims, stamp, endings, services);
-      },
-      run: (claims, ticket) => reserve.add(starter.admit(claims, ticket)),
-      onError: reporter.error,
+    this.#dispatcher = new Dispatcher({ handlers, services, options, leases, limiter, outcomes, signal }, this);
+    this.#poller = new Poller(leases, notifier, this, {
+      filter: { queue, to: instanceName === undefined ? '' : { $in: addresses } },
+      ...{ index: 'due', weighted: false, topic: dueTopic(queue), pollIntervalMs, onError: reporter.error },
     });
     this.#unlisten = [
-      signals.listen(REMOVED_TOPIC, (ids) => {
-        this.#removalAt = performance.now();
-        void reserve.holdFor(leases.confirm(ids ? leases.among(ids as string[]) : leases.held).catch(ignore));
-      }),
-      signals.listen(SETTINGS_TOPIC, (queues) => {
-        if (queues?.includes(queue) === false) return;
-        gate.settings.expire();
-        this.#loop.wake(0);
-      }),
+      notifier.listen(REMOVED_TOPIC, (ids) => this.#jobsRemoved(ids as string[] | undefined)),
+      notifier.listen(SETTINGS_TOPIC, (queues) => queues?.includes(queue) !== false && this.#settingsChanged()),
     ];
-    void keepSweeping(queue, {
-      ...{ groups: services.groups, settings: gate.settings, signal, onError: reporter.error },
-      periodMs: () => Math.min(leaseMs, pollMs(pollIntervalMs, signals.areHeard)),
-      idleMs: leaseMs,
-    });
+    void this.#keepSweepingGroups();
   }
 
   close(timeoutMs: number): Promise<void> {
     return (this.#closing ??= this.#close(timeoutMs));
   }
 
+  capacity(): number {
+    // A manual clock tells nothing of how long handlers take.
+    this.#prefetch = this.#limiter.allowsPrefetch && !this.services.time.isManual ? this.#dispatcher.sizer.count : 0;
+    // The next jobs are claimed while the last ones' results are written, but no further.
+    const unwritten = 2 * (this.options.concurrency + this.#prefetch) - this.#leases.load;
+    return Math.min(this.#dispatcher.room(this.#prefetch), unwritten, this.#memory.room);
+  }
+
+  isUnrestricted(): boolean {
+    return this.#limiter.isUnrestricted;
+  }
+
+  select(offer: Offer): Promise<JobSelection> {
+    return this.#limiter.select(offer, offer.incoming + this.#dispatcher.waiting);
+  }
+
+  claimTransition(lease: Lease, now: Date): Transition {
+    return storeTransition({ type: 'claim', lease, now, isPrefetched: this.#prefetch > 0 });
+  }
+
+  /** Gives the jobs of a batch that may start, in that order. The others are dead, or go back. */
+  async admit(reading: Promise<Claimed[]>, batch: Batch<JobDocument>, selection?: JobSelection): Promise<PendingJob[]> {
+    const [settings, held] = await Promise.all([
+      this.#limiter.afterClaim(selection),
+      reading.then((claims) => this.#filterClaims(claims, batch)),
+    ]);
+    const isSuspected = ({ claim }: HeldJob): boolean => claim.doc.claims! > 1;
+    const hasSuspects = held.filter(isSuspected).length > 1;
+    if (held.some(({ claim }) => claim.doc.priority)) {
+      held.sort((a, b) => byPriority(a.claim.doc, b.claim.doc));
+      this.#dispatcher.sizer.reset();
+    }
+    // Those that have not crashed in isolation yet get their turn before the next crash.
+    if (hasSuspects) held.sort((a, b) => (a.claim.doc.trial?.count ?? 0) - (b.claim.doc.trial?.count ?? 0));
+    return held.map((job) => ({ ...job, settings, hasFellowSuspects: hasSuspects && isSuspected(job), since: 0 }));
+  }
+
+  run(jobs: PendingJob[]): void {
+    this.#dispatcher.add(jobs);
+  }
+
+  capacityFreed(): void {
+    this.#poller.capacityFreed();
+  }
+
+  claimsArrived(): Promise<void> {
+    return this.#poller.claimsArrived();
+  }
+
+  async #filterClaims(claims: Claimed[], batch: Batch<JobDocument>): Promise<HeldJob[]> {
+    // A job can be cancelled after we claim it and before the reply arrives, so check the leases again.
+    if (this.#removalAt > batch.sentAt) void this.#leases.verify(claims);
+    if (claims.length < batch.count) {
+      // These may have been cancelled before we could read them.
+      const read = new Set(claims.map(({ doc }) => doc._id));
+      for (const id of batch.ids)
+        if (!read.has(id)) void this.#outcomes.review(id, batch.token).then(() => this.#limiter.shareFreed());
+    }
+    const jobs = claims.flatMap((claim): HeldJob | [] => (this.#isReadable(claim) ? { claim } : []));
+    const grouped = jobs.filter(({ claim }) => claim.doc.group !== undefined);
+    const refused = grouped.length > 0 ? await this.#outOfTurn(grouped) : undefined;
+    return refused ? jobs.filter((job) => !refused.has(job)) : jobs;
+  }
+
+  #isReadable(claim: Claimed): boolean {
+    const damage = damageOf(claim.doc);
+    if (!damage) return true;
+    const { store, reporter, leaseMs } = this.services;
+    const newerFormat = store.table.setup.newerFormat(claim.doc);
+    if (newerFormat) reporter.error(newerFormat);
+    const attempts = Math.max(0, claim.doc.attempts - 1 || 0);
+    const written = newerFormat
+      ? this.#outcomes.giveBack({ claim }, { type: 'release', due: new Date(store.now.getTime() + leaseMs) })
+      : this.#outcomes.fail({ claim }, { type: 'failed', error: new Error(damage), isFinal: true }, attempts);
+    void written.then(() => this.#dispatcher.jobLeft());
+    return false;
+  }
+
+  /** Puts back the jobs that are not first in their groups, and notes for the others which job follows. */
+  async #outOfTurn(jobs: HeldJob[]): Promise<Set<HeldJob>> {
+    const { store } = this.services;
+    const groups = jobs.map(({ claim }) => claim.doc.group!);
+    const firsts = await store.firstsInLine(this.queue, groups).catch((error: unknown) => this.#outcomes.report(error));
+    const now = store.now.getTime();
+    const refused = jobs.filter((job) => {
+      const { doc } = job.claim;
+      const first = firsts?.get(doc.group!);
+      // The first release makes a dead job due without putting it in front.
+      if (!firsts || !doc.front || (doc.attempts === 1 && first && isBefore(first, doc))) return true;
+      if (first && first.turn! <= now) job.nextInGroup = first._id;
+      return false;
+    });
+    const event = firsts
+      ? ({ type: 'stepBack' } as const)
+      : ({ type: 'release', due: new Date(now + AFTER_FAILURE_MS) } as const);
+    for (const job of refused) void this.#outcomes.giveBack(job, event).then(() => this.#dispatcher.jobLeft());
+    return new Set(refused);
+  }
+
+  /** With no ids, any job may be among them. */
+  #jobsRemoved(ids: string[] | undefined): void {
+    this.#removalAt = performance.now();
+    void this.#leases.verify(this.#leases.held(ids));
+  }
+
+  #settingsChanged(): void {
+    this.#limiter.settings.expire();
+    this.#poller.wake(0);
+  }
+
+  async #keepSweepingGroups(): Promise<void> {
+    const { groups, notifier, reporter, leaseMs, pollIntervalMs } = this.services;
+    const { settings } = this.#limiter;
+    const { signal } = this.#stopped;
+    while (!signal.aborted) {
+      const began = performance.now();
+      try {
+        // A queue without groups is asked about once in each lease.
+        if (settings.value?.grouped ?? (await settings.get(-leaseMs)).grouped) await groups.sweep(this.queue, signal);
+      } catch (error) {
+        // The poller reports a database that is away.
+        if (!signal.aborted && !isOurError(error) && !isTransient(error) && !isClientClosed(error))
+          reporter.error(error);
+      }
+      const periodMs = Math.min(leaseMs, pollMs(pollIntervalMs, notifier.isListening));
+      const restMs = Math.min(leaseMs * 10, (performance.now() - began) / SWEEP_DUTY);
+      await sleep(Math.max(periodMs, restMs), signal, { keepAlive: false });
+    }
+  }
+
   async #close(timeoutMs: number): Promise<void> {
-    this.#endings.quiet = true;
+    this.#outcomes.isClosing = true;
     this.#stopped.abort();
-    const stopped = this.#loop.stop();
-    this.#reserve.close();
-    if (this.#runner.size > 0) await settleWithin(this.#runner.idle(), timeoutMs);
-    this.#runner.interruptAll();
+    const stopped = this.#poller.stop();
+    await this.#dispatcher.close(timeoutMs);
     for (const unlisten of this.#unlisten) unlisten();
-    await settleWithin(
-      stopped.then(() => this.#starter.idle()).then(() => Promise.all([this.#endings.idle(), this.#gate.close()])),
-      WRITE_DEADLINE_MS,
-    );
+    const written = stopped
+      .then(() => this.#dispatcher.idle())
+      .then(() => Promise.all([this.#outcomes.idle(), this.#limiter.close()]));
+    await settleWithin(written, WRITE_DEADLINE_MS);
   }
 }

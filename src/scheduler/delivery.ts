@@ -8,9 +8,9 @@ import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../datab
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
 import { weigh } from '../payload/weigh';
-import type { Overlap } from '../queues/flow/overlap';
+import type { Overlap } from '../queues/admin';
 import type { ScheduledJobs } from '../queues/work-queues';
-import { Allowance, type Share } from './allowance';
+import { ByteBudget, type Share } from './byte-budget';
 import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
 import { occurring } from './tracing';
@@ -57,10 +57,8 @@ export function isLargeCatchUp({ weight = 1 }: ScheduleDocument, runs: number): 
 
 /** Publishes an occurrence to subscribers or to queues, with the documents of its source. */
 export class Delivery {
-  readonly #allowance = new Allowance();
+  readonly #budget = new ByteBudget();
   #sources: Slots | undefined;
-  /** By schedule. A `trigger` may come while another occurrence is delivered. */
-  readonly #turns = new Map<string, Promise<unknown>>();
 
   constructor(
     private readonly bus: Bus,
@@ -69,7 +67,7 @@ export class Delivery {
 
   deliver(occurrence: Occurrence): Promise<unknown> {
     const { doc, key } = occurrence;
-    if (overlapOf(doc) && !occurrence.except) return this.#deliverAlone(occurrence);
+    if (overlapOf(doc) && !occurrence.except) return this.#deliverWithoutOverlap(occurrence);
     return doc.source ? this.#fireSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
   }
 
@@ -82,7 +80,7 @@ export class Delivery {
     }
     const payload = fromStored(doc.payload);
     const step = Math.ceil(STEP_BYTES / payload.bytes);
-    const share = isLargeCatchUp(doc, occurrences.length) ? this.#allowance.share() : undefined;
+    const share = isLargeCatchUp(doc, occurrences.length) ? this.#budget.share() : undefined;
     for (let start = 0; start < occurrences.length; start += share ? step : Infinity) {
       for (let full = share?.room(); full; full = share?.room()) await full;
       const next = occurrences.slice(start, share ? start + step : undefined);
@@ -91,16 +89,12 @@ export class Delivery {
     }
   }
 
-  #deliverAlone(occurrence: Occurrence): Promise<unknown> {
+  /** The schedule's lease keeps any other of its occurrences from being delivered meanwhile. */
+  async #deliverWithoutOverlap(occurrence: Occurrence): Promise<unknown> {
     const { doc, run, permit } = occurrence;
-    const deliver = async (): Promise<unknown> => {
-      if (permit?.wanted() === false) return undefined;
-      const newcomer = { key: doc._id, scheduledFor: new Date(run), overlap: overlapOf(doc)!, mayRepeat: !!permit };
-      return this.deliver({ ...occurrence, except: await this.producer().makeWay(newcomer) });
-    };
-    const turn = (this.#turns.get(doc._id) ?? Promise.resolve()).then(deliver, deliver);
-    this.#turns.set(doc._id, turn);
-    return turn.finally(() => this.#turns.get(doc._id) === turn && this.#turns.delete(doc._id));
+    if (permit?.wanted() === false) return undefined;
+    const named = { key: doc._id, scheduledFor: new Date(run), overlap: overlapOf(doc)!, mayRepeat: !!permit };
+    return this.deliver({ ...occurrence, except: await this.producer().applyOverlapPolicy(named) });
   }
 
   #send(occurrence: Occurrence, key: string, payload: Payload): Promise<unknown> {
@@ -142,7 +136,7 @@ export class Delivery {
     this.#sources ??= new Slots(Math.max(1, Math.min(MAX_OPEN_SOURCES, Math.floor(poolSize / 3))));
     await this.#sources.use(async () => {
       if (permit?.wanted() === false) return;
-      const share = this.#allowance.share();
+      const share = this.#budget.share();
       try {
         if (doc.source!.perDocument) return await this.#deliverEach(occurrence, share);
         const documents = await loadDocuments(this.bus.database, doc.source!, share).catch(blameSource);
@@ -185,7 +179,7 @@ export class Delivery {
   }
 }
 
-function overlapOf({ deliverTo, job }: ScheduleDocument): Overlap | undefined {
+export function overlapOf({ deliverTo, job }: ScheduleDocument): Overlap | undefined {
   return deliverTo === 'queues' ? job?.overlap : undefined;
 }
 

@@ -1,10 +1,11 @@
 // Storing many schedules at the cost of an insert, which is a quarter of an upsert's.
-import type { Collection } from 'mongodb';
+import type { Collection, Document } from 'mongodb';
 import { isAnswer, isTransient } from '../database/driver-errors';
-import type { Deadline } from '../leases/deadline';
+import type { CommandOptions } from '../leases/table';
+import { withWriteDeadline } from '../leases/write-deadline';
 import type { ScheduleDocument, ScheduleTable } from './schedule-document';
 
-/** Fewer are not worth the look for their keys. */
+/** Fewer are not worth the query for their keys. */
 const MIN_COUNT = 8;
 
 export interface Candidate {
@@ -20,14 +21,14 @@ export function canInsert({ database }: ScheduleTable, count: number): boolean {
 
 /** Stores the first candidate for each free key, and resolves with those that are surely stored. Others may be too. */
 export function insertNew(table: ScheduleTable, candidates: Candidate[]): Promise<Set<Candidate>> {
-  return table.inTime(async (schedules, _, deadline) => {
+  return withWriteDeadline(table, async (schedules, options, one) => {
     const keys = candidates.flatMap(({ doc, mayExist }) => (mayExist ? doc._id : []));
-    const look = { projection: { _id: 1 }, batchSize: keys.length + 1 };
-    const found = keys.length === 0 ? [] : await schedules.find({ _id: { $in: keys } }, look).toArray();
+    const shape = { ...options, projection: { _id: 1 }, batchSize: keys.length + 1 };
+    const found = keys.length === 0 ? [] : await schedules.find({ _id: { $in: keys } }, shape).toArray();
     const taken = new Set(found.map(({ _id }) => _id));
     const fresh = candidates.filter(({ doc }) => !taken.has(doc._id) && taken.add(doc._id));
     try {
-      if (fresh.length > 0) await merge(schedules, fresh, deadline);
+      if (fresh.length > 0) await merge(schedules, fresh, options, one);
       return new Set(fresh);
     } catch (error) {
       // Another process may have taken a key meanwhile. Whatever else the server objects to, an upsert finds out too.
@@ -38,16 +39,21 @@ export function insertNew(table: ScheduleTable, candidates: Candidate[]): Promis
 }
 
 /** The `insert` command cannot carry a deadline. This pipeline can, and the server runs it as that command. */
-async function merge(schedules: Collection<ScheduleDocument>, fresh: Candidate[], deadline: Deadline): Promise<void> {
+async function merge(
+  schedules: Collection<ScheduleDocument>,
+  fresh: Candidate[],
+  options: CommandOptions,
+  one: Document,
+): Promise<void> {
   // `$facet` makes one document out of none. `$documents` would need MongoDB 5.1.
   const oneDocument = [{ $match: { _id: null } }, { $facet: { none: [{ $limit: 1 }] } }];
   const pipeline = [
     ...oneDocument,
-    { $match: { $expr: deadline.one } },
+    { $match: { $expr: one } },
     { $project: { doc: { $literal: fresh.map(({ doc }) => doc) } } },
     { $unwind: '$doc' },
     { $replaceWith: '$doc' },
     { $merge: { into: schedules.collectionName, whenMatched: 'fail' } },
   ];
-  await schedules.aggregate(pipeline, { maxTimeMS: deadline.maxTimeMS }).toArray();
+  await schedules.aggregate(pipeline, options).toArray();
 }

@@ -2,16 +2,16 @@ import { backoffMs } from '../base/backoff';
 import { describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
-import { type Claim, type Outcome, type Settlement, unclaimed } from '../leases/claim';
-import { ending, type Leases } from '../leases/leases';
-import type { Signals } from '../leases/wake-signals';
+import type { Claim, Transition } from '../leases/claim';
+import type { LeaseManager, Settlement } from '../leases/lease-manager';
+import type { Notifier } from '../leases/notifier';
 import type { ClaimedSchedule } from './claimed-schedule';
 import { type Delivery, faultIn } from './delivery';
-import { DUE_TOPIC, type ScheduleDocument, type ScheduleTable } from './schedule-document';
+import { DUE_TOPIC, type ScheduleDocument } from './schedule-document';
+import { scheduleTransition, storeTransition } from './transitions';
 
 export interface PublisherOptions {
-  table: ScheduleTable;
-  signals: Signals;
+  notifier: Notifier;
   delivery: Delivery;
   reporter: Reporter;
 }
@@ -21,39 +21,40 @@ type Claimed = Claim<ScheduleDocument>;
 /** Publishes the occurrences of claimed schedules, and records what has become of each. No promise of it rejects. */
 export class Publisher {
   /** While the scheduler closes, a database that is away is not reported. */
-  quiet = false;
+  isClosing = false;
 
   constructor(
-    private readonly leases: Leases<ScheduleDocument>,
+    private readonly leases: LeaseManager<ScheduleDocument>,
     private readonly options: PublisherOptions,
-    private readonly onSettled: () => void,
   ) {}
 
-  async publish(schedules: ClaimedSchedule[], now: number): Promise<void> {
-    const { table, delivery, reporter } = this.options;
+  /** Resolves with the errors of those that could not be published. They have been reported. */
+  async publish(schedules: ClaimedSchedule[], now: number): Promise<unknown[]> {
+    const { delivery, reporter } = this.options;
     const writes = schedules.map((schedule) => schedule.publish(delivery));
     const errors = new Map<Promise<unknown>, unknown>();
     await Promise.all([...new Set(writes)].map((write) => write.catch((error: unknown) => errors.set(write, error))));
     for (const error of new Set(errors.values())) if (!faultIn(error)) this.#report(error);
 
-    const shared = new Map<string, Outcome>();
+    /** Schedules that move in the same way share a transition, and so one statement. */
+    const advances = new Map<string, Transition>();
     const settlements: Settlement<ScheduleDocument>[] = [];
     const failures: Promise<void>[] = [];
-    const fired = schedules.filter((schedule, index) => {
-      const { claim } = schedule;
+    const fired = schedules.filter(({ claim, dueRuns, withheld }, index) => {
+      const { doc } = claim;
       const error = errors.get(writes[index]!);
-      if (error === undefined) {
-        settlements.push({
-          claim,
-          outcome: schedule.withheld ? { $set: { due: claim.doc.runAt } } : schedule.advance(now, shared),
-        });
-      } else if (faultIn(error)) {
+      if (error !== undefined && faultIn(error)) {
         failures.push(this.fail(claim, faultIn(error)));
+      } else if (error !== undefined || withheld) {
+        const due = error === undefined ? doc.runAt : this.#after(backoffMs(doc.attempts, 200, 30_000));
+        settlements.push({ claim, transition: scheduleTransition(doc, { type: 'retry', due }) });
       } else {
-        const due = new Date(table.database.clock.after(backoffMs(claim.doc.attempts, 200, 30_000)));
-        settlements.push({ claim, outcome: { $set: { due } } });
+        const likeness = `${dueRuns.next} ${dueRuns.runs.length} ${doc.remaining === undefined} ${doc.timing.jitterMs ? doc._id : ''}`;
+        if (!advances.has(likeness)) advances.set(likeness, scheduleTransition(doc, { type: 'advance', dueRuns, now }));
+        settlements.push({ claim, transition: advances.get(likeness)! });
+        return true;
       }
-      return error === undefined && !schedule.withheld;
+      return false;
     });
     await Promise.all([this.#settle(settlements), ...failures]);
 
@@ -63,42 +64,53 @@ export class Publisher {
         reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(dueRuns.firstMissed) });
       for (const run of dueRuns.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
     }
+    return [...errors.values()];
   }
 
   async fail(claim: Claimed, cause: unknown): Promise<void> {
     const { message } = toError(cause);
-    const { _id, hash, runAt: due } = claim.doc;
-    const $set = { status: 'failed', error: message.slice(0, 4000), due, attempts: 0 };
-    // A definition that was corrected meanwhile is not to blame, and is tried at once.
-    const failed = await this.leases.amend(claim, ending({ $set }), { hash }).catch(() => false);
-    await this.#settle([{ claim, outcome: { $set: { due } } }]);
-    if (!failed) return;
-    const text = `The schedule ${describe(_id)} has failed, and waits for a new definition or resume(): ${message}`;
+    const { doc } = claim;
+    const transition = scheduleTransition(doc, { type: 'fail', message });
+    const hasFailed = await this.leases.update([{ claim, transition }]).catch(() => false);
+    // If its definition has changed, it is tried again at once.
+    await this.#settle([{ claim, transition: scheduleTransition(doc, { type: 'retry', due: doc.runAt }) }]);
+    if (!hasFailed) return;
+    const text = `The schedule ${describe(doc._id)} has failed, and waits for a new definition or resume(): ${message}`;
     this.options.reporter.error(
       new MongodbEventsError(isOurError(cause) ? cause.code : 'INVALID_ARGUMENT', text, { cause }),
     );
   }
 
   /** For claims whose work has not begun. They fall due as before, or after `delayMs`. */
-  handBack(claims: Claimed[], delayMs?: number): Promise<void> {
-    const later =
-      delayMs === undefined
-        ? undefined
-        : unclaimed({ due: new Date(this.options.table.database.clock.after(delayMs)) });
-    return this.#settle(claims.map((claim) => ({ claim, outcome: later ?? unclaimed({ due: claim.doc.runAt }) })));
+  release(claims: Claimed[], delayMs?: number): Promise<void> {
+    const transition = storeTransition({
+      type: 'release',
+      due: delayMs === undefined ? undefined : this.#after(delayMs),
+    });
+    return this.#settle(
+      claims.map((claim) => ({ claim, transition })),
+      delayMs ?? 0,
+    );
   }
 
-  async #settle(settlements: Settlement<ScheduleDocument>[]): Promise<void> {
+  async #settle(settlements: Settlement<ScheduleDocument>[], dueInMs?: number): Promise<void> {
     if (settlements.length === 0) return;
     await this.leases.settle(settlements).catch((error: unknown) => this.#report(error));
-    const times = settlements.flatMap(({ outcome }) => (outcome === 'delete' ? [] : Number(outcome.$set?.due)));
+    const { notifier } = this.options;
     // The others saw only our lease. They must learn the new time, in case this process is gone by then.
+    if (dueInMs !== undefined) return notifier.sendDue(DUE_TOPIC, dueInMs && this.#after(dueInMs).getTime());
+    const times = settlements.flatMap(
+      ({ transition }) => Number((transition.update as { $set?: { due: Date } }).$set?.due) || [],
+    );
     const only = settlements.length === 1 ? settlements[0]!.claim.doc._id : undefined;
-    if (times.length > 0) this.options.signals.sendDue(DUE_TOPIC, Math.min(...times), undefined, only);
-    this.onSettled();
+    if (times.length > 0) notifier.sendDue(DUE_TOPIC, Math.min(...times), undefined, only);
+  }
+
+  #after(delayMs: number): Date {
+    return new Date(this.leases.table.database.clock.after(delayMs));
   }
 
   #report(error: unknown): void {
-    if (!this.quiet) this.options.reporter.error(error);
+    if (!this.isClosing) this.options.reporter.error(error);
   }
 }

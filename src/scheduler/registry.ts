@@ -1,13 +1,14 @@
 import type { AnyBulkWriteOperation, ClientSession, Collection, Document } from 'mongodb';
 import { Batcher } from '../base/batcher';
 import { MIB } from '../base/heap';
-import { isRecurring } from '../calendar/timing';
 import { Code, codeOf, isBsonError } from '../database/driver-errors';
-import type { Deadline } from '../leases/deadline';
-import type { Signals } from '../leases/wake-signals';
+import type { Notifier } from '../leases/notifier';
+import type { CommandOptions } from '../leases/table';
+import { withWriteDeadline } from '../leases/write-deadline';
 import { type Candidate, canInsert, insertNew } from './insert-new';
 import { DUE_TOPIC, type ScheduleDocument, type ScheduleTable, WEIGHT_BYTES } from './schedule-document';
 import { named, type Topics } from './store';
+import { registration } from './transitions';
 
 const BATCH_SIZE = 1000;
 /**
@@ -31,11 +32,6 @@ export class KeyTaken extends Error {}
 
 type Schedules = Collection<ScheduleDocument>;
 
-/** A write is part of a transaction, or has a deadline. */
-interface Terms extends Partial<Deadline> {
-  session?: ClientSession;
-}
-
 /** Stores definitions. It is safe beside a process that is firing them. */
 export class Registry {
   readonly #batcher = new Batcher<Registration, ScheduleDocument>((batch) => this.#register(batch), {
@@ -47,7 +43,7 @@ export class Registry {
 
   constructor(
     private readonly table: ScheduleTable,
-    private readonly signals: Signals,
+    private readonly notifier: Notifier,
   ) {}
 
   /** Resolves with the schedules as they are stored. Concurrent calls share writes. */
@@ -77,20 +73,25 @@ export class Registry {
   }
 
   async #upsert(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
-    const write = async (schedules: Schedules, terms: Terms): Promise<ScheduleDocument[]> => {
+    // It is part of a transaction, or has the deadline `one`.
+    const write = async (
+      schedules: Schedules,
+      options: CommandOptions,
+      one?: Document,
+    ): Promise<ScheduleDocument[]> => {
       // Adding what is missing is several times cheaper than a whole upsert. The first has the deadline for them all.
       const added = await this.#write(
         schedules,
         batch,
-        (each, index) => (index === 0 ? upsert(each, terms) : addition(each)),
-        terms,
+        (each, index) => (index === 0 ? upsert(each, one) : addition(each)),
+        options,
       );
       const existing = batch.filter((_, index) => !(index in added));
       const rest = existing.filter((each) => each !== batch[0]);
-      if (rest.length > 0) await this.#write(schedules, rest, (each) => upsert(each, terms), terms);
+      if (rest.length > 0) await this.#write(schedules, rest, (each) => upsert(each, one), options);
 
       const filter = { _id: { $in: existing.map(({ doc }) => doc._id) } };
-      const found = existing.length === 0 ? [] : await schedules.find(filter, { session }).toArray();
+      const found = existing.length === 0 ? [] : await schedules.find(filter, options).toArray();
       const byKey = new Map(found.map((doc) => [doc._id, doc]));
       return batch.map(({ doc, within }) => {
         const current = byKey.get(doc._id);
@@ -99,15 +100,15 @@ export class Registry {
       });
     };
     const stored = await (session
-      ? this.table.once((schedules) => write(schedules, { session }))
-      : this.table.inTime((schedules, _, deadline) => write(schedules, deadline)));
+      ? this.table.run((schedules, options) => write(schedules, options), { session })
+      : withWriteDeadline(this.table, write));
     this.#signal(stored, session);
     return stored;
   }
 
   #signal(stored: ScheduleDocument[], session?: ClientSession): void {
     const only = stored.length === 1 ? stored[0]!._id : undefined;
-    this.signals.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session, only);
+    this.notifier.sendDue(DUE_TOPIC, Math.min(...stored.map(({ runAt }) => runAt.getTime())), session, only);
   }
 
   /** Resolves with the ids of the new schedules, by their indexes. */
@@ -115,18 +116,18 @@ export class Registry {
     schedules: Schedules,
     batch: Registration[],
     statementOf: (registration: Registration, index: number) => AnyBulkWriteOperation<ScheduleDocument>,
-    { session, maxTimeMS }: Terms,
+    options: CommandOptions,
   ): Promise<Record<number, unknown>> {
     const statements = batch.map(statementOf);
     for (let conflicts = 1; ; conflicts++) {
       try {
-        return (await schedules.bulkWrite(statements, { session, maxTimeMS })).upsertedIds;
+        return (await schedules.bulkWrite(statements, options)).upsertedIds;
       } catch (error) {
-        if (session || codeOf(error) !== Code.DuplicateKey) throw error;
+        if (options.session || codeOf(error) !== Code.DuplicateKey) throw error;
         // The key is on a schedule that the filter excludes, or another process has inserted it at the same moment.
         const { doc, within } = batch[(error as { writeErrors: [{ index: number }] }).writeErrors[0].index]!;
-        const holder = await schedules.findOne({ _id: doc._id });
-        if (holder) this.table.checkVersion(holder);
+        const holder = await schedules.findOne({ _id: doc._id }, options);
+        if (holder) this.table.setup.checkVersion(holder);
         if (holder && within && !within.includes(holder.topic)) throw new KeyTaken();
         if (conflicts > batch.length + MAX_SPARE_CONFLICTS) throw error;
       }
@@ -138,62 +139,7 @@ function addition({ doc: { _id, ...fields } }: Registration): AnyBulkWriteOperat
   return { updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } };
 }
 
-function upsert({ doc, within, startsNow }: Registration, { one }: Terms): AnyBulkWriteOperation<ScheduleDocument> {
-  const update = [...(one ? [{ $set: { v: { $multiply: [doc.v, one] } } }] : []), ...upsertOf(doc, startsNow)];
-  return { updateOne: { filter: { ...named(doc._id, within), v: doc.v }, update, upsert: true } };
-}
-
-/** Stores the definition, and keeps the schedule's state unless its timing has changed. */
-function upsertOf(doc: ScheduleDocument, startsNow = false): Document[] {
-  const literal = (value: unknown): unknown => (value === undefined ? '$$REMOVE' : { $literal: value });
-  // Without digests, only a repeated try of this very registration is the same.
-  const sameSeries = { $eq: ['$series', doc.series] };
-  const sameHash = doc.hash === undefined ? sameSeries : { $eq: ['$hash', doc.hash] };
-  const sameTiming = doc.timingHash === undefined ? sameSeries : { $eq: ['$timingHash', doc.timingHash] };
-  // The same code, started again, has changed only `startAt`. Runs that were due before then must still go out.
-  const { startAt } = doc.timing;
-  const owesRuns = {
-    $and: [{ $eq: [{ $mergeObjects: ['$timing', { startAt }] }, literal(doc.timing)] }, { $lte: ['$next', startAt] }],
-  };
-  const sameRuns = startsNow ? { $or: [sameTiming, owesRuns] } : sameTiming;
-  // A one-off that is being published may go out with its old content, so new content is a new occurrence.
-  const goesOn = isRecurring(doc.timing)
-    ? sameRuns
-    : { $or: [sameHash, { $and: [sameTiming, { $eq: ['$attempts', 0] }] }] };
-  const staysFailed = { $and: [{ $eq: ['$status', 'failed'] }, sameHash] };
-
-  const definition = [
-    'topic',
-    'payload',
-    'deliverTo',
-    'misfire',
-    'source',
-    'job',
-    'timing',
-    'weight',
-    'hash',
-    'timingHash',
-  ] as const;
-  const state = [
-    'series',
-    'next',
-    'runAt',
-    'due',
-    'lease',
-    'attempts',
-    'claims',
-    'trial',
-    'runCount',
-    'remaining',
-    'progress',
-  ] as const;
-  const $set = {
-    ...Object.fromEntries(definition.map((field) => [field, literal(doc[field])])),
-    ...Object.fromEntries(state.map((field) => [field, { $cond: [goesOn, `$${field}`, literal(doc[field])] }])),
-    trace: { $cond: [sameHash, '$trace', literal(doc.trace)] },
-    traceOf: { $cond: [sameHash, '$traceOf', literal(doc.traceOf)] },
-    status: { $cond: [{ $or: [staysFailed, { $eq: ['$status', 'paused'] }] }, '$status', 'active'] },
-    error: { $cond: [staysFailed, '$error', '$$REMOVE'] },
-  };
-  return [{ $set }];
+function upsert({ doc, within, startsNow }: Registration, one?: Document): AnyBulkWriteOperation<ScheduleDocument> {
+  const update = [{ $set: { v: { $multiply: [doc.v, one ?? 1] } } }, ...registration(doc, startsNow)];
+  return { updateOne: { filter: { ...named(doc._id, within), v: { $not: { $gt: doc.v } } }, update, upsert: true } };
 }

@@ -3,10 +3,12 @@ import { BSON } from 'mongodb';
 import { asWritten, type CheckedTiming } from '../calendar/timing';
 import type { Trace } from '../channel/format';
 import type { Leasable } from '../leases/claim';
-import type { Meta, Table, TableSpec } from '../leases/table';
+import { findDamage, ifPresent, isDate, isNumber, isObject, isText, type Shape, soundFields } from '../leases/damage';
+import type { Table } from '../leases/table';
+import type { Meta, TableSpec } from '../leases/table-setup';
 import { type Codec, restorePayload } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
-import type { Overlap } from '../queues/flow/overlap';
+import type { Overlap } from '../queues/admin';
 import type { JobOrder } from '../queues/types';
 import type { Misfire, Schedule, ScheduleStatus } from './types';
 
@@ -66,14 +68,14 @@ export function isAllPaused(meta: SchedulesMeta | null): boolean {
   return meta?.pausedAt !== undefined && meta.resumedAt === undefined;
 }
 
-export type ScheduleTable = Table<ScheduleDocument, SchedulesMeta>;
+export type ScheduleTable = Table<ScheduleDocument>;
 
 /** A schedule weighs 1 for each of these, which bounds the memory that a backlog of large ones takes. */
 export const WEIGHT_BYTES = 16 * 1024;
 
 export const DUE_INDEX = 'due';
 
-/** The signals' topic for schedules' due times. */
+/** The notifier's topic for schedules' due times. */
 export const DUE_TOPIC = 'schedules';
 
 export const SCHEDULES: TableSpec = {
@@ -87,13 +89,56 @@ export const SCHEDULES: TableSpec = {
   ],
 };
 
+const oneOf =
+  (...choices: unknown[]) =>
+  (value: unknown) =>
+    choices.includes(value);
+
+const SHAPE: Shape = {
+  v: oneOf(SCHEDULES.version),
+  topic: isText,
+  payload: isObject,
+  timing: isObject,
+  series: isText,
+  status: oneOf('active', 'paused', 'failed'),
+  next: isDate,
+  runAt: isDate,
+  due: isDate,
+  attempts: isNumber,
+  runCount: ifPresent(isNumber),
+  remaining: ifPresent(isNumber),
+  deliverTo: oneOf(undefined, 'queues'),
+  misfire: oneOf(undefined, 'skip', 'all'),
+  source: ifPresent(
+    (source) =>
+      isText((source as StoredSource | null)?.collection) &&
+      isObject((source as StoredSource).id ?? (source as StoredSource).query),
+  ),
+  job: ifPresent(isObject),
+  trial: ifPresent(isObject),
+  progress: ifPresent((progress) => isDate((progress as ScheduleDocument['progress'])?.run)),
+};
+
+/** Says why a stored schedule cannot be fired, if it cannot. */
+export function damageOf(doc: ScheduleDocument): string | undefined {
+  return findDamage(doc, SHAPE);
+}
+
+/** A damaged one is shown as failed, so that it can be found and cancelled. */
 export function toSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
+  const error = damageOf(doc);
+  if (!error) return soundSchedule(doc, codec);
+  const shown = { topic: '', timing: {}, runAt: new Date(0), ...soundFields(doc, SHAPE), status: 'failed', error };
+  return soundSchedule(shown as ScheduleDocument, codec);
+}
+
+function soundSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
   const { _id: key, topic, source, timing, status, runAt: nextRunAt, error } = doc;
   const { deliverTo = 'subscribers', misfire = 'once', runCount = 0 } = doc;
   const schedule: Schedule = {
     key,
     topic,
-    payload: codec.decode(doc.payload),
+    payload: doc.payload ? codec.decode(doc.payload) : null,
     deliverTo,
     misfire,
     timezone: 'UTC',

@@ -5,19 +5,17 @@ import { checkForce, checkName, checkNumber, checkOptions, describe, optional } 
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
+import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
-import { readPage } from '../leases/page';
-import { Table } from '../leases/table';
-import { Signals } from '../leases/wake-signals';
+import { openTable } from '../leases/table';
 import { PRODUCER, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
-import { cancelAll, cancelOne } from './cancelling';
 import { checkPage, checkScheduleFilter } from './definition';
 import { Delivery } from './delivery';
-import { Firing } from './firing';
 import { Registrar, type SessionOption } from './registrar';
 import { KeyTaken, Registry } from './registry';
-import { SCHEDULES, type ScheduleTable, toSchedule } from './schedule-document';
-import { named, ScheduleStore, type Topics } from './store';
+import { Runner } from './runner';
+import { type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
+import { ScheduleStore, type Topics } from './store';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -29,30 +27,24 @@ import type {
 import { type SchedulerWithinTopics, WITHIN_TOPICS } from './within-topics';
 
 const FLUSH_DEADLINE_MS = 5000;
+const OPTIONS = ['pubsub', 'queues', 'leaseMs', 'pollIntervalMs', 'misfireThresholdMs'];
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #bus: Bus;
-  readonly #table: ScheduleTable;
-  readonly #signals: Signals;
+  readonly #notifier: Notifier;
   readonly #store: ScheduleStore;
   readonly #registrar: Registrar;
-  readonly #firing: Firing;
+  readonly #runner: Runner;
   readonly #warn: (message: string) => void;
-  readonly #dependent: Dependent = { stop: () => this.#firing.stop(), close: () => this.close() };
+  readonly #dependent: Dependent = { stop: () => this.#runner.stop(), close: () => this.close() };
   /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(options: SchedulerOptions) {
     super();
-    checkOptions('the options of Scheduler', options, [
-      'pubsub',
-      'queues',
-      'leaseMs',
-      'pollIntervalMs',
-      'misfireThresholdMs',
-    ]);
+    checkOptions('the options of Scheduler', options, OPTIONS);
     const { pubsub, queues } = options;
     const bus = (this.#bus = busOf(pubsub));
     bus.checkOpen();
@@ -65,16 +57,16 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
     const reporter = new Reporter(this);
     const warn = (this.#warn = (message: string): void => reporter.warn(message));
-    const table = (this.#table = new Table(bus, SCHEDULES));
-    const signals = (this.#signals = Signals.join(bus, warn));
+    const table = openTable<ScheduleDocument>(bus, SCHEDULES);
+    const notifier = (this.#notifier = Notifier.join(bus, warn));
     const producer = (): ScheduledJobs =>
       producerOf(
         queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
       )!;
-    this.#store = new ScheduleStore(table, signals);
-    const registry = new Registry(table, signals);
-    this.#registrar = new Registrar(bus, table, { store: this.#store, registry, hasQueues: queues != null, warn });
-    this.#firing = new Firing({ ...timers, table, signals, reporter, delivery: new Delivery(bus, producer) });
+    const store = (this.#store = new ScheduleStore(table, notifier));
+    const registry = new Registry(table, notifier);
+    this.#registrar = new Registrar(bus, table, { store, registry, hasQueues: queues != null, warn });
+    this.#runner = new Runner({ ...timers, store, notifier, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this.#dependent);
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
@@ -84,8 +76,8 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   /** Makes this process fire schedules too. Without it, it only manages them. */
   async start(): Promise<void> {
     this.#checkOpen();
-    await Promise.all([this.#table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
-    detach(() => this.#firing.start());
+    await Promise.all([this.#store.table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
+    detach(() => this.#runner.start());
   }
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
@@ -115,22 +107,17 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async list(filter: ScheduleFilter & SchedulePage = {}): Promise<Schedule[]> {
     this.#checkOpen();
     const { query, limit } = checkPage(filter, this.#bus.codec);
-    const docs = await this.#table.once((schedules) =>
-      readPage(schedules.find(query, { sort: { runAt: 1, _id: 1 }, limit }), 'schedules'),
-    );
-    for (const doc of docs) this.#table.checkVersion(doc);
-    return docs.map((doc) => toSchedule(doc, this.#bus.codec));
+    return (await this.#store.list(query, limit)).map((doc) => toSchedule(doc, this.#bus.codec));
   }
 
   async count(filter: ScheduleFilter = {}): Promise<number> {
     this.#checkOpen();
-    const query = checkScheduleFilter(filter, this.#bus.codec);
-    return this.#table.once((schedules) => schedules.countDocuments(query));
+    return this.#store.count(checkScheduleFilter(filter, this.#bus.codec));
   }
 
   /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
   async cancel(key: string): Promise<boolean> {
-    return cancelOne(this.#table, { _id: this.#checkKey(key) });
+    return this.#store.cancel(this.#checkKey(key));
   }
 
   /** Resolves with the number cancelled. */
@@ -139,7 +126,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     const query = checkScheduleFilter(filter, this.#bus.codec);
     if (Object.keys(query).length === 0)
       throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
-    return cancelAll(this.#table, query);
+    return this.#store.cancelMany(query);
   }
 
   /** Resolves with whether the schedule is now paused. */
@@ -186,8 +173,8 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #close(): Promise<void> {
-    await Promise.all([this.#firing.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
-    await Promise.all([this.#signals.leave(this.#warn), this.#ownQueues?.close()]);
+    await Promise.all([this.#runner.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
+    await Promise.all([this.#notifier.leave(this.#warn), this.#ownQueues?.close()]);
     this.#bus.dependents.delete(this.#dependent);
   }
 
@@ -201,7 +188,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
           throw error;
         }
       },
-      cancel: async (key) => cancelOne(this.#table, named(this.#checkKey(key), within)),
+      cancel: async (key) => this.#store.cancel(this.#checkKey(key), within),
       pause: async (key) => this.#store.pause(this.#checkKey(key), within),
       resume: (key) => this.#resume(key, within),
       trigger: (key) => this.#trigger(key, within),
@@ -213,10 +200,8 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #trigger(key: string, within?: Topics): Promise<boolean> {
-    const id = this.#checkKey(key);
-    await this.#table.ready();
-    const doc = await this.#store.get(id, within);
-    return doc !== null && detach(() => this.#firing.trigger(doc));
+    const doc = await this.#store.getSound(this.#checkKey(key), within);
+    return doc !== null && detach(() => this.#runner.trigger(doc));
   }
 
   #checkOpen(): void {

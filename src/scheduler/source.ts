@@ -1,11 +1,11 @@
 import type { Document, FindCursor } from 'mongodb';
 import { ignore } from '../base/async';
-import { collectionOf, type Database } from '../database/database';
+import { collectionOf, type Database, socketLimit } from '../database/database';
 import { bsonBytes } from '../payload/bson-size';
 import { MAX_PAYLOAD_BYTES, tooLarge } from '../payload/encode';
 import { compileRegExps } from '../payload/type-hints';
 import { weigh } from '../payload/weigh';
-import type { Share } from './allowance';
+import type { Share } from './byte-budget';
 import type { StoredSource } from './schedule-document';
 
 const CHUNK_DOCUMENTS = 500;
@@ -70,6 +70,7 @@ async function open(
   const filter = 'id' in after ? { $and: [matches, { $expr: { $gt: ['$_id', { $literal: after.id }] } }] } : matches;
   return collectionOf(db, collection).find(filter, {
     sort: { _id: 1 },
+    ...socketLimit(db, READ_DEADLINE_MS),
     batchSize: CHUNK_DOCUMENTS,
     allowDiskUse: !strictApi || undefined,
   });

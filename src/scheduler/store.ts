@@ -1,96 +1,210 @@
 import type { Document, Filter } from 'mongodb';
-import { isRecurring, jittered, runAfter } from '../calendar/timing';
-import type { Signals } from '../leases/wake-signals';
-import { DUE_TOPIC, type ScheduleDocument, SCHEDULES, type ScheduleTable } from './schedule-document';
+import { describe } from '../base/checks';
+import { invalid } from '../base/errors';
+import { isRecurring } from '../calendar/timing';
+import type { Transition } from '../leases/claim';
+import type { Notifier } from '../leases/notifier';
+import { both, type Table } from '../leases/table';
+import { withWriteDeadline } from '../leases/write-deadline';
+import {
+  damageOf,
+  DUE_TOPIC,
+  type ScheduleDocument,
+  SCHEDULES,
+  type SchedulesMeta,
+  type ScheduleTable,
+} from './schedule-document';
+import { NOT_BEGUN, scheduleTransition, storeTransition } from './transitions';
 
-/** An older look at `pauseAll` is repeated before a batch starts, and `pauseAll` waits that long. */
+/** An older reading of `pauseAll` is repeated before a batch starts, and `pauseAll` waits that long. */
 export const FRESH_PAUSE_MS = 100;
+/** An older claim is renewed before it starts, because `cancel` waits only a little longer for it. */
+export const FRESH_CLAIM_MS = 500;
+
+/** How long `cancel` gives an occurrence that has begun to finish, so that nothing arrives after it has returned. */
+const CANCEL_WAITS_MS = [2, 5, 10, 20, 50, 100, 200, 500];
+/** A claim that has lasted so long is not about to be released. */
+const RELEASE_MS = 1000;
+/** Less than a schedule is ever put off by, so that a query falls between two claims. */
+const MAX_POLL_MS = 50;
+const IDS_PER_READ = 50_000;
+const IDS_PER_WRITE = 1000;
 
 /** Limits a change to a stored schedule of one of these topics. One of another topic is left as it is. */
 export type Topics = readonly string[] | undefined;
 
-export function named(key: string, within: Topics): Filter<ScheduleDocument> {
-  return within ? { _id: key, topic: { $in: within } } : { _id: key };
+type Query = Filter<ScheduleDocument>;
+
+export function named(key: string, within: Topics): Query {
+  return { _id: key, ...ofTopics(within) };
 }
 
-/** Changes to stored schedules, other than registering, firing and cancelling them. Each is safe beside a process that is firing. */
+function ofTopics(within: Topics): Query {
+  return within ? { topic: { $in: within } } : {};
+}
+
+/** Reads and changes stored schedules, beside processes that are firing them. `registry.ts` stores definitions. */
 export class ScheduleStore {
+  readonly #meta: Table<SchedulesMeta>;
+
   constructor(
-    private readonly table: ScheduleTable,
-    private readonly signals: Signals,
-  ) {}
+    readonly table: ScheduleTable,
+    private readonly notifier: Notifier,
+  ) {
+    this.#meta = table.meta();
+  }
 
   async get(key: string, within?: Topics): Promise<ScheduleDocument | null> {
-    const doc = await this.table.retry((schedules) => schedules.findOne(named(key, within)));
-    if (doc) this.table.checkVersion(doc);
+    const doc = await this.table.findOne(named(key, within));
+    if (doc) this.table.setup.checkVersion(doc);
     return doc;
   }
 
-  async purge(): Promise<number> {
-    return (await this.table.once((schedules) => schedules.deleteMany({}))).deletedCount;
-  }
-
-  async pause(key: string, within?: Topics): Promise<boolean> {
-    const filter = { ...named(key, within), status: { $ne: 'failed' as const } };
-    const update = { $set: { status: 'paused' as const } };
-    return this.#update(filter, update);
-  }
-
-  /** A paused recurring schedule goes on with its next run from now. Anything else that is overdue runs at once. */
-  async resume(key: string, within?: Topics): Promise<boolean> {
+  /** As `get`, for a change that needs the schedule to be whole. */
+  async getSound(key: string, within?: Topics): Promise<ScheduleDocument | null> {
     await this.table.ready();
-    for (;;) {
+    const doc = await this.get(key, within);
+    const damage = doc && damageOf(doc);
+    if (damage) throw invalid(`The schedule ${describe(key)} cannot run. ${damage} Cancel it, and schedule it again.`);
+    return doc;
+  }
+
+  list(query: Query, limit: number): Promise<ScheduleDocument[]> {
+    const sort = { runAt: 1, _id: 1 } as const;
+    return this.table.scan((schedules, options) => schedules.find(query, { ...options, sort, limit }), {
+      what: 'schedules',
+    });
+  }
+
+  async count(query: Query): Promise<number> {
+    const pipeline = [{ $match: query }, { $group: { _id: null, count: { $sum: 1 } } }];
+    const [all] = await this.table.scan((schedules, options) =>
+      schedules.aggregate<{ count: number }>(pipeline, options),
+    );
+    return all?.count ?? 0;
+  }
+
+  purge(): Promise<number> {
+    return this.#deleteAll({}, { update: 'delete' });
+  }
+
+  async cancel(key: string, within?: Topics): Promise<boolean> {
+    const { time } = this.table.database;
+    const remove = async (evenIfBusy: boolean): Promise<boolean> =>
+      (await this.#delete([key], storeTransition({ type: 'cancel', evenIfBusy }), ofTopics(within))) > 0;
+    for (const waitMs of CANCEL_WAITS_MS) {
+      if (await remove(false)) return true;
       const doc = await this.get(key, within);
       if (!doc) return false;
-      if (doc.status === 'active') return true;
-      const { timing, status, series, next, attempts } = doc;
-      const unchanged = { ...named(key, within), status, series, next, attempts };
+      if (doc.attempts > 0 && !isRecurring(doc.timing ?? {})) break;
+      await time.pause(waitMs);
+    }
+    if (!(await remove(true))) return (await this.#cancelReleased(ofTopics(within), [key])) > 0;
+    // A busy schedule is claimed again and again, so the claim that we have passed over may be a new one.
+    await time.pause(FRESH_CLAIM_MS + 100);
+    return true;
+  }
+
+  async cancelMany(query: Query): Promise<number> {
+    const cancelled = await this.#deleteAll(query, storeTransition({ type: 'cancel', evenIfBusy: true }));
+    return cancelled + (await this.#cancelReleased(query));
+  }
+
+  pause(key: string, within?: Topics): Promise<boolean> {
+    return this.#update(this.table, named(key, within), storeTransition({ type: 'pause' }));
+  }
+
+  async resume(key: string, within?: Topics): Promise<boolean> {
+    for (;;) {
+      const doc = await this.getSound(key, within);
+      if (!doc || doc.status === 'active') return doc !== null;
       const now = this.table.database.clock.now();
-      let fields = {};
-      // An occurrence that has begun is finished first, by its holder or by whoever takes over.
-      if (status === 'paused' && isRecurring(timing) && attempts === 0 && doc.runAt.getTime() < now) {
-        const run = runAfter(timing, next.getTime(), now);
-        if (run === Infinity && (await this.#delete(unchanged))) return true;
-        if (run === Infinity) continue;
-        const runAt = new Date(jittered(timing, key, run));
-        fields = { next: new Date(run), runAt, due: runAt };
-      }
-      const update = { $set: { ...fields, status: 'active' }, $unset: { error: true } } as const;
-      if (!(await this.#update(unchanged, update))) continue;
-      this.signals.sendDue(DUE_TOPIC, now);
+      const transition = scheduleTransition(doc, { type: 'resume', now });
+      const isDone = await (transition.update === 'delete'
+        ? this.#delete([key], transition, ofTopics(within))
+        : this.#update(this.table, named(key, within), transition));
+      if (!isDone) continue;
+      this.notifier.sendDue(DUE_TOPIC, now);
       return true;
     }
   }
 
+  readPause(): Promise<SchedulesMeta | null> {
+    return this.#meta.findOne({ _id: SCHEDULES.suffix });
+  }
+
   async pauseAll(): Promise<void> {
-    const running = {
-      _id: SCHEDULES.suffix,
-      $or: [{ pausedAt: { $exists: false } }, { resumedAt: { $exists: true } }],
-    };
-    await this.#updateMeta(running, { $currentDate: { pausedAt: true }, $unset: { resumedAt: true } });
+    const when = { $or: [{ pausedAt: { $exists: false } }, { resumedAt: { $exists: true } }] };
+    const update = { $currentDate: { pausedAt: true }, $unset: { resumedAt: true } };
+    await this.#update(this.#meta, { _id: SCHEDULES.suffix }, { when, update });
     await this.table.database.time.pause(FRESH_PAUSE_MS + 2);
   }
 
   async resumeAll(): Promise<void> {
-    const paused = { _id: SCHEDULES.suffix, pausedAt: { $exists: true }, resumedAt: { $exists: false } };
-    await this.#updateMeta(paused, { $currentDate: { resumedAt: true } });
-    this.signals.sendDue(DUE_TOPIC, 0);
+    const when = { pausedAt: { $exists: true }, resumedAt: { $exists: false } };
+    await this.#update(this.#meta, { _id: SCHEDULES.suffix }, { when, update: { $currentDate: { resumedAt: true } } });
+    this.notifier.sendDue(DUE_TOPIC, 0);
   }
 
-  async #update(filter: Filter<ScheduleDocument>, update: Document): Promise<boolean> {
-    const { matchedCount } = await this.table.inTime((schedules, _, { one, maxTimeMS }) =>
-      schedules.updateOne({ ...filter, $expr: one }, update, { maxTimeMS }),
+  /**
+   * A one-off can be claimed only to be put off, or to find that all is paused. So this follows the ones that match until
+   * each is gone, is released and cancelled, or stays under one claim. It resolves with how many it has cancelled.
+   */
+  async #cancelReleased(query: Query, keys?: string[]): Promise<number> {
+    /** By lease, in milliseconds of waiting. */
+    const firstSeenAt = new Map<string, number>();
+    const notYetTried = { $or: [NOT_BEGUN, { attempts: 1, lease: { $exists: true } }] };
+    let waitedMs = 0;
+    let cancelled = 0;
+    for (let waitMs = 2; ; waitMs = Math.min(MAX_POLL_MS, 2 * waitMs)) {
+      const filter = { ...both(query, notYetTried), ...(keys && { _id: { $in: keys } }) };
+      const projection = { attempts: 1, lease: 1 };
+      const found = await this.table.scan((schedules, options) => schedules.find(filter, { ...options, projection }));
+      for (const { lease } of found) if (lease && !firstSeenAt.has(lease)) firstSeenAt.set(lease, waitedMs);
+      const open = found.filter(
+        ({ attempts, lease }) => !(attempts > 0) || waitedMs - firstSeenAt.get(lease!)! < RELEASE_MS,
+      );
+      if (open.length === 0) return cancelled;
+      keys = open.map(({ _id }) => _id);
+      if (open.every(({ attempts }) => attempts > 0)) {
+        await this.table.database.time.pause(waitMs);
+        waitedMs += waitMs;
+      }
+      cancelled += await this.#delete(keys, storeTransition({ type: 'cancel', evenIfBusy: false }), query);
+    }
+  }
+
+  async #deleteAll(query: Query, transition: Transition): Promise<number> {
+    const shape = { projection: { _id: 1 }, limit: IDS_PER_READ };
+    for (let deleted = 0; ;) {
+      const found = await this.table.scan((schedules, options) =>
+        schedules.find(both(query, transition.when), { ...options, ...shape }),
+      );
+      deleted += await this.#delete(
+        found.map(({ _id }) => _id),
+        transition,
+        query,
+      );
+      if (found.length < IDS_PER_READ) return deleted;
+    }
+  }
+
+  /** A page at a time, so that each write ends within its deadline. */
+  async #delete(keys: string[], transition: Transition, where: Query): Promise<number> {
+    let deleted = 0;
+    for (let start = 0; start < keys.length; start += IDS_PER_WRITE)
+      deleted += await this.table.apply(keys.slice(start, start + IDS_PER_WRITE), transition, where, { once: true });
+    return deleted;
+  }
+
+  async #update<Doc extends Document>(
+    table: Table<Doc>,
+    filter: Document,
+    { when, update }: Transition,
+  ): Promise<boolean> {
+    const { matchedCount } = await withWriteDeadline(table, (collection, options, one) =>
+      collection.updateOne({ ...filter, ...when, $expr: one } as Filter<Doc>, update as Document, options),
     );
     return matchedCount > 0;
-  }
-
-  async #updateMeta(filter: Document, update: Document): Promise<void> {
-    await this.table.inTime((_, meta, { one, maxTimeMS }) =>
-      meta.updateOne({ ...filter, $expr: one }, update, { maxTimeMS }),
-    );
-  }
-
-  async #delete(filter: Filter<ScheduleDocument>): Promise<boolean> {
-    return (await this.table.once((schedules) => schedules.deleteOne(filter))).deletedCount > 0;
   }
 }

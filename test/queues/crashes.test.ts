@@ -275,6 +275,21 @@ it('says so when a late result is discarded', async () => {
   expect(await child.next()).toContain(`The result of job ${handle.id} in the queue "q" was discarded`);
 });
 
+it('does not announce a failure that it could not store, since another worker had taken the job', async () => {
+  const { db, queues, publish } = await setUp();
+  const [failures, warned] = [record(queues, 'failed'), nextEvent(queues, 'warning')];
+  await publish([{}]);
+
+  const handler = async () => {
+    await db.collection('mubsub_jobs').updateOne({}, { $set: { lease: 'another' } });
+    throw new Error('Too late.');
+  };
+  queues.work('q', handler, { maxAttempts: 1 });
+
+  expect((await warned).message).toMatch(/failure \(Too late.\) of job .* was discarded/);
+  expect([failures, await queues.find()]).toMatchObject([[], [{ state: 'running' }]]);
+});
+
 it.each([
   ['has not looked at its signal is kept', false, { result: 'first', attempts: 1 }],
   ['was told to stop is not taken for done, and costs no attempt', true, { result: 'second', attempts: 1 }],

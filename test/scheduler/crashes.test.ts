@@ -1,6 +1,19 @@
 import { FaultProxy } from '../../scripts/proxy';
-import { next, nextEvent, range, STANDALONE, startChild, stopLater, take, until, uriOf } from '../support/harness';
-import { openQueues, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
+import { failNext } from '../database/support';
+import {
+  freshDb,
+  next,
+  nextEvent,
+  range,
+  record,
+  STANDALONE,
+  startChild,
+  stopLater,
+  take,
+  until,
+  uriOf,
+} from '../support/harness';
+import { openQueues, openScheduler, payloadsOf, setUpScheduler, timesOf } from '../support/scheduling';
 
 const CLAIM = { command: 'update', collection: 'mubsub_schedules', when: 'after' };
 
@@ -111,3 +124,27 @@ it('marks a schedule as failed that keeps killing its process, and fires those t
       .sort(),
   ).toEqual(range(3));
 }, 120_000);
+
+it('fires thousands of schedules that have met two crashes in a few writes, and not one by one', async () => {
+  const db = freshDb(STANDALONE, { monitorCommands: true });
+  const scheduler = openScheduler(db);
+  await scheduler.scheduleMany(range(2000).map(() => ({ topic: 't', delayMs: 0 })));
+  await db.collection('mubsub_schedules').updateMany({}, { $set: { lease: 'gone', attempts: 2, claims: 2 } });
+  const [commands, fired] = [record(db.client, 'commandStarted'), record(scheduler, 'fired')];
+
+  await scheduler.start();
+
+  await until(() => fired.length === 2000);
+  expect(commands.filter(({ command }) => command.insert === 'mubsub').length).toBeLessThan(100);
+});
+
+it("rejects a one-off's trigger whose message cannot be written, and keeps the schedule", async () => {
+  const { db, scheduler, messages } = await setUpScheduler();
+  await scheduler.on('error', () => {}).schedule({ key: 'k', topic: 't', payload: 'kept', delayMs: 1e9 });
+  await failNext(db, 'mubsub', ['insert'], { errorCode: 121 }, 1);
+
+  await expect(scheduler.trigger('k')).rejects.toMatchObject({ code: 121 });
+
+  await scheduler.start();
+  expect((await next(messages)).payload).toBe('kept');
+});

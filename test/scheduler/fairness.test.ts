@@ -87,7 +87,7 @@ it.each([
   const commands = record(db.client, 'commandSucceeded');
 
   const cancelled = cancel(scheduler);
-  await until(() => commands.some(({ commandName }) => commandName === 'delete'));
+  await until(() => commands.filter(({ commandName }) => commandName === 'find').length >= 2);
   await schedules.updateOne({}, { $set: { attempts: 0, claims: 0 }, $unset: { lease: true } });
 
   expect([await cancelled, await scheduler.count()]).toEqual([expected, 0]);

@@ -34,6 +34,37 @@ it.each([
   await queues.close({ timeoutMs: 0 });
 });
 
+it.each(['skip', 'queue'])(
+  "with overlap '%s', triggers from several processes at once make one job",
+  async (overlap) => {
+    const { db, queues, states } = await setUpSchedule({ overlap });
+    const schedulers = range(3).map(() => openScheduler(db));
+
+    for (const _ of range(5)) {
+      expect(await Promise.all(schedulers.map((each) => each.trigger('k')))).toEqual([true, true, true]);
+      expect(await states()).toEqual(['waiting']);
+      await queues.remove({ queue: 'q' });
+    }
+    expect(await schedulers[0]!.get('k')).toMatchObject({ runCount: 15, status: 'active' });
+  },
+);
+
+it('lets the jobs that it has replaced expire like done ones, unless one is retried', async () => {
+  const { db, queues } = await setUp({ retentionMs: 3_600_000 });
+  const scheduler = openScheduler(db, { queues });
+  await scheduler.schedule({ ...NIGHTLY, overlap: 'replace' });
+  for (const _ of range(3)) await scheduler.trigger('k');
+
+  await queues.retry({ id: (await queues.find())[0]!.id });
+
+  const stored = await db.collection('mubsub_jobs').find().sort({ _id: 1 }).toArray();
+  expect(stored.map(({ expiresAt, finishedAt }) => expiresAt && expiresAt - finishedAt)).toEqual([
+    undefined,
+    3_600_000,
+    undefined,
+  ]);
+});
+
 it('goes on once the job has ended, and looks at each queue by itself', async () => {
   const { queues, scheduler, states } = await setUpSchedule({ overlap: 'skip' });
   await queues.bind('quick', 't');

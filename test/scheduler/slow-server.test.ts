@@ -2,16 +2,15 @@
 import { cleanUp, connect, freshDb, range, STANDALONE, throughProxy, until } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
 
-/** A client whose updates of one collection wait for `blockTimeMS`, until `recover`. */
+/** A client whose updates of one collection wait for `blockTimeMS`. */
 async function slowClient(collection: string, blockTimeMS: number) {
   const db = freshDb();
   const slow = connect(STANDALONE, db.databaseName, { appName: 'slow', monitorCommands: true });
   const namespace = `${db.databaseName}.${collection}`;
   const data = { failCommands: ['update'], appName: 'slow', namespace, blockConnection: true, blockTimeMS };
   const set = (mode: string) => db.admin().command({ configureFailPoint: 'failCommand', mode, data });
-  const recover = () => set('off');
   await set('alwaysOn');
-  cleanUp(recover);
+  cleanUp(() => set('off'));
 
   const claimSizes: number[] = [];
   const renewals = { unanswered: new Set<number>(), most: 0, answered: 0 };
@@ -22,7 +21,7 @@ async function slowClient(collection: string, blockTimeMS: number) {
     if (u.$max?.due) renewals.most = Math.max(renewals.most, renewals.unanswered.add(requestId).size);
   });
   slow.client.on('commandSucceeded', ({ requestId }) => renewals.unanswered.delete(requestId) && renewals.answered++);
-  return { db, slow, recover, claimSizes, renewals };
+  return { db, slow, claimSizes, renewals };
 }
 
 it('does not pile up renewals that the server is slow to answer [slow]', async () => {
@@ -60,18 +59,13 @@ it('keeps a lease when one renewal is lost on the way [slow]', async () => {
   expect(await handle!.result()).toBe('kept');
 });
 
-it('claims fewer schedules at once while claims are slow, and more again afterwards [slow]', async () => {
-  const { db, slow, recover, claimSizes } = await slowClient('mubsub_schedules', 600);
+it('gets through a backlog in batches that suit a short lease, though each claim is slow [slow]', async () => {
+  const { db, slow, claimSizes } = await slowClient('mubsub_schedules', 600);
   const storing = openScheduler(db);
-  await storing.scheduleMany(range(3000).map(() => ({ topic: 't', delayMs: 0 })));
+  await storing.scheduleMany(range(1000).map(() => ({ topic: 't', delayMs: 0 })));
 
   await openScheduler(slow, { leaseMs: 4000 }).start();
-  await until(() => claimSizes.length >= 4);
-  await recover();
-  await until(async () => (await storing.count()) === 0);
 
-  // The very first claim is too small to tell anything.
-  const [, first, second, third] = claimSizes;
-  expect(Math.max(second!, third!)).toBeLessThan(first!);
-  expect(Math.max(...claimSizes.slice(4))).toBeGreaterThan(first!);
+  await until(async () => (await storing.count()) === 0);
+  expect(Math.max(...claimSizes)).toBe(400);
 });

@@ -2,16 +2,22 @@ import type { Document } from 'mongodb';
 import type { Bus } from '../../bus/bus';
 import type { Database } from '../../database/database';
 import { idText } from '../../database/id-text';
-import { readPage } from '../../leases/page';
-import { Table } from '../../leases/table';
+import { openTable, type Table } from '../../leases/table';
 import type { Codec } from '../../payload/codec';
 import { forDriver } from '../../payload/foreign-bson';
-import { type JobDocument, JOBS } from '../../queues/job-document';
-import { isAllPaused, type ScheduleDocument, SCHEDULES, type ScheduleTable } from '../../scheduler/schedule-document';
+import { JOBS } from '../../queues/indexes';
+import type { JobDocument } from '../../queues/job-document';
+import {
+  isAllPaused,
+  type ScheduleDocument,
+  SCHEDULES,
+  type SchedulesMeta,
+  type ScheduleTable,
+} from '../../scheduler/schedule-document';
 import { eventIn, type JobPayload, listedEvent } from './event';
 import type { ScheduledEvent } from './types';
 
-const NARROW = 'Narrow the search by name or by query';
+const PAGE = { what: 'events', fix: 'Narrow the search by name or by query' };
 
 export interface Found {
   /** The key of a schedule, or the id of a job. */
@@ -33,15 +39,14 @@ export class Catalog {
   readonly #database: Database;
 
   constructor(bus: Bus) {
-    this.#schedules = new Table(bus, SCHEDULES);
-    this.#jobs = new Table(bus, JOBS);
+    this.#schedules = openTable(bus, SCHEDULES);
+    this.#jobs = openTable(bus, JOBS);
     this.#codec = bus.codec;
     this.#database = bus.database;
   }
 
   async isDisabled(): Promise<boolean> {
-    const pause = await this.#schedules.retry((_, meta) => meta.findOne({ _id: SCHEDULES.suffix }));
-    return isAllPaused(pause);
+    return isAllPaused(await this.#schedules.meta<SchedulesMeta>().findOne({ _id: SCHEDULES.suffix }));
   }
 
   async events(search: Search): Promise<ScheduledEvent[]> {
@@ -65,14 +70,14 @@ export class Catalog {
       status,
     );
     return this.#decode(
-      await this.#schedules.once((schedules) => readPage(schedules.aggregate<Row>(stages), 'events', NARROW)),
+      await this.#schedules.scan((schedules, options) => schedules.aggregate<Row>(stages, options), PAGE),
     );
   }
 
   async waiting(search: Search): Promise<Found[]> {
     const event = { $ifNull: ['$payload.message.payload', '$payload.message'] };
     const stages = pipeline(await this.#forDriver(search), { state: 'waiting' }, event, 'ready');
-    return this.#decode(await this.#jobs.once((jobs) => readPage(jobs.aggregate<Row>(stages), 'events', NARROW)));
+    return this.#decode(await this.#jobs.scan((jobs, options) => jobs.aggregate<Row>(stages, options), PAGE));
   }
 
   async #forDriver(search: Search): Promise<Search> {

@@ -3,7 +3,8 @@ import { checkBoolean, checkOptions, optional } from '../../base/checks';
 import { toError } from '../../base/errors';
 import { LAST_INSTANT } from '../../calendar/instant';
 import { collectionOf, Database } from '../../database/database';
-import { Table, type TableSpec } from '../../leases/table';
+import { openTable } from '../../leases/table';
+import type { TableSpec } from '../../leases/table-setup';
 import { type ScheduleDocument, SCHEDULES } from '../../scheduler/schedule-document';
 import { type Target, targetOf } from './connection';
 import { Engine } from './engine';
@@ -118,19 +119,25 @@ class Import {
 
 /** No schedule can fire before its receipt is stored, so every step can be repeated after a crash. */
 function writerOn(engine: Engine): Writer {
-  const schedules = new Table<ScheduleDocument>(engine.bus, SCHEDULES);
-  const receipts = new Table<Receipt>(engine.bus, RECEIPTS);
+  const schedules = openTable<ScheduleDocument>(engine.bus, SCHEDULES);
+  const receipts = openTable<Receipt>(engine.bus, RECEIPTS);
   return async (fresh, keys) => {
     if (fresh.length > 0) {
       await engine.bind(fresh.map(({ topic }) => topic));
-      await schedules.retry((table) => table.bulkWrite(fresh.map((schedule) => addOnce({ ...schedule, due: HELD }))));
-      await receipts.retry((table) =>
-        table.bulkWrite(fresh.map(({ _id, series }) => addOnce({ _id, v: RECEIPTS.version, from: series }))),
+      await schedules.run((table, options) =>
+        table.bulkWrite(
+          fresh.map((schedule) => addOnce({ ...schedule, due: HELD })),
+          options,
+        ),
+      );
+      await receipts.run((table, options) =>
+        table.bulkWrite(
+          fresh.map(({ _id, series }) => addOnce({ _id, v: RECEIPTS.version, from: series })),
+          options,
+        ),
       );
     }
-    await schedules.retry((table) =>
-      table.updateMany({ _id: { $in: keys }, due: HELD }, [{ $set: { due: '$runAt' } }]),
-    );
+    await schedules.apply(keys, { when: { due: HELD }, update: [{ $set: { due: '$runAt' } }] });
   };
 }
 

@@ -1,4 +1,5 @@
 import type { Document } from 'mongodb';
+import { limitReads } from '../../database/database';
 import { buffered } from '../../database/documents';
 import { Code, codeOf, transient } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
@@ -159,6 +160,7 @@ export class CappedFollower implements Follower {
         projection: this.projection,
       },
     );
+    limitReads(cursor, attempt.socketLimit);
     let read: Promise<Document | null> | undefined;
     const decode = (found: Document): Document => fromBytes?.(found as Uint8Array) ?? found;
     let recordId = 0;

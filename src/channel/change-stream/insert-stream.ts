@@ -1,5 +1,5 @@
 import type { ChangeStream, ChangeStreamOptions, Document } from 'mongodb';
-import { READ_OPTIONS } from '../../database/database';
+import { limitReads, READ_OPTIONS } from '../../database/database';
 import { transient } from '../../database/driver-errors';
 import type { Decode } from '../find-decoder';
 import { type Attempt, release } from '../transport';
@@ -52,6 +52,7 @@ export class InsertStream {
       readConcern: { level: 'majority' },
     });
     this.#stream = collection.watch([...PIPELINE, ...stages, ...(decode ? [UNDECODED.stage] : [])], options);
+    limitReads((this.#stream as { cursor?: unknown }).cursor, attempt.socketLimit);
     // On an idle collection this comes a whole wait before the first read returns. On a busy one it may never come.
     this.#stream.once('resumeTokenChanged', () => this.#markOpen());
   }

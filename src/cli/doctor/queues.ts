@@ -1,7 +1,8 @@
 import type { Collection } from 'mongodb';
-import type { Meta } from '../../leases/table';
-import type { Settings } from '../../queues/flow/settings';
-import { type JobDocument, JOBS } from '../../queues/job-document';
+import type { Meta } from '../../leases/table-setup';
+import { JOBS } from '../../queues/indexes';
+import type { JobDocument } from '../../queues/job-document';
+import type { Settings } from '../../queues/settings';
 import { count, duration, some } from '../text';
 import { BOUNDED, type Check, fault, info, ok, type Subject, type Verdict, warning } from './finding';
 import { checkTable } from './tables';

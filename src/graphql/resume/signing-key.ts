@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Bus } from '../../bus/bus';
-import { type Meta, Table } from '../../leases/table';
+import { openTable } from '../../leases/table';
+import type { Meta } from '../../leases/table-setup';
 
 interface ResumeMeta extends Meta {
   key?: string;
@@ -12,8 +13,10 @@ const SPEC = { suffix: 'resume', version: 1, indexes: [] };
 export async function loadSigningKey(bus: Bus): Promise<string> {
   const keepOrSet = [{ $set: { v: SPEC.version, key: { $ifNull: ['$key', randomBytes(32).toString('base64url')] } } }];
   // Always a write, which waits for a majority: a key that was only read could still be rolled back.
-  const stored = await new Table<Meta, ResumeMeta>(bus, SPEC).retry((_, meta) =>
-    meta.findOneAndUpdate({ _id: SPEC.suffix }, keepOrSet, { upsert: true, returnDocument: 'after' }),
-  );
+  const stored = await openTable(bus, SPEC)
+    .meta<ResumeMeta>()
+    .run((meta, options) =>
+      meta.findOneAndUpdate({ _id: SPEC.suffix }, keepOrSet, { ...options, upsert: true, returnDocument: 'after' }),
+    );
   return stored!.key!;
 }

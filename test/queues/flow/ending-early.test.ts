@@ -2,7 +2,8 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Job } from '../../../src';
 import { block } from '../../support/block';
-import { failure, nextEvent, range, record, until } from '../../support/harness';
+import { failure, nextEvent, range, record, STANDALONE, throughProxy, until } from '../../support/harness';
+import { openQueues } from '../../support/scheduling';
 import { holding, setUp, startWorkers } from './support';
 
 describe('timeoutMs', () => {
@@ -91,24 +92,31 @@ describe('cancel', () => {
   });
 
   it.each([
-    ['group', { group: 'g' }, {}],
-    ['share', {}, { concurrency: 1 }],
-  ])('aborts a job in another process, which keeps its %s until it has stopped [slow]', async (_, options, limits) => {
-    const { db, queues, publish, stored } = await setUp();
-    await queues.configure('q', limits);
-    const { children, events } = await startWorkers(db, 2, { leaseMs: 600_000, work: { concurrency: 4 } });
-    const [running, next] = await Promise.all([
-      publish({ n: 0, hangOn: 1, ms: 300 }, options),
-      publish({ n: 1 }, options),
-    ]);
-    await Promise.race(children.map((child) => child.next()));
+    ['group', 'cancel', { group: 'g' }, {}],
+    ['share', 'cancel', {}, { concurrency: 1 }],
+    ['group', 'remove', { group: 'g' }, {}],
+    ['share', 'remove', {}, { concurrency: 1 }],
+  ] as const)(
+    'aborts a job in another process, which keeps its %s until it has stopped, as does %s [slow]',
+    async (_, method, options, limits) => {
+      const { db, queues, publish, stored } = await setUp();
+      await queues.configure('q', limits);
+      const { children, events } = await startWorkers(db, 2, { leaseMs: 600_000, work: { concurrency: 4 } });
+      const [running, next] = await Promise.all([
+        publish({ n: 0, hangOn: 1, ms: 300 }, options),
+        publish({ n: 1 }, options),
+      ]);
+      await Promise.race(children.map((child) => child.next()));
 
-    expect(await queues.cancel({ id: running.id })).toBe(1);
+      expect(await queues[method]({ id: running.id })).toBe(1);
+      if (method === 'remove') expect(await queues.find()).toMatchObject([{ id: next.id }]);
 
-    await next.result();
-    expect(events().map(({ event, n }) => `${event} ${n}`)).toEqual(['start 0', 'stop 0', 'start 1', 'stop 1']);
-    expect(await stored(running)).toMatchObject({ state: 'dead', cancelled: true, attempts: 1 });
-  });
+      await next.result();
+      expect(events().map(({ event, n }) => `${event} ${n}`)).toEqual(['start 0', 'stop 0', 'start 1', 'stop 1']);
+      if (method === 'remove') expect(await db.collection('mubsub_jobs').countDocuments()).toBe(1);
+      else expect(await stored(running)).toMatchObject({ state: 'dead', cancelled: true, attempts: 1 });
+    },
+  );
 
   it('lets a job that is retried at once start only when its handler has stopped', async () => {
     const { queues, publish } = await setUp();
@@ -141,6 +149,26 @@ describe('cancel', () => {
 
     await next!.result();
     expect(payloads()).toEqual(['next']);
+  });
+
+  it('does not start a job that was cancelled while its worker was waiting to start it', async () => {
+    const { db, publish } = await setUp();
+    const { proxy, db: far } = await throughProxy(STANDALONE, db, { monitorCommands: true });
+    const queues = openQueues(far);
+    const { handler, payloads } = holding();
+    queues.work('q', handler);
+    await queues.request('t', 'first');
+    // By the time that the claim is answered, the worker has to read the queue's settings again.
+    await sleep(300);
+    const readingSettings = proxy.delayRequest('queue q');
+    const handle = await publish('cancelled');
+    const sendOn = await readingSettings;
+
+    await queues.cancel({ id: handle.id });
+    await sendOn();
+
+    await queues.request('t', 'last');
+    expect(payloads()).toEqual(['first', 'last']);
   });
 
   it('ends each job that it counts as cancelled, however it races with the worker', async () => {

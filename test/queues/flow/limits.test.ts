@@ -24,7 +24,7 @@ describe('concurrency', () => {
     const first = await publish('first');
     const delayed = proxy.delayRequest('findAndModify');
     const handedBack = new Promise((resolve) =>
-      far.client.on('commandStarted', ({ command }) => command.updates?.[0].u.$inc?.claims === -1 && resolve(0)),
+      far.client.on('commandStarted', ({ command }) => command.updates?.[0].u[0]?.$set.claims && resolve(0)),
     );
     openQueues(far).work('q', handler);
     const sendOn = await delayed;
@@ -38,6 +38,25 @@ describe('concurrency', () => {
     expect(payloads()).toEqual(['hold']);
     release('hold');
     await first.result();
+  });
+
+  it('takes the share of a frozen worker from it, though its job is addressed to it alone [slow]', async () => {
+    const { db, queues, publish } = await setUp();
+    const { handler, started, release } = holding();
+    await queues.configure('q', { concurrency: 1 });
+    const { children, events } = await startWorkers(db, 1, { name: 'frozen', leaseMs: 1000 });
+    const addressed = await publish({ n: 0, hangOn: 1 }, { to: 'frozen' });
+    await children[0]!.next();
+    children[0]!.process.kill('SIGSTOP');
+    queues.work('q', handler);
+    await Promise.all([publish('hold'), started('hold')]);
+
+    children[0]!.process.kill('SIGCONT');
+
+    await until(() => events().length >= 2);
+    expect(events().map(({ event }) => event)).toEqual(['start', 'stop']);
+    release('hold');
+    await addressed.result();
   });
 
   it('counts the jobs that ran before it was set, and is lifted by null', async () => {
@@ -81,6 +100,21 @@ describe('rateLimit', () => {
     const spans = starts.slice(rateLimit.max).map((at, index) => at - starts[index]);
     expect(starts).toHaveLength(60);
     expect(Math.min(...spans)).toBeGreaterThanOrEqual(rateLimit.perMs);
+  });
+
+  it('is never exceeded by workers that are 60 ms away [slow]', async () => {
+    const { db, queues, publish } = await setUp();
+    await queues.configure('q', { rateLimit: { max: 10, perMs: 1000 } });
+    const starts: number[] = [];
+    for (const concurrency of [1, 4, 10]) {
+      const { proxy, db: far } = await throughProxy(STANDALONE, db);
+      proxy.latencyMs = 30;
+      openQueues(far).work('q', () => void starts.push(performance.now()), { concurrency });
+    }
+
+    await results(await Promise.all(range(35).map(() => publish())));
+
+    expect(Math.min(...starts.slice(10).map((at, index) => at - starts[index]!))).toBeGreaterThanOrEqual(1000);
   });
 
   it('gives all of a long window, though workers race for each job', async () => {
@@ -142,7 +176,7 @@ describe('pause', () => {
     const slow = connect(STANDALONE, db.databaseName, { appName: 'slow', monitorCommands: true });
     const commands = record(slow.client, 'commandStarted');
     openQueues(slow).work('q', handler);
-    await until(() => /findAndModify.*update/.test(commands.map(({ commandName }) => commandName).join()));
+    await until(() => /(findAndModify.*){3}/.test(commands.map(({ commandName }) => commandName).join()));
 
     await db.collection('mubsub_meta').updateOne({ _id: 'queue q' as any }, { $set: { paused: true } });
 
@@ -192,6 +226,41 @@ describe('pause', () => {
     await queues.configure('unrelated', {});
 
     expect([payloads().length, count < 2000]).toEqual([count, true]);
+  });
+});
+
+describe('unbind', () => {
+  async function used() {
+    const parts = await setUp();
+    await parts.queues.configure('q', { concurrency: 2, rateLimit: { max: 5, perMs: 60_000 } });
+    const worker = parts.queues.work('q', () => {});
+    await (await parts.publish(0, { group: 'g', priority: 1 })).result();
+    await worker.close();
+    const meta = parts.db.collection<any>('mubsub_meta');
+    return { ...parts, left: () => meta.countDocuments({ _id: /^(queue|rate) / }) };
+  }
+
+  it('leaves nothing of a queue that has no binding and no unfinished job', async () => {
+    const { queues, publish, left } = await used();
+    const waiting = await publish();
+    await queues.bind('q', 'other');
+    const counts = [];
+
+    for (const topic of ['t', 'other']) counts.push((await queues.unbind('q', topic), await left()));
+    await queues.remove({ id: waiting.id });
+    await queues.unbind('q', 't');
+
+    expect([...counts, await left()]).toEqual([2, 2, 0]);
+  });
+
+  it('keeps the limits of a queue that the same instance binds again', async () => {
+    const { queues, left } = await used();
+
+    await queues.unbind('q', 't');
+    expect(await left()).toBe(0);
+    await queues.bind('q', 'other');
+
+    expect([(await queues.stats()).q, await left()]).toMatchObject([{ concurrency: 2, rateLimit: { max: 5 } }, 2]);
   });
 });
 

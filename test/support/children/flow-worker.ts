@@ -5,8 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { childConfig, tellParent } from '../../../scripts/child';
 import { MongodbPubSub, WorkQueues } from '../../../src';
 
-const { uri, log, leaseMs, work } = childConfig<any>();
-const pubsub = new MongodbPubSub({ uri });
+const { uri, log, leaseMs, work, name } = childConfig<any>();
+const pubsub = new MongodbPubSub({ uri, name });
 const queues = new WorkQueues({ pubsub, leaseMs, pollIntervalMs: 600_000 });
 
 queues.work(

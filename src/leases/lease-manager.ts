@@ -1,0 +1,254 @@
+import { randomBytes } from 'node:crypto';
+import type { Document } from 'mongodb';
+import { ignore } from '../base/async';
+import { Batcher } from '../base/batcher';
+import { MIB } from '../base/heap';
+import { performance } from '../base/timers';
+import { Code, codeOf, isBsonError } from '../database/driver-errors';
+import { weigh } from '../payload/weigh';
+import { Claim, type Leasable, type Lease, MAKE_COUNTS_NUMERIC, type Transition, weightOf } from './claim';
+import type { ClaimedMemory } from './claimed-memory';
+import { Heartbeat } from './heartbeat';
+import { both, BY_ID, type Change, type Changed, type Table } from './table';
+
+/** Documents that have been claimed with one write, and are yet to be read. */
+export interface Batch<Doc> extends Pick<Changed, 'hasYielded'> {
+  ids: string[];
+  /** How many of them carry the token, at most. */
+  count: number;
+  token: string;
+  /** By `performance.now()`. */
+  sentAt: number;
+  validUntil: number;
+  /** A lone document comes back with its claim. */
+  doc?: Doc | undefined;
+}
+
+/** What is to become of a claimed document. Those with the same `transition` object share one statement. */
+export interface Settlement<Doc> {
+  claim: Claim<Doc>;
+  transition: Transition;
+  /** The size of the update, if it can be large. */
+  bytes?: number;
+}
+
+/** For documents whose size is not known before they are read. What does not fit is given back with `release`. */
+export interface MemoryBound {
+  memory: ClaimedMemory;
+  release: Transition;
+}
+
+/** Takes, renews and ends leases on a table's documents, in batches. Every write is conditional on the lease's token. */
+export class LeaseManager<Doc extends Leasable> {
+  readonly heartbeat: Heartbeat;
+  readonly #held = new Map<string, Claim<Doc>>();
+  /** They are renewed too, since large documents can take longer to read than a lease lasts. */
+  readonly #unread = new Set<Batch<Doc>>();
+  /** A renewal leaves these out. It would wait for their transaction, and all other leases with it. */
+  readonly #beingWritten = new Set<Settlement<Doc>[]>();
+  readonly #settlements = new Batcher<Settlement<Doc>[], boolean>(
+    async (lists) => Array<boolean>(lists.length).fill(await this.update(lists.flat())),
+    { maxItems: 5000, bytesOf: (list) => list[0]?.bytes ?? 0, maxBytes: 4 * MIB, isItemFault: isBsonError },
+  );
+  #load = 0;
+
+  constructor(
+    readonly table: Table<Doc>,
+    readonly leaseMs: number,
+    private readonly bound?: MemoryBound,
+  ) {
+    this.heartbeat = new Heartbeat(table.database, leaseMs, {
+      holdsAny: () => this.#held.size + this.#unread.size > 0,
+      renewAll: () => this.#renewAll(),
+      checkLapses: () => this.#held.forEach((claim) => claim.valid || claim.onLapsed?.()),
+    });
+  }
+
+  /** The weight of all that is held. */
+  get load(): number {
+    return this.#load;
+  }
+
+  /** The claims that are held on any of these documents, or else all. */
+  held(ids?: readonly string[]): Claim<Doc>[] {
+    return ids && this.#held.size > 0 ? ids.flatMap((id) => this.#held.get(id) ?? []) : [...this.#held.values()];
+  }
+
+  /** Claims those of `ids` that the transition applies to. It must not apply to them twice. `read` must follow. */
+  async claim(ids: string[], transitionFor: (lease: Lease) => Transition): Promise<Batch<Doc>> {
+    const token = randomBytes(9).toString('base64url');
+    const { validUntil, until } = this.#term();
+    const transition = transitionFor({ token, until });
+    const { count, wasRepeated, hasYielded, doc } = await this.#writeClaim(ids, transition).catch(async (error) => {
+      if (codeOf(error) !== Code.TypeMismatch) throw error;
+      await this.table.apply(ids, MAKE_COUNTS_NUMERIC, transition.when);
+      return { ...(await this.#writeClaim(ids, transition)), wasRepeated: true, hasYielded: false };
+    });
+    const sentAt = validUntil - this.leaseMs;
+    const batch = { ids, count: wasRepeated ? ids.length : count, token, sentAt, validUntil, hasYielded, doc };
+    if (batch.count > 0) {
+      this.#unread.add(batch);
+      this.heartbeat.start();
+    }
+    return batch;
+  }
+
+  /** Reads what a claim has won, in the order of its ids, and holds it until it is settled. */
+  async read(batch: Batch<Doc>): Promise<Claim<Doc>[]> {
+    const { ids, count, token } = batch;
+    const memory = this.bound?.memory;
+    const claims = new Map<string, Claim<Doc>>();
+    try {
+      if (batch.doc) return [this.#hold(new Claim(batch.doc, token, batch.validUntil))];
+      // Large documents take several replies.
+      for (let unread = ids; claims.size < count && unread.length > 0;) {
+        if (memory?.room === 0) {
+          await this.table.apply(unread, this.bound!.release, { lease: token });
+          break;
+        }
+        const { validUntil } = batch;
+        const asked = unread.slice(0, memory?.readable);
+        const docs = await this.table.findBatch({ _id: { $in: asked }, lease: token }, { hint: BY_ID, limit: count });
+        for (const [index, doc] of docs.entries()) {
+          if (index > 0 && memory?.room === 0) break;
+          claims.set(doc._id, this.#hold(new Claim(doc, token, validUntil)));
+        }
+        unread = docs.length === 0 ? unread.slice(asked.length) : unread.filter((id) => !claims.has(id));
+      }
+    } catch (error) {
+      for (const claim of claims.values()) this.drop(claim);
+      throw error;
+    } finally {
+      this.#unread.delete(batch);
+    }
+    return ids.flatMap((id) => claims.get(id) ?? []);
+  }
+
+  /** Applies transitions to documents that are still ours. Resolves with whether all surely were. */
+  async update(settlements: Settlement<Doc>[]): Promise<boolean> {
+    this.#beingWritten.add(settlements);
+    try {
+      return (await this.table.change(changesFor(settlements))).count === settlements.length;
+    } finally {
+      this.#beingWritten.delete(settlements);
+    }
+  }
+
+  /** As `update`, for transitions that end the leases. Concurrent calls share a write, and its answer. */
+  settle(settlements: Settlement<Doc>[]): Promise<boolean> {
+    return this.#settlements.add(settlements).finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
+  }
+
+  /** Resolves when every call of `settle` so far is written or has failed. */
+  settled(): Promise<void> {
+    return this.#settlements.idle();
+  }
+
+  /** Renews these now, and marks those that are no longer ours as lost. */
+  async renew(claims: Claim<Doc>[]): Promise<void> {
+    if (claims.length === 0) return;
+    const { validUntil, until } = this.#term();
+    if ((await this.#extend(idsOf(claims), tokensOf(claims), until)) < claims.length) await this.#findLost(claims);
+    for (const claim of claims) claim.validUntil = Math.max(claim.validUntil, validUntil);
+  }
+
+  /** Marks those as lost that are no longer ours, by a read. Until then each is `verifying`. It never rejects. */
+  async verify(claims: Claim<Doc>[]): Promise<void> {
+    if (claims.length === 0) return;
+    const verifying: Promise<void> = this.#findLost(claims)
+      .catch(ignore)
+      .then(() => claims.forEach((claim) => claim.verifying === verifying && (claim.verifying = undefined)));
+    for (const claim of claims) claim.verifying = verifying;
+    return verifying;
+  }
+
+  /** Stops renewing, so that unsettled work is claimed again when the lease runs out. False if it was not held. */
+  drop(claim: Claim<Doc>): boolean {
+    if (this.#held.get(claim.doc._id) !== claim) return false;
+    this.#held.delete(claim.doc._id);
+    this.#load -= weightOf(claim.doc);
+    this.bound?.memory.release(claim.bytes);
+    return true;
+  }
+
+  #writeClaim(ids: string[], transition: Transition): Promise<Changed & { doc?: Doc }> {
+    if (ids.length > 1) return this.table.change([{ ids, transition }], { yieldsToOthers: true });
+    let tries = 0;
+    return (this.table as unknown as Table<Leasable>).run(
+      async (collection, options) => {
+        const wasRepeated = ++tries > 1;
+        const { value } = await collection.findOneAndUpdate(
+          both(transition.when, { _id: ids[0] }),
+          transition.update as Document,
+          {
+            ...{ ...options, hint: BY_ID as unknown as Document },
+            ...({ returnDocument: 'after', includeResultMetadata: true } as const),
+          },
+        );
+        return { count: value ? 1 : 0, wasRepeated, hasYielded: false, doc: (value ?? undefined) as Doc | undefined };
+      },
+      { isWrite: true },
+    );
+  }
+
+  #hold(claim: Claim<Doc>): Claim<Doc> {
+    const earlier = this.#held.get(claim.doc._id);
+    if (earlier) this.#lose(earlier);
+    this.#held.set(claim.doc._id, claim);
+    this.#load += weightOf(claim.doc);
+    this.bound?.memory.hold((claim.bytes = weigh(claim.doc)));
+    return claim;
+  }
+
+  #term(): { validUntil: number; until: Date } {
+    const until = new Date(this.table.database.clock.after(this.leaseMs));
+    return { validUntil: performance.now() + this.leaseMs, until };
+  }
+
+  async #renewAll(): Promise<void> {
+    const written = new Set([...this.#beingWritten].flat().map(({ claim }) => claim));
+    const { validUntil, until } = this.#term();
+    const batches = [...this.#unread].map(async (batch) => {
+      await this.#extend(batch.ids, [batch.token], until);
+      batch.validUntil = Math.max(batch.validUntil, validUntil);
+    });
+    await Promise.all([this.renew(this.held().filter((claim) => !written.has(claim))), ...batches]);
+  }
+
+  #extend(ids: string[], tokens: string[], until: Date): Promise<number> {
+    return this.table.apply(
+      ids,
+      { update: { $max: { due: until } } },
+      { lease: { $in: tokens } },
+      { noTransaction: true },
+    );
+  }
+
+  async #findLost(claims: Claim<Doc>[]): Promise<void> {
+    const filter = { _id: { $in: idsOf(claims) }, lease: { $in: tokensOf(claims) } };
+    const kept = await this.table.find(filter, { hint: BY_ID, projection: { lease: 1 } });
+    const tokens = new Map(kept.map(({ _id, lease }) => [_id, lease]));
+    for (const claim of claims) if (tokens.get(claim.doc._id) !== claim.token) this.#lose(claim);
+  }
+
+  #lose(claim: Claim<Doc>): void {
+    if (!this.drop(claim)) return;
+    claim.lost = true;
+    claim.onLost?.();
+  }
+}
+
+const idsOf = (claims: Claim<Leasable>[]): string[] => claims.map(({ doc }) => doc._id);
+const tokensOf = (claims: Claim<Leasable>[]): string[] => [...new Set(claims.map(({ token }) => token))];
+
+function changesFor(settlements: Settlement<Leasable>[]): Change[] {
+  const groups = new Map<Transition, Map<string, string[]>>();
+  for (const { claim, transition } of settlements) {
+    const byToken = groups.get(transition) ?? new Map<string, string[]>();
+    groups.set(transition, byToken);
+    if (!byToken.get(claim.token)?.push(claim.doc._id)) byToken.set(claim.token, [claim.doc._id]);
+  }
+  return [...groups].flatMap(([transition, byToken]) =>
+    [...byToken].map(([lease, ids]) => ({ ids, where: { lease }, transition })),
+  );
+}

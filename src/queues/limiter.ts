@@ -1,0 +1,173 @@
+import { randomUUID } from 'node:crypto';
+import { ignore } from '../base/async';
+import type { Notifier } from '../leases/notifier';
+import type { Offer, Selection } from '../leases/poller';
+import { dueTopic } from './job-document';
+import { Permits } from './rate-limit';
+import { FRESH_MS, type Settings, type SettingsStore } from './settings';
+import { SettingsCache } from './settings-cache';
+import type { JobStore } from './store';
+
+/** For the step from `prepare` to `tryStart`. */
+const MARGIN_MS = 5;
+/** Reading the settings and taking a permit may each take so long that the other's answer is stale. */
+const MAX_PREPARATIONS = 3;
+
+export interface LimiterServices {
+  store: JobStore;
+  notifier: Notifier;
+  settings: SettingsStore;
+}
+
+/** Stands for the settings under which a job was claimed. It is empty if there were none, and null if the job may not start. */
+export type SettingsVersion = string | null;
+
+export interface JobSelection extends Selection {
+  settings: Settings;
+}
+
+/** Applies a queue's pause, priorities and limits to one worker. A queue with none pays one read in every 125 ms of work. */
+export class QueueLimiter {
+  readonly settings: SettingsCache;
+  readonly #permits: Permits;
+  #recording: Promise<unknown> | undefined;
+
+  /** `addresses` are the values of `to` that this worker answers to. */
+  constructor(
+    private readonly queue: string,
+    private readonly addresses: string[],
+    private readonly services: LimiterServices,
+  ) {
+    this.settings = new SettingsCache(services.settings, queue);
+    this.#permits = new Permits(services.store.table.meta(), queue, () => this.#wakeWorkers());
+  }
+
+  get isUnrestricted(): boolean {
+    return versionOf(this.settings.undisputed) === '';
+  }
+
+  /** Under a limit, a job is claimed only when it can start. */
+  get allowsPrefetch(): boolean {
+    const settings = this.settings.undisputed;
+    return settings !== undefined && !settings.paused && !settings.concurrency && !settings.rateLimit;
+  }
+
+  /** Which of the due jobs to claim. `unstarted` have been claimed already. */
+  async select({ ids, nextDue, filter, now, limit }: Offer, unstarted: number): Promise<JobSelection> {
+    await this.#recording;
+    // The shares are counted after the last claim's token is read, so a claim that is missed changes the token.
+    const settings = await (this.settings.value?.concurrency ? this.settings.read() : this.settings.get());
+    const { paused, ranked, concurrency, rateLimit } = settings;
+    if (paused) return { ids: [], nextDue: Infinity, settings };
+
+    if (ranked && (nextDue <= now.getTime() || concurrency || rateLimit)) {
+      ids = (await this.services.store.mostUrgent(filter, now, limit)).map(({ _id }) => _id);
+      nextDue = 0;
+    }
+    if (concurrency) {
+      const { live, firstEnd, expired } = await this.#readShares(now);
+      const room = Math.max(0, concurrency - live);
+      const wanted = [...new Set([...expired, ...ids])];
+      if (wanted.length >= room) nextDue = firstEnd;
+      ids = wanted.slice(0, Math.min(room, limit));
+      if (ids.length < Math.min(room, wanted.length)) nextDue = 0;
+    }
+    if (rateLimit && ids.length > 0) {
+      // After the permit, a lone job takes one command. A batch takes a write, its commit and a read.
+      await this.#permits.reserve(rateLimit, unstarted + ids.length, ids.length === 1 ? 2 : 4);
+      const permitted = Math.max(0, this.#permits.held - unstarted);
+      if (permitted < ids.length) [ids, nextDue] = [ids.slice(0, permitted), this.#permits.nextAt];
+    }
+    return { ids, nextDue, settings };
+  }
+
+  /** Call it right after a claim, while the jobs are read. It never rejects. */
+  async afterClaim(selection: JobSelection | undefined): Promise<SettingsVersion> {
+    if (selection?.settings.concurrency) {
+      const recording = this.services.settings
+        .recordClaim(this.queue, selection.settings, randomUUID())
+        .catch(() => false);
+      return (await (this.#recording = recording)) ? versionOf(selection.settings) : null;
+    }
+    const reading = this.settings.get(FRESH_MS / 2).catch(ignore);
+    if (this.settings.validForMs <= 0) await reading;
+    return versionOf(selection?.settings ?? {});
+  }
+
+  /** Returns a promise if `tryStart` has to wait. `waiting` jobs are about to start. A failure is left to `select`. */
+  prepare(waiting: number): Promise<void> | undefined {
+    return this.#isReady(MARGIN_MS) ? undefined : this.#prepare(waiting).catch(ignore);
+  }
+
+  isCurrent(version: SettingsVersion): boolean {
+    return version !== null && version === versionOf(this.settings.value);
+  }
+
+  /** Whether a job may start at this moment. If so, it must. */
+  tryStart(version: SettingsVersion): boolean {
+    if (!this.isCurrent(version) || !this.#isReady(0)) return false;
+    if (this.settings.value!.rateLimit) this.#permits.held--;
+    return true;
+  }
+
+  /** Says that a job of this worker no longer runs. */
+  shareFreed(): void {
+    if (!this.settings.value || this.settings.value.concurrency) this.#wakeWorkers();
+  }
+
+  close(): Promise<void> {
+    return this.#permits.giveBack();
+  }
+
+  /**
+   * Counts who takes up the queue's `concurrency`. `firstEnd` is when the first of those leases runs out. The process of
+   * an `expired` one may only have stalled, so its share passes on with its job.
+   */
+  async #readShares(now: Date): Promise<{ live: number; firstEnd: number; expired: string[] }> {
+    const { store } = this.services;
+    const shares = { live: 0, firstEnd: Infinity, expired: [] as string[] };
+    const elsewhere: string[] = [];
+    for (const { _id, state, to, due, heldUntil } of await store.leased(this.queue)) {
+      const end = state === 'running' ? due : heldUntil;
+      if (end && end > now) {
+        shares.live++;
+        shares.firstEnd = Math.min(shares.firstEnd, Number(end));
+      } else if (state === 'running') {
+        (this.addresses.includes(to) ? shares.expired : elsewhere).push(_id);
+      }
+    }
+    // We cannot take over a job that is addressed to another instance, so we end its lease. If that has been renewed, it counts.
+    const renewed = elsewhere.length - (await store.apply(elsewhere, { type: 'revoke', now }));
+    return renewed === 0 ? shares : { ...shares, live: shares.live + renewed, firstEnd: 0 };
+  }
+
+  #isReady(forMs: number): boolean {
+    const { validForMs, value } = this.settings;
+    return (
+      validForMs > forMs &&
+      (!value!.rateLimit || (this.#permits.left(value!.rateLimit) > 0 && this.#permits.waitMs <= 0))
+    );
+  }
+
+  async #prepare(waiting: number): Promise<void> {
+    const permits = this.#permits;
+    for (let round = 0; round < MAX_PREPARATIONS && !this.#isReady(MARGIN_MS); round++) {
+      const { rateLimit } = await this.settings.get(MARGIN_MS);
+      if (!rateLimit) continue;
+      if (permits.left(rateLimit) === 0) await permits.reserve(rateLimit, waiting, 1);
+      if (permits.held === 0) return;
+      while (permits.waitMs > 0) await this.services.store.table.database.time.pause(Math.ceil(permits.waitMs));
+    }
+  }
+
+  #wakeWorkers(): void {
+    this.services.notifier.sendDue(dueTopic(this.queue), 0);
+  }
+}
+
+/** All of the settings that bears on which job may start. */
+function versionOf(settings: Settings | undefined): SettingsVersion {
+  if (!settings) return null;
+  const { paused, concurrency, rateLimit, ranked } = settings;
+  return paused || concurrency || rateLimit || ranked ? JSON.stringify([paused, concurrency, rateLimit, ranked]) : '';
+}

@@ -1,0 +1,148 @@
+import { randomUUID } from 'node:crypto';
+import type { Document } from 'mongodb';
+import { ignore } from '../base/async';
+import type { Time, Timer } from '../base/time';
+import type { Table } from '../leases/table';
+import type { Meta } from '../leases/table-setup';
+import { rateLogId } from './settings';
+import type { RateLimit } from './types';
+
+/** Times are rounded up to this part of the window, which bounds the size of the log. */
+const GRAINS = 100;
+
+interface RateLog extends Meta {
+  /** So many jobs have started by that time at the latest. */
+  starts: [at: number, count: number][];
+  /** How many permits the latest write has taken. */
+  granted: number;
+  /** New with each change. Release 5c81044 writes the log only if this is as it has read it. */
+  token: string;
+}
+
+/** Times are by the database's clock. The permits are for starts between `from` and `at`. */
+interface Request extends RateLimit {
+  now: number;
+  from: number;
+  at: number;
+  wanted: number;
+  unused: { at: number; count: number };
+}
+
+/**
+ * One worker's permits to start jobs under a rate limit. A permit is good for a short span, around the time at which its
+ * job should be ready. It is granted if there is room at the start of that span, and is logged at the end. So the limit
+ * holds for the real starts.
+ */
+export class Permits {
+  /** When to ask again if the last request fell short, by the database's clock. */
+  nextAt = 0;
+  /** Those in hand, even if they have run out. */
+  held = 0;
+  #loggedAt = 0;
+  /** By `time.now()`. */
+  #span = { from: 0, until: 0 };
+  /** What the last two writes of the log took. The lesser counts, so that one stall does not. */
+  #roundTrips: number[] = [];
+  #turn: Promise<void> = Promise.resolve();
+  #expiry: Timer | undefined;
+  #limit: RateLimit | undefined;
+  readonly #time: Time;
+
+  constructor(
+    private readonly logs: Table<RateLog>,
+    private readonly queue: string,
+    private readonly onReturned: () => void,
+  ) {
+    this.#time = logs.database.time;
+  }
+
+  /** Those that have not run out, under this limit. */
+  left({ max, perMs }: RateLimit): number {
+    const isSame = max === this.#limit?.max && perMs === this.#limit.perMs;
+    return isSame && this.#time.now() < this.#span.until ? this.held : 0;
+  }
+
+  /** How long until they may be used. */
+  get waitMs(): number {
+    return this.#span.from - this.#time.now();
+  }
+
+  /** Tries to have `wanted` in hand, for jobs that are so many round trips from their start, this one included. */
+  reserve(limit: RateLimit, wanted: number, roundTrips: number): Promise<void> {
+    return this.#inTurn(() => (this.left(limit) >= wanted ? undefined : this.#exchange(limit, wanted, roundTrips)));
+  }
+
+  /** Lets others have what was not used. It never rejects. */
+  giveBack(): Promise<void> {
+    this.#time.clearTimeout(this.#expiry);
+    const step = (): Promise<void> | undefined =>
+      this.held > 0 ? this.#exchange(this.#limit!, 0, 1).then(this.onReturned) : undefined;
+    return this.#inTurn(step).catch(ignore);
+  }
+
+  #inTurn(step: () => Promise<void> | undefined): Promise<void> {
+    const result = this.#turn.then(step);
+    this.#turn = result.catch(ignore);
+    return result;
+  }
+
+  /** Gives back what is in hand and takes new permits, in one write. */
+  async #exchange(limit: RateLimit, wanted: number, roundTrips: number): Promise<void> {
+    const { clock } = this.logs.database;
+    const { perMs } = (this.#limit = limit);
+    let unused = { at: this.#loggedAt, count: this.held };
+    this.held = 0;
+    this.#time.clearTimeout(this.#expiry);
+    const tripMs = this.#roundTrips.length === 0 ? 0 : Math.min(...this.#roundTrips);
+    const fromMs = (roundTrips - 1) * tripMs;
+    const untilMs = (roundTrips + 1) * tripMs + Math.max(10, Math.min(1000, perMs / 20));
+    const grain = Math.ceil(perMs / GRAINS);
+
+    const { log, request, sentAt } = await this.logs.run(async (logs, options) => {
+      const [now, sentAt] = [clock.now(), this.#time.now()];
+      const at = Math.ceil(clock.after(untilMs) / grain) * grain;
+      const request = { ...limit, now, from: now + fromMs, at, wanted, unused };
+      // Giving back twice would give away another's.
+      unused = { at: 0, count: 0 };
+      const more = { upsert: wanted > 0, returnDocument: 'after', includeResultMetadata: true } as const;
+      const { value: log } = await logs.findOneAndUpdate({ _id: rateLogId(this.queue) }, exchanging(request), {
+        ...options,
+        ...more,
+      });
+      return { log, request, sentAt };
+    });
+    this.#roundTrips = [...this.#roundTrips.slice(-1), this.#time.now() - sentAt];
+    if (!log) return;
+    const times = log.starts.map(([at]) => at).filter((at) => at + perMs >= request.from);
+    // The worker queries the jobs and reads the settings before it asks.
+    this.nextAt = Math.floor(Math.min(...times) + perMs + 1 - fromMs - 2 * tripMs);
+    [this.held, this.#loggedAt, this.#span] = [
+      log.granted,
+      request.at,
+      { from: sentAt + fromMs, until: sentAt + untilMs },
+    ];
+    if (this.held > 0) this.#expiry = this.#time.setTimeout(() => void this.giveBack(), Math.ceil(untilMs)).unref();
+  }
+}
+
+/** The update of the log. It drops what is old or damaged. */
+function exchanging({ max, perMs, now, from, at, wanted, unused }: Request): Document[] {
+  const [time, count] = [0, 1].map((index) => ({ $arrayElemAt: ['$$this', index] }));
+  const startsWhere = (cond: Document): Document => ({ $filter: { input: '$starts', cond } });
+  const countWhere = (cond: Document): Document => ({ $sum: { $map: { input: startsWhere(cond), in: count } } });
+  const add = (entryAt: number, amount: unknown): Document[] => {
+    const entry = [entryAt, { $add: [countWhere({ $eq: [time, entryAt] }), amount] }];
+    const starts = { $concatArrays: [startsWhere({ $ne: [time, entryAt] }), [entry]] };
+    return [{ $set: { starts } }, { $set: { starts: startsWhere({ $gt: [count, 0] }) } }];
+  };
+  const isRecent = { $and: [{ $isNumber: time }, { $isNumber: count }, { $gte: [time, now - perMs] }] };
+  const room = { $subtract: [max, countWhere({ $gte: [time, from - perMs] })] };
+  return [
+    { $set: { v: 1, starts: { $cond: [{ $isArray: ['$starts'] }, '$starts', []] } } },
+    { $set: { starts: startsWhere({ $cond: [{ $isArray: ['$$this'] }, isRecent, false] }) } },
+    ...(unused.count > 0 ? add(unused.at, -unused.count) : []),
+    { $set: { granted: { $max: [0, { $min: [wanted, room] }] } } },
+    ...add(at, '$granted'),
+    { $set: { token: { $cond: [{ $gt: [{ $add: ['$granted', unused.count] }, 0] }, randomUUID(), '$token'] } } },
+  ];
+}

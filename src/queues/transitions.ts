@@ -1,0 +1,175 @@
+// The state machine of a job. Nothing else decides what a change of state writes. docs/architecture.md has the diagram.
+import type { Document } from 'mongodb';
+import { endLease, type Lease, takeLease, type Transition, undoClaim } from '../leases/claim';
+import type { JobDocument } from './job-document';
+import type { FailedAttempt } from './types';
+
+export const KEPT_FAILURES = 5;
+export const UNFINISHED = { $in: ['waiting', 'running'] };
+export const ENDED = { $in: ['done', 'dead'] };
+
+/** A cancel adds this to the lease, so that no worker of any release can write to the job again. */
+export const CANCELLED_SUFFIX = ' cancelled';
+
+/** What the latest attempt leaves in the job, however it ends. */
+export type AttemptNotes = Pick<JobDocument, 'progress' | 'progressCount' | 'followUps'>;
+
+/** What a worker does with a job that it holds. The write is conditional on its lease. */
+export type WorkerEvent =
+  /** The handler is about to be called, and a crash from here on counts. */
+  | { type: 'start'; attempt: number; isolatedRuns: number }
+  | { type: 'progress'; notes: AttemptNotes }
+  /** `error` stands for a result that could not be stored. */
+  | ({ type: 'complete'; at: Date; expiresAt: Date; notes?: AttemptNotes } & Pick<
+      JobDocument,
+      'startedAt' | 'result' | 'error'
+    >)
+  /** With no `retryAt`, it is dead. `attempts` are those that count. */
+  | { type: 'fail'; attempts: number; failure: FailedAttempt; retryAt?: Date | undefined; notes?: AttemptNotes }
+  /** The handler was not called. The job falls due as before, or at `due`. */
+  | { type: 'release'; due?: Date }
+  /** As `release`, once a start has been recorded over the claim's own counts. */
+  | { type: 'undoStart' }
+  /** The job waits as before, with so many attempts made. */
+  | { type: 'requeue'; attempts: number; notes?: AttemptNotes }
+  /** The handler was not called, since another job of the group goes first. */
+  | { type: 'stepBack' };
+
+/** What happens to stored jobs that have not been read. The server applies it to those that match `when`. */
+export type StoreEvent =
+  | { type: 'claim'; lease: Lease; now: Date; isPrefetched: boolean }
+  /** Takes an expired lease from a process that may only have stalled. */
+  | { type: 'revoke'; now: Date }
+  /** With `expiresAt`, the dead job is not kept for ever. */
+  | { type: 'cancel'; now: Date; expiresAt?: Date | undefined }
+  /** Removing is `delete`, and then `hide` for the jobs whose handlers may still run. */
+  | { type: 'delete' }
+  | { type: 'hide'; now: Date }
+  /** The handler of a cancelled or hidden job has stopped. */
+  | { type: 'vacate'; isHidden: boolean }
+  | { type: 'revive'; now: Date; isGrouped: boolean }
+  /** These three move a group on: its next job goes in front, an overtaken front steps back, an ended one leaves. */
+  | { type: 'promote'; now: Date }
+  | { type: 'demote' }
+  | { type: 'leaveFront'; now: Date };
+
+const ifElse = (condition: Document, then: unknown, otherwise: unknown): Document => ({
+  $cond: [condition, then, otherwise],
+});
+const IS_RUNNING = { $eq: ['$state', 'running'] };
+
+function released(fields: Document): Transition {
+  const startedAt = ifElse({ $gt: ['$attempts', 1] }, '$startedAt', '$$REMOVE');
+  // `ahead` goes with the record of crashes, which a claim that is taken back leaves as it is.
+  const ahead = ifElse({ $gt: ['$claims', 1] }, '$ahead', '$$REMOVE');
+  return { update: undoClaim({ state: 'waiting', startedAt, ahead, ...fields }) };
+}
+
+/** One object for all jobs, so that a batch of them takes one statement. */
+export const RELEASE = released({ due: '$runAt' });
+
+export function workerTransition(job: JobDocument, event: WorkerEvent): Transition {
+  const end = ($set: Document, $unset?: Document): Transition => ({
+    update: endLease({ $set, $unset: { ahead: true, ...$unset } }),
+  });
+  switch (event.type) {
+    case 'start': {
+      const { attempt, isolatedRuns: count } = event;
+      return { update: { $set: { attempts: attempt, claims: 1, trial: { attempt, count } } } };
+    }
+    case 'progress':
+      // A write that was held up must not undo a later one.
+      return { when: { progressCount: { $not: { $gt: event.notes.progressCount } } }, update: { $set: event.notes } };
+    case 'complete': {
+      const { at: finishedAt, expiresAt, startedAt, result, error, notes } = event;
+      const $set = { state: 'done', finishedAt, expiresAt, startedAt, result, error, ...notes };
+      return end($set, { due: true, front: true, ...(error === undefined && { error: true }) });
+    }
+    case 'fail': {
+      const { attempts, failure, retryAt, notes } = event;
+      const failures = [...(Array.isArray(job.failures) ? job.failures : []), failure].slice(-KEPT_FAILURES);
+      const $set = { attempts, error: failure.message, failures, ...notes };
+      if (retryAt) return end({ state: 'waiting', due: retryAt, runAt: retryAt, ...$set });
+      return end({ state: 'dead', finishedAt: failure.at, ...$set }, { due: true, front: true, cancelled: true });
+    }
+    case 'release':
+      return event.due ? released({ due: event.due }) : RELEASE;
+    case 'undoStart': {
+      const { attempts, claims = 1, trial, runAt: due } = job;
+      const $unset = { lease: true, ...(!trial && { trial: true }), ...(claims === 1 && { ahead: true }) };
+      return { update: { $set: { state: 'waiting', due, attempts: attempts - 1, claims: claims - 1, trial }, $unset } };
+    }
+    case 'requeue':
+      return end({ state: 'waiting', due: job.runAt, attempts: event.attempts, ...event.notes });
+    case 'stepBack':
+      return released({ behind: '$turn', due: '$$REMOVE', front: '$$REMOVE' });
+  }
+}
+
+export function storeTransition(event: StoreEvent): Transition {
+  switch (event.type) {
+    case 'claim': {
+      const { lease, now, isPrefetched } = event;
+      const update = takeLease(lease, { state: 'running', startedAt: now, ...(isPrefetched && { ahead: true }) });
+      return { when: { due: { $lte: now } }, update };
+    }
+    case 'revoke':
+      return { when: { state: 'running', due: { $lte: event.now } }, update: { $unset: { lease: true } } };
+    case 'cancel': {
+      const { now: finishedAt, expiresAt } = event;
+      const fields = { cancelled: true, finishedAt, expiresAt, error: 'The job was cancelled.' };
+      return { when: { state: UNFINISHED }, update: stopped(fields) };
+    }
+    case 'delete':
+      return { when: { state: { $ne: 'running' }, heldUntil: { $exists: false } }, update: 'delete' };
+    case 'hide': {
+      const expiry = { $set: { expiresAt: { $ifNull: ['$heldUntil', event.now] } } };
+      const contents = { $unset: ['key', 'payload', 'result', 'progress', 'failures', 'finishedAt'] };
+      return { update: [...stopped({ cancelled: true, removed: true }), expiry, contents] };
+    }
+    case 'vacate':
+      if (event.isHidden) return { when: { removed: true }, update: 'delete' };
+      return { update: { $unset: { lease: true, heldUntil: true, front: true } } };
+    case 'revive': {
+      const { now, isGrouped } = event;
+      const place = isGrouped ? { turn: now.getTime(), behind: now.getTime() } : { due: now };
+      const $unset = [
+        'finishedAt',
+        'expiresAt',
+        'claims',
+        'trial',
+        'ahead',
+        'cancelled',
+        'lease',
+        'heldUntil',
+        'front',
+      ];
+      const update = [{ $set: { state: 'waiting', attempts: 0, runAt: now, ...place } }, { $unset }];
+      return { when: { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } }, update };
+    }
+    case 'promote': {
+      // After what is due already, or a group with an old backlog would always go first.
+      const $set = { front: true, due: { $max: ['$runAt', event.now] } };
+      return { when: { behind: { $exists: true } }, update: [{ $set }, { $unset: 'behind' }] };
+    }
+    case 'demote': {
+      const update = [{ $set: { behind: '$turn' } }, { $unset: ['front', 'due'] }];
+      return { when: { front: true, state: 'waiting', attempts: 0 }, update };
+    }
+    case 'leaveFront': {
+      const when = { state: ENDED, heldUntil: { $not: { $gt: event.now } } };
+      return { when, update: { $unset: { front: true, lease: true, heldUntil: true } } };
+    }
+  }
+}
+
+/** Makes a job dead at once. If it is running, it keeps its group and its share until `vacate`, or the end of its lease. */
+function stopped(fields: Document): Document[] {
+  const $set = {
+    ...{ state: 'dead', ...fields },
+    lease: ifElse(IS_RUNNING, { $concat: [{ $ifNull: ['$lease', ''] }, CANCELLED_SUFFIX] }, '$lease'),
+    heldUntil: ifElse(IS_RUNNING, '$due', '$heldUntil'),
+    front: ifElse({ $eq: ['$state', 'waiting'] }, '$$REMOVE', '$front'),
+  };
+  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial', 'ahead'] }];
+}

@@ -1,0 +1,316 @@
+import { randomUUID } from 'node:crypto';
+import { ignore, settleWithin } from '../base/async';
+import { invalid } from '../base/errors';
+import { performance } from '../base/timers';
+import { isRecurring } from '../calendar/timing';
+import { type Claim, type Lease, type Transition, weightOf } from '../leases/claim';
+import { isolationMs, runIsolated } from '../leases/crash-policy';
+import { LeaseManager } from '../leases/lease-manager';
+import { type LeaseTimes, maxBatchSize } from '../leases/options';
+import { type Consumer, Poller, type Selection } from '../leases/poller';
+import { both } from '../leases/table';
+import { ClaimedSchedule } from './claimed-schedule';
+import { faultIn, isLargeCatchUp, overlapOf } from './delivery';
+import { findDueRuns } from './due-runs';
+import { Publisher, type PublisherOptions } from './publisher';
+import {
+  damageOf,
+  DUE_INDEX,
+  DUE_TOPIC,
+  isAllPaused,
+  type ScheduleDocument,
+  type SchedulesMeta,
+} from './schedule-document';
+import { FRESH_CLAIM_MS, FRESH_PAUSE_MS, type ScheduleStore } from './store';
+import { scheduleTransition, storeTransition } from './transitions';
+
+/** So many batches are held at once: one is published while the next is claimed. */
+const MAX_BATCHES = 3;
+/**
+ * Schedules with a source or a large catch-up, and suspected ones, have a capacity of their own. What exceeds it is put
+ * off, since the index cannot tell them from the plain ones that they would stand before.
+ */
+const MAX_SLOW_WEIGHT = 1000;
+const PUT_OFF_MS = 500;
+/** Occurrences of one batch that are published at once. */
+const MAX_UNWRITTEN = 5000;
+/** A schedule whose process has died in so many isolated runs in a row is marked as failed. */
+const MAX_ISOLATED_RUNS = 3;
+/** After each further crash, suspected schedules are fired in parts that are so many times smaller. */
+const SPLIT = 8;
+const LOCK_POLL_MS = 20;
+const CLOSE_DEADLINE_MS = 3000;
+const RELEASE_DEADLINE_MS = 1000;
+
+export interface RunnerOptions extends PublisherOptions, LeaseTimes {
+  store: ScheduleStore;
+  misfireThresholdMs: number;
+}
+
+type Claimed = Claim<ScheduleDocument>;
+
+/** The state of `pauseAll`, and when it was asked for, by `performance.now()`. */
+interface Pause extends Pick<SchedulesMeta, 'pausedAt' | 'resumedAt'> {
+  isPaused: boolean;
+  askedAt: number;
+}
+
+/**
+ * Claims due schedules, publishes their occurrences under keys, and moves them on. The keys give exactly once; the
+ * lease saves duplicate work and makes `cancel` truthful.
+ */
+export class Runner implements Consumer<ScheduleDocument, Claimed> {
+  readonly #leases: LeaseManager<ScheduleDocument>;
+  readonly #publisher: Publisher;
+  readonly #tasks = new Set<Promise<unknown>>();
+  readonly #closing = new AbortController();
+  /** Aborts when closing has waited long enough. */
+  readonly #leaving = new AbortController();
+  #poller: Poller<ScheduleDocument, Claimed> | undefined;
+  #pause: Pause = { isPaused: true, askedAt: -Infinity };
+  #slowWeight = 0;
+  #stopped: Promise<void> | undefined;
+
+  constructor(private readonly options: RunnerOptions) {
+    this.#leases = new LeaseManager(options.store.table, options.leaseMs);
+    this.#publisher = new Publisher(this.#leases, options);
+  }
+
+  start(): void {
+    if (this.#closing.signal.aborted) return;
+    const { notifier, pollIntervalMs, reporter } = this.options;
+    this.#poller ??= new Poller(this.#leases, notifier, this, {
+      ...{ filter: { status: 'active' }, index: DUE_INDEX, weighted: true, topic: DUE_TOPIC },
+      ...{ pollIntervalMs, onError: reporter.error },
+    });
+  }
+
+  /** Publishes now: an extra occurrence of a recurring schedule, or a one-off's only one. */
+  trigger(doc: ScheduleDocument): Promise<boolean> {
+    return this.#track(isRecurring(doc.timing) ? this.#addOccurrence(doc) : this.#fireNow(doc));
+  }
+
+  /** Claims no more, and gives what is claimed some time to finish. `trigger` still works. */
+  stop(): Promise<void> {
+    this.#closing.abort();
+    this.#publisher.isClosing = true;
+    return (this.#stopped ??= settleWithin(this.#idle(), CLOSE_DEADLINE_MS));
+  }
+
+  /** What has not finished in time, such as a large source, is handed back. */
+  async close(): Promise<void> {
+    await this.stop();
+    this.#leaving.abort();
+    await settleWithin(this.#idle(), RELEASE_DEADLINE_MS);
+  }
+
+  capacity(): number {
+    return MAX_BATCHES * maxBatchSize(this.#leases.leaseMs) - Math.max(0, this.#leases.load - this.#slowWeight);
+  }
+
+  isUnrestricted(): boolean {
+    return !this.#pause.isPaused;
+  }
+
+  async select(): Promise<Selection | undefined> {
+    await this.#readPause();
+    return this.#pause.isPaused ? { ids: [], nextDue: Infinity } : undefined;
+  }
+
+  claimTransition(lease: Lease, now: Date): Transition {
+    return storeTransition({ type: 'claim', lease, now });
+  }
+
+  /** `pauseAll` is read after the claim, so that nothing starts once it has resolved. */
+  async admit(claims: Promise<Claimed[]>): Promise<Claimed[]> {
+    return (await Promise.all([claims, this.#readPause().catch(ignore)]))[0];
+  }
+
+  /** A batch that was held up on its way here may have been paused or cancelled meanwhile. */
+  async run(claims: Claimed[]): Promise<void> {
+    if (performance.now() - this.#pause.askedAt > FRESH_PAUSE_MS) await this.#readPause().catch(ignore);
+    const renewedAt = claims[0]!.validUntil - this.#leases.leaseMs;
+    if (performance.now() - renewedAt > FRESH_CLAIM_MS)
+      await Promise.allSettled([this.#readPause(), this.#leases.verify(claims)]);
+    void this.#track(this.#pause.isPaused ? this.#publisher.release(claims) : this.#fire(claims));
+  }
+
+  async #idle(): Promise<void> {
+    await this.#poller?.stop();
+    while (this.#tasks.size > 0) await Promise.allSettled(this.#tasks);
+  }
+
+  #track<T>(task: Promise<T>): Promise<T> {
+    this.#tasks.add(task);
+    return task.finally(() => {
+      this.#tasks.delete(task);
+      this.#poller?.capacityFreed();
+    });
+  }
+
+  /** A failure counts as a pause, which hands claims back. It comes again in `select`, where the poller reports it. */
+  async #readPause(): Promise<void> {
+    const askedAt = performance.now();
+    const keep = (pause: Pause): void => void (askedAt >= this.#pause.askedAt && (this.#pause = pause));
+    try {
+      const meta = await this.options.store.readPause();
+      keep({ ...meta, isPaused: isAllPaused(meta), askedAt });
+    } catch (error) {
+      keep({ isPaused: true, askedAt });
+      throw error;
+    }
+  }
+
+  async #fire(claims: Claimed[]): Promise<void> {
+    const publisher = this.#publisher;
+    const now = this.#now;
+    const pause = this.#pause;
+    const putOff: Claimed[] = [];
+    const suspects: ClaimedSchedule[] = [];
+    let together: ClaimedSchedule[] = [];
+    let unwritten = 0;
+    for (const [index, claim] of claims.entries()) {
+      const schedule = this.#withDueRuns(claim, now, pause);
+      if (!schedule) continue;
+      const { doc } = claim;
+      const runs = schedule.dueRuns.runs.length;
+      if (!doc.source && !isSuspected(doc) && !isLargeCatchUp(doc, runs)) {
+        together.push(schedule);
+        unwritten += runs;
+      } else if (this.#slowWeight >= MAX_SLOW_WEIGHT) {
+        putOff.push(claim);
+      } else {
+        this.#slowWeight += weightOf(doc);
+        if (isSuspected(doc)) suspects.push(schedule);
+        else this.#trackSlow([schedule], publisher.publish([schedule], now));
+      }
+      if (unwritten < MAX_UNWRITTEN) continue;
+      await publisher.publish(together, now);
+      [together, unwritten] = [[], 0];
+      // Some of the rest may have been cancelled meanwhile.
+      await this.#leases.verify(claims.slice(index + 1));
+    }
+    for (const part of splitSuspects(suspects)) this.#trackSlow(part, this.#fireIsolated(part, now));
+    await Promise.all([publisher.publish(together, now), publisher.release(putOff, PUT_OFF_MS)]);
+  }
+
+  #trackSlow(schedules: ClaimedSchedule[], firing: Promise<unknown>): void {
+    void this.#track(firing.finally(() => schedules.forEach(({ claim }) => (this.#slowWeight -= weightOf(claim.doc)))));
+  }
+
+  /** Gives nothing for a schedule that cannot be fired, and sees to it. */
+  #withDueRuns(claim: Claimed, now: number, pause: Partial<Pause>): ClaimedSchedule | undefined {
+    const { store, reporter, misfireThresholdMs } = this.options;
+    const newerFormat = store.table.setup.newerFormat(claim.doc);
+    if (newerFormat) {
+      // A process of the release that wrote it will take it when our lease has run out.
+      reporter.error(newerFormat);
+      return void this.#leases.drop(claim);
+    }
+    try {
+      const damage = damageOf(claim.doc);
+      if (damage) throw invalid(damage);
+      return new ClaimedSchedule(
+        claim,
+        findDueRuns(claim.doc, now, misfireThresholdMs, pause),
+        this.#leases,
+        this.#leaving.signal,
+      );
+    } catch (error) {
+      return void this.#track(this.#publisher.fail(claim, error));
+    }
+  }
+
+  /** Fires schedules that may be what has killed their processes, apart from all such work. A crash counts against a lone one. */
+  async #fireIsolated(schedules: ClaimedSchedule[], now: number): Promise<void> {
+    const claims = schedules.map(({ claim }) => claim);
+    const lone = claims.length === 1 ? claims[0] : undefined;
+    const earlierRuns = lone?.doc.trial?.count ?? 0;
+    if (lone && earlierRuns >= MAX_ISOLATED_RUNS)
+      return this.#publisher.fail(
+        lone,
+        new Error(`its process died or stalled in each of the last ${earlierRuns} tries to fire it`),
+      );
+    const fire = async (): Promise<void> => {
+      // The wait for this run may have been long, so these also look for a cancel or a pause.
+      const checking = lone
+        ? this.#leases.update([{ claim: lone, transition: scheduleTransition(lone.doc, { type: 'isolate' }) }])
+        : this.#leases.verify(claims).then(() => true);
+      const [isOurs] = await Promise.all([checking.catch(() => false), this.#readPause().catch(ignore)]);
+      for (const schedule of schedules) schedule.withheld = !isOurs || this.#pause.isPaused;
+      await this.#publisher.publish(schedules, now);
+    };
+    let firing: Promise<void> | undefined;
+    await runIsolated(isolationMs(earlierRuns), this.#closing.signal, () => (firing = fire()));
+    await (firing ?? this.#publisher.release(claims));
+  }
+
+  /** Resolves with false if the one-off has begun already, or is gone. If the write fails, the schedule stays and is due. */
+  async #fireNow(doc: ScheduleDocument): Promise<boolean> {
+    const claim = await this.#take(doc, 'claimNow');
+    if (!claim) return false;
+    const now = this.#now;
+    const schedule = new ClaimedSchedule(
+      claim,
+      findDueRuns(claim.doc, now, Infinity),
+      this.#leases,
+      this.#leaving.signal,
+    );
+    const errors = await this.#publisher.publish([schedule], now);
+    if (errors.length > 0) throw faultIn(errors[0]) ?? errors[0];
+    return !schedule.withheld;
+  }
+
+  async #addOccurrence(doc: ScheduleDocument): Promise<boolean> {
+    const { store, delivery, reporter } = this.options;
+    const { _id: key, series, topic } = doc;
+    // `overlap` rests on a query of the jobs, so no other process may add an occurrence until ours is stored.
+    let lock: Claimed | undefined;
+    while (overlapOf(doc) && !(lock = await this.#take(doc, 'lock'))) {
+      if ((await store.get(key, [topic]))?.series !== series) return false;
+      await store.table.database.time.pause(LOCK_POLL_MS);
+    }
+    const now = new Date(this.#now);
+    try {
+      await delivery.deliver({ doc, run: now.getTime(), key: randomUUID() });
+    } catch (error) {
+      throw faultIn(error) ?? error;
+    } finally {
+      if (lock) await this.#publisher.release([lock]);
+    }
+    await store.table.apply([key], storeTransition({ type: 'countExtraRun', now }), { series }, { once: true });
+    reporter.emit('fired', { key, topic, scheduledFor: now });
+    return true;
+  }
+
+  /** Claims the schedule out of its turn, if it is still the one that was read. */
+  async #take({ _id, series, topic }: ScheduleDocument, type: 'claimNow' | 'lock'): Promise<Claimed | undefined> {
+    const batch = await this.#leases.claim([_id], (lease) => {
+      const { when, update } = storeTransition({ type, lease, now: new Date(this.#now) });
+      return { when: both({ series, topic }, when), update };
+    });
+    return (await this.#leases.read(batch))[0];
+  }
+
+  get #now(): number {
+    return this.options.store.table.database.clock.now();
+  }
+}
+
+/** After one crash a batch is simply fired again. */
+function isSuspected({ claims = 1, trial }: ScheduleDocument): boolean {
+  return claims > 2 || trial !== undefined;
+}
+
+/** Most suspects have only met unrelated crashes, and thousands would take long one at a time. */
+function splitSuspects(suspects: ClaimedSchedule[]): ClaimedSchedule[][] {
+  const sizeFor = ({ claim: { doc } }: ClaimedSchedule): number =>
+    doc.trial ? 1 : Math.min(suspects.length / SPLIT, MAX_SLOW_WEIGHT / SPLIT ** (doc.claims! - 2));
+  const parts: ClaimedSchedule[][] = [];
+  for (const suspect of suspects.toSorted((a, b) => sizeFor(b) - sizeFor(a))) {
+    const last = parts.at(-1);
+    if (last && last.length + 1 <= sizeFor(suspect)) last.push(suspect);
+    else parts.push([suspect]);
+  }
+  return parts;
+}
