@@ -3,7 +3,6 @@ import { parseArgs } from 'node:util';
 import { ReplicaSet } from '../scripts/mongod/replica-set';
 import { Mongod } from '../scripts/mongod/server';
 import { dueWorkCases } from './cases/due-work';
-import { manyTopicCases } from './cases/many-topics';
 import { memoryCases } from './cases/memory';
 import { messageCases } from './cases/messages';
 import { resumingCases } from './cases/resuming';
@@ -70,7 +69,6 @@ const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
   const all = [
-    manyTopicCases,
     messageCases,
     dueWorkCases,
     thriftCases,

@@ -1,61 +1,68 @@
 import type { Case, Setting } from '../support/case';
 import { MIB, type Run, runMessages } from '../support/messages';
 
-export function messageCases(setting: Setting): Case[] {
-  const { standalone, replicaSet } = setting;
-  /** Messages a second from one process to another, or with `inFlight` 0 their median latency. */
-  const run = (work: Run) => async (): Promise<number> => {
-    const outcome = await runMessages(setting, work);
-    return work.inFlight === 0 ? outcome.latency(0.5) : outcome.perSecond;
-  };
+type Work = Omit<Run, 'engine'>;
 
-  const throughput = (id: string, title: string, work: Omit<Run, 'engine'>, withOld = false): Case => ({
+export function messageCases(setting: Setting): Case[] {
+  const { standalone, replicaSet, quick } = setting;
+  const rate = (work: Work, engine: Run['engine'], transport?: Run['transport']) => async (): Promise<number> =>
+    (await runMessages(setting, { ...work, engine, transport })).perSecond;
+  const latency = (work: Work, engine: Run['engine'], fraction: number) => async (): Promise<number> =>
+    (await runMessages(setting, { ...work, engine })).latency(fraction);
+
+  const throughput = (id: string, title: string, work: Work): Case => ({
     ...{ id, title, unit: 'messages/s' },
     contestants: {
-      ours: run({ ...work, engine: 'ours' }),
-      Redis: run({ ...work, engine: 'redis' }),
-      ...(withOld && {
-        'last release': run({ ...work, engine: 'release' }),
-        'old package': run({ ...work, engine: 'old' }),
-      }),
-      'bare driver': run({ ...work, engine: 'bare' }),
+      ours: rate(work, 'ours'),
+      'ours, change stream': rate(work, 'ours', 'change-stream'),
+      Redis: rate(work, 'redis'),
+      'bare driver': rate(work, 'bare'),
     },
   });
-  const onReplicaSet = (id: string, title: string, base: Omit<Run, 'engine'>): Case => {
-    const work = { ...base, server: replicaSet };
-    const { contestants, ...rest } = throughput(id, `${title}, replica set`, work);
-    const streamed = run({ ...work, engine: 'ours', transport: 'change-stream' });
-    return { ...rest, contestants: { ours: contestants.ours!, 'ours, change stream': streamed, ...contestants } };
+  const onStandalone = (id: string, title: string, base: Work): Case => {
+    const work = { ...base, server: standalone };
+    return {
+      ...{ id: `${id}-standalone`, title: `${title}, standalone`, unit: 'messages/s' },
+      contestants: {
+        ours: rate(work, 'ours'),
+        'last release': rate(work, 'release'),
+        'old package': rate(work, 'old'),
+        'bare driver': rate(work, 'bare'),
+      },
+    };
   };
-  const small = { server: standalone, bytes: 200, inFlight: 2000 };
-  const fresh = { ...small, fresh: true };
+  const small = { server: replicaSet, bytes: 200, inFlight: 2000 };
   // At this rate 64 MiB last a third of a second, and a reader can fall that far behind.
   const large = { ...small, bytes: 20_000, inFlight: 64, channelBytes: 512 * MIB };
   const lone = { ...small, inFlight: 0 };
+  // A real server's load: many topics, several processes, and documents with ids and dates.
+  const topics = { ...small, bytes: 220, topics: 1000 };
+  const readers = { ...topics, readers: quick ? 2 : 8 };
+  const steady = { ...readers, inFlight: 0, perSecond: 1000 };
   return [
-    throughput('messages-2000', '200 B, 2,000 in flight', small, true),
-    throughput('messages-64', '200 B, 64 in flight', { ...small, inFlight: 64 }, true),
-    throughput('messages-1', '200 B, 1 in flight', { ...small, inFlight: 1 }, true),
-    throughput('messages-fresh', '200 B, 2,000 in flight, fresh channel', fresh),
+    throughput('topics-1-reader', '1,000 topics, 1 reader, 2,000 in flight', topics),
+    throughput('topics-8-readers', '1,000 topics, 8 readers, 2,000 in flight', readers),
+    throughput('topics-16-in-flight', '1,000 topics, 8 readers, 16 in flight', { ...readers, inFlight: 16 }),
+    throughput('messages-2000', 'One topic, 2,000 in flight', small),
+    throughput('messages-1', 'One topic, 1 in flight', { ...small, inFlight: 1 }),
     throughput('messages-large', '20 kB, 64 in flight', large),
-    onReplicaSet('messages-replica-set', '200 B, 2,000 in flight', small),
-    onReplicaSet('messages-replica-set-fresh', '200 B, 2,000 in flight, fresh channel', fresh),
-    onReplicaSet('messages-replica-set-large', '20 kB, 64 in flight', large),
     {
       ...{ id: 'latency', title: 'Median latency of a lone message', unit: 'ms' },
       contestants: {
-        ours: run({ ...lone, engine: 'ours' }),
-        Redis: run({ ...lone, engine: 'redis' }),
-        'old package': run({ ...lone, engine: 'old' }),
-        'bare driver': run({ ...lone, engine: 'bare-single' }),
+        ours: latency(lone, 'ours', 0.5),
+        Redis: latency(lone, 'redis', 0.5),
+        'bare driver': latency(lone, 'bare-single', 0.5),
       },
     },
     {
-      ...{ id: 'idle-topics', title: '200 B, 2,000 in flight, beside idle topics', unit: 'messages/s' },
+      ...{ id: 'topics-latency', title: '8 readers at 1,000 messages a second, 99th percentile latency', unit: 'ms' },
       contestants: {
-        '100,000': run({ ...small, engine: 'ours', idleTopics: 100_000 }),
-        none: run({ ...small, engine: 'ours' }),
+        ours: latency(steady, 'ours', 0.99),
+        Redis: latency(steady, 'redis', 0.99),
+        'bare driver': latency(steady, 'bare', 0.99),
       },
     },
+    onStandalone('messages-2000', 'One topic, 2,000 in flight', small),
+    onStandalone('messages-1', 'One topic, 1 in flight', { ...small, inFlight: 1 }),
   ];
 }

@@ -47,31 +47,37 @@ export async function openEngine({ engine, uri, redisPort, channelBytes, transpo
 
 /** The driver with no checks and no recovery: packed group commit, or one insert for each message. */
 async function bareDriver(db: Db, size: number, packs: boolean): Promise<Engine> {
-  const channel = db.collection<{ payloads: Payload[] }>('mubsub');
+  const channel = db.collection<{ topics: string[]; payloads: Payload[] }>('mubsub');
   if (!(await db.listCollections({ name: 'mubsub' }).hasNext())) {
     await db.createCollection('mubsub', { capped: true, size });
-    await channel.insertOne({ payloads: [] });
+    await channel.insertOne({ topics: [], payloads: [] });
   }
-  const waiting: { payload: Payload; resolve: () => void }[] = [];
+  const waiting: { topic: string; payload: Payload; resolve: () => void }[] = [];
   let writing = false;
   const drain = async (): Promise<void> => {
     writing = true;
     do {
       await new Promise((resolve) => process.nextTick(resolve));
       const batch = waiting.splice(0, String(waiting[0]!.payload.text).length > 1000 ? 50 : 1000);
-      await channel.insertOne({ payloads: batch.map(({ payload }) => payload) });
+      // A write on one topic names it once.
+      const topics = (batch.every(({ topic }) => topic === batch[0]!.topic) ? [batch[0]!] : batch).map(
+        ({ topic }) => topic,
+      );
+      await channel.insertOne({ topics, payloads: batch.map(({ payload }) => payload) });
       for (const { resolve } of batch) resolve();
     } while (waiting.length > 0);
     writing = false;
   };
-  const tail = async (onMessage: (payload: Payload) => void): Promise<void> => {
-    for await (const { payloads } of channel.find({}, { tailable: true, awaitData: true })) payloads.forEach(onMessage);
+  const listeners = new Map<string, (payload: Payload) => void>();
+  const tail = async (): Promise<void> => {
+    for await (const { topics, payloads } of channel.find({}, { tailable: true, awaitData: true }))
+      payloads.forEach((payload, index) => listeners.get(topics[index] ?? topics[0]!)?.(payload));
   };
   return {
-    subscribe: async (_, onMessage) => void tail(onMessage),
-    publish: (_, payload) =>
+    subscribe: async (topic, onMessage) => void (listeners.set(topic, onMessage).size === 1 && tail()),
+    publish: (topic, payload) =>
       packs
-        ? new Promise<void>((resolve) => void (waiting.push({ payload, resolve }), writing || drain()))
-        : channel.insertOne({ payloads: [payload] }),
+        ? new Promise<void>((resolve) => void (waiting.push({ topic, payload, resolve }), writing || drain()))
+        : channel.insertOne({ topics: [topic], payloads: [payload] }),
   };
 }

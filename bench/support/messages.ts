@@ -14,33 +14,26 @@ export interface Run extends Pick<EngineConfig, 'engine' | 'transport'>, Pick<Lo
   topics?: number;
   /** Processes that share the topics out. Their number must divide that of the topics. */
   readers?: number;
-  /** Adds a last reader that wants none of the load. */
-  bystander?: boolean;
-  /** A fresh channel is too large to fill. Otherwise it evicts with every write. */
-  fresh?: boolean;
   /** @default 64 MiB */
   channelBytes?: number;
-  idleTopics?: number;
 }
 
 export interface Outcome {
   perSecond: number;
   /** With `inFlight` 0, a percentile of the one-way times. */
   latency(fraction: number): number;
-  /** Each reader's CPU time for a message that was published, in microseconds. */
-  cpu: number[];
 }
 
 /** Sends messages from one process to others, and measures them once all are warm. */
 export function runMessages({ redisPort, quick }: Setting, run: Run): Promise<Outcome> {
-  const { server, engine, transport, bytes, inFlight, perSecond, fresh, topics, idleTopics, readers = 1 } = run;
+  const { server, engine, transport, bytes, inFlight, perSecond, topics, readers = 1 } = run;
   const { channelBytes = 64 * MIB } = run;
   return withDatabase(server, (uri) =>
     withPrograms(async (start) => {
-      const shared = { engine, transport, uri, redisPort, topics, channelBytes: fresh ? 8192 * MIB : channelBytes };
+      const shared = { engine, transport, uri, redisPort, topics, channelBytes };
       const subscribers: Child[] = [];
-      for (let reader = 0; reader < readers + Number(run.bystander ?? 0); reader++) {
-        subscribers.push(start('subscriber', { ...shared, idleTopics, reader, readers } satisfies SubscriberConfig));
+      for (let reader = 0; reader < readers; reader++) {
+        subscribers.push(start('subscriber', { ...shared, reader, readers } satisfies SubscriberConfig));
         // The first makes the channel.
         if (reader === 0) await subscribers[0]!.next();
       }
@@ -59,12 +52,11 @@ export function runMessages({ redisPort, quick }: Setting, run: Run): Promise<Ou
         return {
           perSecond: (count * 1000) / (Math.max(...arrivals.map(({ at }) => at)) - began),
           latency: (fraction) => percentile(latencies, fraction),
-          cpu: arrivals.map(({ cpu }) => cpu / count),
         };
       };
 
       // The old package would need a minute to fill its channel, and is measured on one that does not evict yet.
-      const fills = !quick && !fresh && inFlight > 0 && engine !== 'redis' && engine !== 'old';
+      const fills = !quick && inFlight > 0 && engine !== 'redis' && engine !== 'old';
       const filling = topics ? 2000 : Math.max(inFlight, 64);
       if (fills) await apply({ ms: 0, minCount: channelBytes / bytes, inFlight: filling });
       if (inFlight === 0) await apply({ ms: quick ? 50 : 2000, minCount: 0, inFlight: 1 });

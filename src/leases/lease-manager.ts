@@ -11,6 +11,9 @@ import type { ClaimedMemory } from './claimed-memory';
 import { Heartbeat } from './heartbeat';
 import { both, BY_ID, type Change, type Changed, type Table } from './table';
 
+/** A lease that has used less than this part of its time is left for the next heartbeat. */
+const MIN_RENEWAL_AGE = 1 / 12;
+
 /** Documents that have been claimed with one write, and are yet to be read. */
 export interface Batch<Doc> extends Pick<Changed, 'hasYielded'> {
   ids: string[];
@@ -205,14 +208,18 @@ export class LeaseManager<Doc extends Leasable> {
     return { validUntil: performance.now() + this.leaseMs, until };
   }
 
+  /** In a backlog most claims are a moment old, and renewing them would cost more than claiming did. */
   async #renewAll(): Promise<void> {
     const written = new Set([...this.#beingWritten].flat().map(({ claim }) => claim));
     const { validUntil, until } = this.#term();
-    const batches = [...this.#unread].map(async (batch) => {
+    // A lease is timed by the real clock, which a manual one leaves behind.
+    const minAgeMs = this.table.database.time.isManual ? 0 : this.leaseMs * MIN_RENEWAL_AGE;
+    const isOld = (each: { validUntil: number }): boolean => validUntil - each.validUntil >= minAgeMs;
+    const batches = [...this.#unread].filter(isOld).map(async (batch) => {
       await this.#extend(batch.ids, [batch.token], until);
       batch.validUntil = Math.max(batch.validUntil, validUntil);
     });
-    await Promise.all([this.renew(this.held().filter((claim) => !written.has(claim))), ...batches]);
+    await Promise.all([this.renew(this.held().filter((claim) => isOld(claim) && !written.has(claim))), ...batches]);
   }
 
   #extend(ids: string[], tokens: string[], until: Date): Promise<number> {

@@ -15,8 +15,8 @@ const MIN_LOOKAHEAD = 8;
 const LEAD_MS = 4;
 /** In a backlog, how often the query starts from the beginning of the index. */
 const FULL_QUERY_MS = 250;
-/** The longest wait after a claim has yielded to another process's. */
-const MAX_YIELD_MS = 10;
+/** After a claim has yielded to another process's, it waits for about as long as that one takes. */
+const YIELD_MS = { base: 5, perDocument: 0.1 };
 /** Documents that have been locked for so long are in a transaction that we cannot end, and are passed over. */
 const LOCKED_MS = 1000;
 
@@ -254,7 +254,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       this.#locked = { ids: [...this.#locked.ids.slice(-10_000), ...ids], until: now + 5 * LOCKED_MS };
     }
     this.wake(due);
-    await sleep(MAX_YIELD_MS * (1 - Math.random() / 2), this.#stopped.signal);
+    await sleep((YIELD_MS.base + YIELD_MS.perDocument * ids.length) * (1 - Math.random() / 2), this.#stopped.signal);
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */

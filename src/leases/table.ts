@@ -10,6 +10,7 @@ import {
 } from 'mongodb';
 import { ignore } from '../base/async';
 import { toError } from '../base/errors';
+import { delay } from '../base/timers';
 import type { Bus } from '../bus/bus';
 import { type Database, GIVE_UP_MS, limitReads, READ_OPTIONS, socketLimit } from '../database/database';
 import { Code, codeOf, explain, isAborted } from '../database/driver-errors';
@@ -20,6 +21,8 @@ import { type Handles, type Meta, TableSetup, type TableSpec } from './table-set
 export const BY_ID = '_id_';
 /** Fewer documents are not worth the commit's round trip. */
 const MIN_TRANSACTION_SIZE = 4;
+/** After each transaction that has met another writer. The last is followed by a plain write, which waits its turn. */
+const CONFLICT_WAITS_MS = [10, 50, 0];
 /** The time that the server has for a scan at first. It is less than the wait for a reply. */
 const FIRST_SCAN_MS = 4000;
 
@@ -201,9 +204,14 @@ export class Table<Doc extends Document> {
         return { count: written.matchedCount + written.deletedCount, wasRepeated, hasYielded: false };
       };
       if (!transactions) return write();
-      const outcome = isBatch && !wasRepeated ? await transactions.run(write) : 'failed';
-      if (outcome === 'conflict' && yieldsToOthers) return { count: 0, wasRepeated, hasYielded: true };
-      return typeof outcome === 'string' ? transactions.unblocking(write()) : outcome;
+      for (const waitMs of isBatch && !wasRepeated ? CONFLICT_WAITS_MS : []) {
+        const outcome = await transactions.run(write);
+        if (typeof outcome !== 'string') return outcome;
+        if (outcome === 'failed') break;
+        if (yieldsToOthers) return { count: 0, wasRepeated, hasYielded: true };
+        await delay(waitMs);
+      }
+      return transactions.unblocking(write());
     };
     return this.run(command, { once });
   }

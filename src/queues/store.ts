@@ -112,8 +112,9 @@ export class JobStore {
         { projection: { _id: 1, priority: 1 }, sort: { ...sort, due: 1, _id: 1 }, hint: 'priority', limit },
       );
     // The usual priority of 0 is not stored, and the index does not sort a missing field between the numbers.
-    const lists = await Promise.all([read({ $gte: -Infinity }, { priority: -1 }), read(null, {})]);
-    return lists.flat().sort(byPriority).slice(0, limit);
+    const ranked = await read({ $gte: -Infinity }, { priority: -1 });
+    if ((ranked[limit - 1]?.priority ?? 0) > 0) return ranked;
+    return [...ranked, ...(await read(null, {}))].sort(byPriority).slice(0, limit);
   }
 
   /** The jobs that may take up a share of the queue's `concurrency`. */

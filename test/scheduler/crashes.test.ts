@@ -141,9 +141,9 @@ it('fires thousands of schedules that have met two crashes in a few writes, and 
 it("rejects a one-off's trigger whose message cannot be written, and keeps the schedule", async () => {
   const { db, scheduler, messages } = await setUpScheduler();
   await scheduler.on('error', () => {}).schedule({ key: 'k', topic: 't', payload: 'kept', delayMs: 1e9 });
-  await failNext(db, 'mubsub', ['insert'], { errorCode: 121 }, 1);
+  await failNext(db, 'mubsub', ['insert'], { errorCode: 2 }, 1);
 
-  await expect(scheduler.trigger('k')).rejects.toMatchObject({ code: 121 });
+  await expect(scheduler.trigger('k')).rejects.toMatchObject({ code: 2 });
 
   await scheduler.start();
   expect((await next(messages)).payload).toBe('kept');
