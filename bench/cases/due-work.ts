@@ -69,6 +69,9 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
       }),
     );
 
+  const underRateLimit = (isRelease: boolean, concurrency: number) => (): Promise<number> =>
+    measureIn(replicaSet, 'rate-limit', { isRelease, concurrency, seconds: quick ? 1 : 10 });
+
   const lateness = (remote: boolean) => (): Promise<number> =>
     withDatabase(replicaSet, (uri) =>
       withPrograms(async (start) => {
@@ -118,6 +121,19 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
       contestants: {
         '300,000': rate('ours', { ...jobs, ballast: 300_000 }),
         '3,000': rate('ours', { ...jobs, ballast: 3000 }),
+      },
+    },
+    {
+      ...{
+        id: 'rate-limit',
+        title: 'Starts in 10 s at 10 a second, three workers 60 ms away',
+        unit: 'jobs',
+        rounds: 1,
+      },
+      contestants: {
+        'ours, 10 slots each': underRateLimit(false, 10),
+        'ours, 1 slot each': underRateLimit(false, 1),
+        'last release, 10 slots each': underRateLimit(true, 10),
       },
     },
     againstPeers('one-offs', 'A backlog of due one-offs', oneOffs),

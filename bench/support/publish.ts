@@ -4,7 +4,7 @@ import { type Report, type Result, show, TABLE_HEAD, tableRows } from './report'
 
 const PAGE = 'docs/performance.md';
 const JSON_FILE = 'docs/performance.json';
-const CHARTED = ['topics-1-reader', 'topics-8-readers', 'topics-16-in-flight', 'one-offs', 'jobs', 'sockets-shared'];
+const CHARTED = ['topics-1-reader', 'topics-16-in-flight', 'jobs', 'one-offs', 'sockets-shared'];
 const [WIDTH, LEFT, BAR_WIDTH, ROW] = [720, 150, 480, 22];
 
 /** Rewrites the figures and the chart of the docs. Those of `ids` that were not measured keep their figures. */

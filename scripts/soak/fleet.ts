@@ -21,6 +21,9 @@ export interface MemberConfig {
 export class Fleet {
   /** Processes that ended by themselves, and not by a job. */
   crashed = 0;
+  /** Transactions of a frozen process that still had work locked a lease after that was due to others. */
+  heldUp = 0;
+  frozenInTransaction = 0;
   readonly halts: Halt[] = [];
   #stopped = false;
   readonly #members: Child[];
@@ -53,12 +56,32 @@ export class Fleet {
         process.kill('SIGCONT');
       };
     }
+    // This role writes batches all the time.
+    if (this.config.role === 'worker') faults['SIGSTOP in a transaction'] = () => this.#freezeInTransaction();
     return faults;
   }
 
   async stop(): Promise<void> {
     this.#stopped = true;
     await Promise.all(this.#members.map((_, index) => this.#halting(index).kill()));
+  }
+
+  async #freezeInTransaction(): Promise<void> {
+    // Any of them may be left without a batch for a while, so each has its turn.
+    let member: Child | undefined;
+    for (let turn = 0; turn < 5 * SIZE && !member; turn++) {
+      const asked = this.#members[turn % SIZE]!;
+      asked.send('freeze');
+      if ((await asked.next()) === 'frozen') member = asked;
+    }
+    if (!member) return;
+    this.frozenInTransaction++;
+    await sleep(2 * LEASE_MS);
+    const stalled = { type: 'idleSession', 'transaction.timeInactiveMicros': { $gt: 1900 * LEASE_MS } };
+    const pipeline = [{ $currentOp: { idleSessions: true } }, { $match: stalled }];
+    const { cursor } = await (await this.options.set.primary()).command({ aggregate: 1, pipeline, cursor: {} });
+    this.heldUp += (cursor as { firstBatch: unknown[] }).firstBatch.length;
+    member.process.kill('SIGCONT');
   }
 
   #halting(index: number): Child {

@@ -15,6 +15,8 @@ interface JobsReport {
   stale: number;
   /** Processes that ended by themselves. */
   crashed: number;
+  frozenInTransaction: number;
+  heldUp: number;
 }
 
 /** Jobs are published all the time, while their workers and the primary fail. A job's result is its attempt. */
@@ -39,7 +41,8 @@ export async function soakJobs(options: SoakOptions): Promise<JobsReport> {
     const done = async (): Promise<number> => (await queues.stats()).soak!.done;
     await drain(async () => (await done()) >= published, done);
 
-    const report = { faults, published, done: 0, takenOver: 0, stale: 0, crashed: fleet.crashed };
+    const { crashed, frozenInTransaction, heldUp } = fleet;
+    const report = { faults, published, done: 0, takenOver: 0, stale: 0, crashed, frozenInTransaction, heldUp };
     const payloads = new Set<unknown>();
     for (
       let page = await queues.find({ state: 'done' });

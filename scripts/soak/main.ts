@@ -29,6 +29,7 @@ const MUST_BE_ZERO = [
   'overlapped',
   'exceeded',
   'revived',
+  'heldUp',
 ];
 
 const { values, positionals } = parseArgs({

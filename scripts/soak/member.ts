@@ -1,5 +1,6 @@
 import { appendFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { MongoClient } from 'mongodb';
 import { type Job, MongodbPubSub, Scheduler, WorkQueues } from '../../src';
 import { childConfig, tellParent } from '../child';
 import { type MemberConfig, POISONED } from './fleet';
@@ -7,7 +8,28 @@ import { type HandlerEvent, machineTime } from './flow-check';
 import { type Kind, STALLED_TOPICS } from './misbehaving';
 
 const { uri, role, leaseMs, log } = childConfig<MemberConfig>();
-const pubsub = new MongodbPubSub({ uri });
+const client = new MongoClient(uri, { monitorCommands: true });
+const pubsub = new MongodbPubSub({ connectionDb: client.db() });
+
+// Asked to, it freezes between the write and the commit of its next transaction, or says that it had none.
+let freezing: { timer: NodeJS.Timeout; requestId?: number } | undefined;
+process.on('message', () => {
+  const timer = setTimeout(() => {
+    freezing = undefined;
+    void tellParent('no transaction');
+  }, 1000);
+  freezing = { timer };
+});
+client.on('commandStarted', ({ command, requestId }) => {
+  if (freezing && command.startTransaction) freezing.requestId = requestId;
+});
+client.on('commandSucceeded', ({ requestId }) => {
+  if (freezing?.requestId !== requestId) return;
+  clearTimeout(freezing.timer);
+  freezing = undefined;
+  void tellParent('frozen');
+  process.kill(process.pid, 'SIGSTOP');
+});
 process.once('disconnect', () => process.exit());
 
 if (role === 'scheduler') {

@@ -21,8 +21,10 @@ const MAX_INTERVAL_MS = 40;
 const MAX_VALUES = 10_000;
 const FLUSH_DEADLINE_MS = 500;
 const CHANNEL = { size: 4 * MIB, retentionMs: 60_000 };
-/** A process that begins to listen calls here, and the others answer. */
+/** A process that begins to listen calls here, and the others answer. Each names the topics that it listens to. */
 const ROLL_CALL = 'roll call';
+/** The releases whose senders lack this name no topics, and the first answers no call. They get every signal. */
+const SENDER_PREFIX = 'names topics ';
 
 type Value = string | number;
 
@@ -39,10 +41,10 @@ const ofBus = new WeakMap<Bus, Notifier>();
  */
 export class Notifier {
   readonly #bus: Bus;
-  readonly #sender = randomUUID();
+  readonly #sender = SENDER_PREFIX + randomUUID();
   readonly #users = new Set<Warn>();
   readonly #listeners = new Map<string, Set<Listener>>();
-  readonly #peers = new PeerPresence(() => this.#write(ROLL_CALL, ['call']));
+  readonly #peers = new PeerPresence(() => this.#write(ROLL_CALL, ['call', ...this.#listeners.keys()]));
   /** The topics of signals that were not written, since nobody else seemed to listen. */
   readonly #withheld = new Set<string>();
   #listening: 'no' | 'soon' | 'yes' = 'no';
@@ -82,6 +84,7 @@ export class Notifier {
   /** The listener is also called, with nothing, once signals from other processes are sure to arrive. */
   listen(topic: string, listener: Listener): () => void {
     if (this.#listening === 'no') this.#joinRollCall();
+    if (this.#listening === 'yes' && !this.#listeners.has(topic)) this.#write(ROLL_CALL, ['here', topic]);
     const listeners = this.#listeners.get(topic) ?? new Set();
     this.#listeners.set(topic, listeners.add(listener));
     const unsubscribe = this.#subscribe(topic, listener);
@@ -94,7 +97,8 @@ export class Notifier {
 
   send(topic: string, values: Value[], id?: string): void {
     this.#tell(topic, values, id);
-    if (this.isListening && this.#peers.isAlone() && this.#withheld.size < MAX_VALUES) this.#withheld.add(topic);
+    if (this.isListening && !this.#peers.mayListenTo(topic) && this.#withheld.size < MAX_VALUES)
+      this.#withheld.add(topic);
     else this.#write(topic, values);
   }
 
@@ -122,7 +126,10 @@ export class Notifier {
 
   #joinRollCall(): void {
     this.#listening = 'soon';
-    this.#subscribe(ROLL_CALL, (words) => words?.includes('call') && this.#write(ROLL_CALL, ['here']));
+    this.#subscribe(
+      ROLL_CALL,
+      (words) => words?.includes('call') && this.#write(ROLL_CALL, ['here', ...this.#listeners.keys()]),
+    );
     this.#bus.subscriptions.listening().then(() => this.#call(), ignore);
   }
 
@@ -136,10 +143,10 @@ export class Notifier {
     const { subscriptions } = this.#bus;
     const onMessage = ({ payload, sentBy }: Message): void => {
       if (sentBy === this.#sender) return;
-      // Any signal counts, since the first release answers no call.
-      this.#peers.heard();
-      this.#writeWithheld();
-      listener((payload as Value[] | null) ?? undefined);
+      const values = (payload as Value[] | null) ?? undefined;
+      this.#peers.heard(sentBy?.startsWith(SENDER_PREFIX) ? (topic === ROLL_CALL ? (values ?? 'all') : []) : 'all');
+      this.#writeWithheld((each) => this.#peers.mayListenTo(each));
+      listener(values);
     };
     const subscriber = new CallbackSubscriber({ topics: [topic], pattern: false, after: undefined }, onMessage, ignore);
     void subscriptions.add(subscriber);
@@ -150,9 +157,8 @@ export class Notifier {
     for (const listener of this.#listeners.get(topic) ?? []) listener(values, id);
   }
 
-  #writeWithheld(): void {
-    for (const topic of this.#withheld) this.#write(topic, null);
-    this.#withheld.clear();
+  #writeWithheld(isWanted: (topic: string) => boolean = () => true): void {
+    for (const topic of this.#withheld) if (isWanted(topic) && this.#withheld.delete(topic)) this.#write(topic, null);
   }
 
   #write(topic: string, values: Value[] | null): void {

@@ -140,7 +140,7 @@ export class Dispatcher {
     // A cancel may be announced at any time, so this comes last.
     const verified = (): Promise<void> | undefined =>
       claims
-        .find(({ verifying }) => verifying)
+        .find(({ verifying }) => verifying !== undefined)
         ?.verifying?.then(prepare)
         .then(verified);
     return (renewing ? renewing.then(prepare) : prepare())?.then(verified) ?? verified();

@@ -7,7 +7,7 @@ const PROOF = 100;
 const MAX_PER_SLOT = 10;
 const MAX_PREFETCH = 1000;
 /** After so long with no job ended, the backlog is over or the handlers have changed. */
-const MEMORY_MS = 250;
+const MEMORY_MS = 750;
 
 /**
  * Tells from a worker's handlers how many jobs it may prefetch. Much of a quick job's cost is its share of four round

@@ -203,7 +203,7 @@ export class ScheduleStore {
     { when, update }: Transition,
   ): Promise<boolean> {
     const { matchedCount } = await withWriteDeadline(table, (collection, options, one) =>
-      collection.updateOne({ ...filter, ...when, $expr: one } as Filter<Doc>, update as Document, options),
+      collection.updateOne({ ...filter, ...when, $expr: one }, update as Document, options),
     );
     return matchedCount > 0;
   }

@@ -97,3 +97,22 @@ it('wakes workers after a commit, though the session stays open', async () => {
   expect(await handle!.result()).toBe('committed');
   await session.endSession();
 });
+
+it('writes no signals about its jobs while other processes only work, and does once one of them waits [slow]', async () => {
+  const { db, queues } = await setUp();
+  const other = openQueues(db);
+  other.work('elsewhere', () => {});
+  await queues.publish('e');
+  await until(async () => (await queues.find({ queue: 'elsewhere', state: 'done' })).length);
+  const progress = () =>
+    db.collection('mubsub_signals').countDocuments({ $or: [{ event: 'jobs' }, { 'packed.event': 'jobs' }] });
+  await until(async () => {
+    const before = await progress();
+    const [{ id }] = (await queues.publish('t')) as any;
+    await until(async () => (await queues.find({ id, state: 'done' })).length);
+    await sleep(100);
+    return (await progress()) === before;
+  });
+
+  expect(await other.request('t')).toBeNull();
+});

@@ -40,7 +40,7 @@ it.each(['skip', 'queue'])(
     const { db, queues, states } = await setUpSchedule({ overlap });
     const schedulers = range(3).map(() => openScheduler(db));
 
-    for (const _ of range(5)) {
+    for (let round = 0; round < 5; round++) {
       expect(await Promise.all(schedulers.map((each) => each.trigger('k')))).toEqual([true, true, true]);
       expect(await states()).toEqual(['waiting']);
       await queues.remove({ queue: 'q' });
@@ -53,7 +53,7 @@ it('lets the jobs that it has replaced expire like done ones, unless one is retr
   const { db, queues } = await setUp({ retentionMs: 3_600_000 });
   const scheduler = openScheduler(db, { queues });
   await scheduler.schedule({ ...NIGHTLY, overlap: 'replace' });
-  for (const _ of range(3)) await scheduler.trigger('k');
+  for (let run = 0; run < 3; run++) await scheduler.trigger('k');
 
   await queues.retry({ id: (await queues.find())[0]!.id });
 

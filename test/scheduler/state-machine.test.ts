@@ -79,7 +79,7 @@ function play(seed: number, timing: object, operator: ('pause' | 'cancel')[]) {
   resume();
   model.now += LEASE_MS + 1;
   const last = claim();
-  if (last) (publish(last), settle(last));
+  if (last) [publish, settle].forEach((step) => step(last));
   const runs = [...published].sort((a, b) => a - b).map((run) => (run - Number(first)) / EVERY_MS);
   return { runs, isCancelled, stored: model.docs.get('k'), elapsedMs: model.now - Number(first) };
 }

@@ -58,6 +58,7 @@ it('loses no job and stores no stale result while workers and the primary fail',
   const report = await soakJobs({ set, seed: 1, durationMs: 0 });
 
   expect(report).toMatchObject({ done: report.published, lost: 0, doubled: 0, stale: 0, crashed: 0 });
+  expect(report).toMatchObject({ frozenInTransaction: 1, heldUp: 0 });
   expect(report.takenOver).toBeGreaterThan(0);
 });
 

@@ -29,7 +29,7 @@ export class Model {
   }
 
   /** Returns whether the document matched. `isAllowed` stands for a unique index. */
-  apply(id: string, transition: Transition, where: object = {}, isAllowed = (_: any) => true) {
+  apply(id: string, transition: Transition, where: object = {}, isAllowed: (doc: any) => boolean = () => true) {
     const { when = {}, update } = received(transition, { ignoreUndefined: true });
     const doc = this.docs.get(id);
     if (!doc || !testOf(where)(doc) || !testOf(when)(doc)) return false;
