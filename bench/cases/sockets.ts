@@ -2,30 +2,28 @@ import type { ServerSetting } from '../programs/socket-server';
 import type { Case, Setting } from '../support/case';
 import { withSockets } from '../support/sockets';
 
-export function socketCases({ standalone, replicaSet, quick }: Setting): Case[] {
+export function socketCases({ replicaSet, quick }: Setting): Case[] {
   const [sockets, burst] = quick ? [20, 20] : [1000, 200];
-  const rate =
-    (setting: ServerSetting, database = standalone) =>
-    (): Promise<number> =>
-      withSockets(database, sockets, setting, async (served) => {
-        let total = 0;
-        const time = async (messages: number): Promise<number> => {
-          const [ended, began] = await Promise.all([
-            served.tell({ total: (total += messages * sockets) }),
-            served.burst(messages),
-          ]);
-          return ended - began;
-        };
-        await time(burst / 4);
-        return (burst * sockets * 1000) / (await time(burst));
-      });
+  const rate = (setting: ServerSetting) => (): Promise<number> =>
+    withSockets(replicaSet, sockets, setting, async (served) => {
+      let total = 0;
+      const time = async (messages: number): Promise<number> => {
+        const [ended, began] = await Promise.all([
+          served.tell({ total: (total += messages * sockets) }),
+          served.burst(messages),
+        ]);
+        return ended - began;
+      };
+      await time(burst / 4);
+      return (burst * sockets * 1000) / (await time(burst));
+    });
   const results = (id: string, more: string, contestants: Case['contestants']): Case => ({
     ...{ id, title: `GraphQL results to 1,000 sockets${more}`, unit: 'results/s' },
     contestants,
   });
-  const onAndOff = (shared: boolean, database?: string): Case['contestants'] => ({
-    'resume on': rate({ engine: 'ours', shared, resume: true }, database),
-    off: rate({ engine: 'ours', shared }, database),
+  const onAndOff = (shared: boolean): Case['contestants'] => ({
+    'resume on': rate({ engine: 'ours', shared, resume: true }),
+    off: rate({ engine: 'ours', shared }),
   });
   const againstOthers = (shared: boolean): Case['contestants'] => ({
     ours: rate({ engine: 'ours', shared }),
@@ -37,6 +35,5 @@ export function socketCases({ standalone, replicaSet, quick }: Setting): Case[] 
     results('sockets-shared', ', shared execution', againstOthers(true)),
     results('sockets-resume', ', resuming', onAndOff(false)),
     results('sockets-resume-shared', ', resuming, shared execution', onAndOff(true)),
-    results('sockets-resume-set', ', resuming, shared execution, replica set', onAndOff(true, replicaSet)),
   ];
 }

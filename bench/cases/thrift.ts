@@ -2,10 +2,10 @@ import type { CommandsConfig } from '../programs/commands';
 import { type Case, measureIn, type Setting } from '../support/case';
 
 /** What the library asks of the database. These figures are steady, so one round is enough. */
-export function thriftCases({ standalone, quick }: Setting): Case[] {
+export function thriftCases({ replicaSet, standalone, quick }: Setting): Case[] {
   const commands = (work: CommandsConfig['work'], title: string, unit: string): Case => {
     const count = (isRelease: boolean) => (): Promise<number> =>
-      measureIn(standalone, 'commands', { work, isRelease, quick });
+      measureIn(replicaSet, 'commands', { work, isRelease, quick });
     return {
       id: `commands-${work}`,
       title,

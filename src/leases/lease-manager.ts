@@ -47,7 +47,7 @@ export class LeaseManager<Doc extends Leasable> {
   readonly #held = new Map<string, Claim<Doc>>();
   /** They are renewed too, since large documents can take longer to read than a lease lasts. */
   readonly #unread = new Set<Batch<Doc>>();
-  /** A renewal leaves these out. It would wait for their transaction, and all other leases with it. */
+  /** These are renewed apart. Their renewal may have to wait for their transaction, and no other lease should. */
   readonly #beingWritten = new Set<Settlement<Doc>[]>();
   readonly #settlements = new Batcher<Settlement<Doc>[], boolean>(
     async (lists) => Array<boolean>(lists.length).fill(await this.update(lists.flat())),
@@ -219,7 +219,9 @@ export class LeaseManager<Doc extends Leasable> {
       await this.#extend(batch.ids, [batch.token], until);
       batch.validUntil = Math.max(batch.validUntil, validUntil);
     });
-    await Promise.all([this.renew(this.held().filter((claim) => isOld(claim) && !written.has(claim))), ...batches]);
+    const old = this.held().filter(isOld);
+    const renewals = [false, true].map((isApart) => this.renew(old.filter((claim) => written.has(claim) === isApart)));
+    await Promise.all([...renewals, ...batches]);
   }
 
   #extend(ids: string[], tokens: string[], until: Date): Promise<number> {

@@ -9,6 +9,7 @@ import { type Claim, type Leasable, type Lease, type Transition, weightOf } from
 import type { Batch, LeaseManager } from './lease-manager';
 import type { Notifier } from './notifier';
 import { maxBatchSize, pollMs } from './options';
+import { both } from './table';
 
 const MIN_LOOKAHEAD = 8;
 /** The query for work is sent this long before the work is due, so that only the claim is left for then. */
@@ -203,6 +204,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       ? await consumer.select({ ...due, filter, limit, now, incoming: this.#incoming })
       : undefined;
     const { ids, nextDue } = selection ?? due;
+    if (ids[0] !== this.#yielding?.id) this.#yielding = undefined;
     // Our own leases are due if this process has stalled. They are renewed, not taken a second time.
     const own = leases.held(ids);
     if (own.length > 0) {
@@ -235,7 +237,11 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   /** Resolves with how many it has won, at most. `due` is the time of the first. */
   async #claim(ids: string[], weight: number, now: Date, due: number, selection?: Selected): Promise<number> {
     if (ids.length === 0 || this.#stopped.signal.aborted) return 0;
-    const batch = await this.leases.claim(ids, (lease) => this.consumer.claimTransition(lease, now));
+    const batch = await this.leases.claim(ids, (lease) => {
+      const { when, update } = this.consumer.claimTransition(lease, now);
+      // A signal names a lone document whether or not it is ours to claim.
+      return { when: ids.length === 1 ? both(this.options.filter, when) : when, update };
+    });
     // Whoever holds them now may die.
     this.wake(now.getTime() + this.leases.leaseMs);
     if (batch.hasYielded) await this.#afterYielding(ids, due);
@@ -248,9 +254,9 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   /** Another process is claiming some of these. To keep the order, we wait for it and query again. */
   async #afterYielding(ids: string[], due: number): Promise<void> {
     const now = performance.now();
-    if (this.#yielding?.id !== ids[0]) {
+    if (!this.#yielding) {
       this.#yielding = { id: ids[0]!, since: this.#locked.ids.length > 0 ? now - LOCKED_MS / 2 : now };
-    } else if (now - this.#yielding!.since > LOCKED_MS) {
+    } else if (now - this.#yielding.since > LOCKED_MS) {
       this.#locked = { ids: [...this.#locked.ids.slice(-10_000), ...ids], until: now + 5 * LOCKED_MS };
     }
     this.wake(due);

@@ -121,7 +121,7 @@ export class Transactions {
   }
 
   #command(command: Document): Promise<Document> {
-    const options = { ...READ_OPTIONS, readConcern: undefined };
+    const options = { ...READ_OPTIONS, readConcern: undefined, signal: this.database.overdue };
     return this.database.reply(this.db.admin().command(command, options));
   }
 }

@@ -50,7 +50,8 @@ class Masking {
   addRoot(root: MongooseDocument): void {
     // The object of a nested path shares its owner's fields and schema, and has no virtuals of its own.
     this.#hide(root);
-    this.addWithin(isDocument(root) ? root : root._doc);
+    const fields = root._doc;
+    this.addWithin(isDocument(root) ? root : fields);
     // A subdocument's virtuals can read its parents.
     for (let child = root; child.$isSubdocument && child.$parent();) this.#hide((child = child.$parent()!));
   }

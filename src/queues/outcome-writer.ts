@@ -212,9 +212,9 @@ export class OutcomeWriter {
     const isSure = await this.leases.settle([{ claim, transition, bytes }]);
     this.changed(_id);
     if (due) this.services.notifier.sendDue(dueTopic(queue), Number(due));
+    if (!due && group !== undefined) void this.services.groups.advance({ queue, group, next });
     const stored = isSure ? undefined : await this.#reviews.add({ id: _id, token: claim.token });
     if (stored?.wasCancelled) return 'cancelled';
-    if (!due && group !== undefined) void this.services.groups.advance({ queue, group, next });
     return isSure || isStored(stored);
   }
 

@@ -93,6 +93,10 @@ export class Publisher {
     );
   }
 
+  unlock(claim: Claimed): Promise<void> {
+    return this.#settle([{ claim, transition: storeTransition({ type: 'unlock' }) }], 0);
+  }
+
   async #settle(settlements: Settlement<ScheduleDocument>[], dueInMs?: number): Promise<void> {
     if (settlements.length === 0) return;
     await this.leases.settle(settlements).catch((error: unknown) => this.#report(error));

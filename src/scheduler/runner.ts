@@ -31,7 +31,7 @@ const MAX_BATCHES = 3;
  * off, since the index cannot tell them from the plain ones that they would stand before.
  */
 const MAX_SLOW_WEIGHT = 1000;
-const PUT_OFF_MS = 500;
+const PUT_OFF_MS = { min: 100, max: 10_000 };
 /** Occurrences of one batch that are published at once. */
 const MAX_UNWRITTEN = 5000;
 /** A schedule whose process has died in so many isolated runs in a row is marked as failed. */
@@ -68,7 +68,8 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   readonly #leaving = new AbortController();
   #poller: Poller<ScheduleDocument, Claimed> | undefined;
   #pause: Pause = { isPaused: true, askedAt: -Infinity };
-  #slowWeight = 0;
+  /** The slow schedules that are held: their weight, when the last one ended, and how long it took. */
+  #slow = { weight: 0, movedAt: 0, tookMs: 0 };
   #stopped: Promise<void> | undefined;
 
   constructor(private readonly options: RunnerOptions) {
@@ -105,7 +106,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   capacity(): number {
-    return MAX_BATCHES * maxBatchSize(this.#leases.leaseMs) - Math.max(0, this.#leases.load - this.#slowWeight);
+    return MAX_BATCHES * maxBatchSize(this.#leases.leaseMs) - Math.max(0, this.#leases.load - this.#slow.weight);
   }
 
   isUnrestricted(): boolean {
@@ -177,10 +178,11 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
       if (!doc.source && !isSuspected(doc) && !isLargeCatchUp(doc, runs)) {
         together.push(schedule);
         unwritten += runs;
-      } else if (this.#slowWeight >= MAX_SLOW_WEIGHT) {
+      } else if (this.#slow.weight >= MAX_SLOW_WEIGHT) {
         putOff.push(claim);
       } else {
-        this.#slowWeight += weightOf(doc);
+        if (this.#slow.weight === 0) this.#slow = { weight: 0, movedAt: performance.now(), tookMs: 0 };
+        this.#slow.weight += weightOf(doc);
         if (isSuspected(doc)) suspects.push(schedule);
         else this.#trackSlow([schedule], publisher.publish([schedule], now));
       }
@@ -191,11 +193,22 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
       await this.#leases.verify(claims.slice(index + 1));
     }
     for (const part of splitSuspects(suspects)) this.#trackSlow(part, this.#fireIsolated(part, now));
-    await Promise.all([publisher.publish(together, now), publisher.release(putOff, PUT_OFF_MS)]);
+    await Promise.all([publisher.publish(together, now), publisher.release(putOff, this.#putOffMs)]);
   }
 
   #trackSlow(schedules: ClaimedSchedule[], firing: Promise<unknown>): void {
-    void this.#track(firing.finally(() => schedules.forEach(({ claim }) => (this.#slowWeight -= weightOf(claim.doc)))));
+    const began = performance.now();
+    const end = (): void => {
+      const weight = schedules.reduce((left, { claim }) => left - weightOf(claim.doc), this.#slow.weight);
+      this.#slow = { weight, movedAt: performance.now(), tookMs: performance.now() - began };
+    };
+    void this.#track(firing.finally(end));
+  }
+
+  /** About when there will be room. With a fixed time, claiming a large backlog again and again would delay plain schedules. */
+  get #putOffMs(): number {
+    const slowMs = Math.max(this.#slow.tookMs, performance.now() - this.#slow.movedAt);
+    return Math.min(PUT_OFF_MS.max, PUT_OFF_MS.min + slowMs / 2);
   }
 
   /** Gives nothing for a schedule that cannot be fired, and sees to it. */
@@ -232,12 +245,15 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
         new Error(`its process died or stalled in each of the last ${earlierRuns} tries to fire it`),
       );
     const fire = async (): Promise<void> => {
+      const transition = lone && scheduleTransition(lone.doc, { type: 'isolate' });
       // The wait for this run may have been long, so these also look for a cancel or a pause.
-      const checking = lone
-        ? this.#leases.update([{ claim: lone, transition: scheduleTransition(lone.doc, { type: 'isolate' }) }])
-        : this.#leases.verify(claims).then(() => true);
-      const [isOurs] = await Promise.all([checking.catch(() => false), this.#readPause().catch(ignore)]);
-      for (const schedule of schedules) schedule.withheld = !isOurs || this.#pause.isPaused;
+      const [isRecorded, leases] = await Promise.all([
+        !transition || this.#leases.update([{ claim: lone, transition }]).catch(() => false),
+        this.options.store.activeLeases(claims.map(({ doc }) => doc._id)).catch(ignore),
+        this.#readPause().catch(ignore),
+      ]);
+      for (const each of schedules)
+        each.withheld = !isRecorded || this.#pause.isPaused || leases?.get(each.claim.doc._id) !== each.claim.token;
       await this.#publisher.publish(schedules, now);
     };
     let firing: Promise<void> | undefined;
@@ -276,7 +292,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     } catch (error) {
       throw faultIn(error) ?? error;
     } finally {
-      if (lock) await this.#publisher.release([lock]);
+      if (lock) await this.#publisher.unlock(lock);
     }
     await store.table.apply([key], storeTransition({ type: 'countExtraRun', now }), { series }, { once: true });
     reporter.emit('fired', { key, topic, scheduledFor: now });

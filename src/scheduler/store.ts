@@ -4,7 +4,7 @@ import { invalid } from '../base/errors';
 import { isRecurring } from '../calendar/timing';
 import type { Transition } from '../leases/claim';
 import type { Notifier } from '../leases/notifier';
-import { both, type Table } from '../leases/table';
+import { both, BY_ID, type Table } from '../leases/table';
 import { withWriteDeadline } from '../leases/write-deadline';
 import {
   damageOf,
@@ -67,6 +67,15 @@ export class ScheduleStore {
     const damage = doc && damageOf(doc);
     if (damage) throw invalid(`The schedule ${describe(key)} cannot run. ${damage} Cancel it, and schedule it again.`);
     return doc;
+  }
+
+  /** The lease of each of these that is active. */
+  async activeLeases(keys: string[]): Promise<Map<string, string | undefined>> {
+    const found = await this.table.find(
+      { _id: { $in: keys }, status: 'active' },
+      { projection: { lease: 1 }, hint: BY_ID },
+    );
+    return new Map(found.map(({ _id, lease }) => [_id, lease]));
   }
 
   list(query: Query, limit: number): Promise<ScheduleDocument[]> {

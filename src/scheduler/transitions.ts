@@ -28,6 +28,7 @@ export type StoreEvent =
   | { type: 'claimNow'; lease: Lease; now: Date }
   /** `trigger` takes a recurring one that nobody holds, only to keep other occurrences out meanwhile. */
   | { type: 'lock'; lease: Lease; now: Date }
+  | { type: 'unlock' }
   /** Nothing has been published under the claim. It falls due as before, or at `due`. */
   | { type: 'release'; due?: Date }
   | { type: 'countExtraRun'; now: Date }
@@ -92,8 +93,10 @@ export function storeTransition(event: StoreEvent): Transition {
     case 'lock':
       return {
         when: { $or: [{ lease: { $exists: false } }, { due: { $lte: event.now } }] },
-        update: takeLease(event.lease),
+        update: { $set: { lease: event.lease.token, due: event.lease.until } },
       };
+    case 'unlock':
+      return { update: [{ $set: { due: '$runAt' } }, { $unset: 'lease' }] };
     case 'release':
       return { update: undoClaim({ due: event.due ?? '$runAt' }) };
     case 'countExtraRun':

@@ -7,6 +7,7 @@ import {
   failure,
   freshDb,
   nextEvent,
+  open,
   range,
   record,
   STANDALONE,
@@ -321,4 +322,18 @@ it('claims by a few index keys, however many jobs are finished or in the future 
   expect(executionStats.totalKeysExamined).toBeLessThanOrEqual(10);
   // Starting a worker changes no job.
   expect(JSON.stringify(await db.collection('mubsub_jobs').find().toArray())).toBe(JSON.stringify(before));
+});
+
+it('leaves a job that its own instance has addressed to another', async () => {
+  const db = freshDb();
+  const [here, there] = ['here', 'there'].map((name) => openQueues(db, { pubsub: open(db, { name }) }));
+  await here!.bind('q', 't');
+  here!.work('q', () => 'here');
+  await here!.request('t');
+
+  const [addressed] = await here!.publish('t', null, { to: 'there' });
+  await here!.request('t');
+  there!.work('q', () => 'there');
+
+  expect(await addressed!.result()).toBe('there');
 });
