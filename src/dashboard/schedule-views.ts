@@ -56,11 +56,14 @@ export class ScheduleViews {
   }
 
   async trigger(key: string): Promise<boolean> {
-    if (!(await this.scheduler.trigger(key))) return false;
+    if (await this.scheduler.trigger(key)) return true;
     // A one-off that cannot be published is kept, with the reason.
     const left = await this.scheduler.get(key);
-    if (!left || isRecurring(left)) return true;
-    throw new Refusal(409, `The schedule has not run. ${left.error ?? 'It could not be published yet.'}`);
+    if (!left || isRecurring(left)) return false;
+    throw new Refusal(
+      409,
+      `The schedule has not run. ${left.error ?? 'Its write has failed, or another process is publishing it.'}`,
+    );
   }
 
   /** Soonest first. `search` is a key or a topic. */

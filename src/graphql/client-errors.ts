@@ -17,7 +17,12 @@ const ABOUT_ARGUMENT =
   /^(?:The schedule would never run: )?(topic|payload|key|at|delayMs|cron|everyMs|timezone|startAt|endAt|limit|first|after|count)\b/;
 
 export function clientError(code: string, message: string, more?: object): GraphQLError {
-  return new GraphQLError(message, { extensions: { code, ...more } });
+  return withExtensions(message, { code, ...more });
+}
+
+/** Before graphql 16.3 the constructor takes no options, and would drop them. */
+export function withExtensions(message: string, extensions: object): GraphQLError {
+  return Object.assign(new GraphQLError(message), { extensions });
 }
 
 /**

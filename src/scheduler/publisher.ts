@@ -28,8 +28,8 @@ export class Publisher {
     private readonly options: PublisherOptions,
   ) {}
 
-  /** Resolves with the errors of those that could not be published. They have been reported. */
-  async publish(schedules: ClaimedSchedule[], now: number): Promise<unknown[]> {
+  /** Resolves with how many have been published. */
+  async publish(schedules: ClaimedSchedule[], now: number): Promise<number> {
     const { delivery, reporter } = this.options;
     const writes = schedules.map((schedule) => schedule.publish(delivery));
     const errors = new Map<Promise<unknown>, unknown>();
@@ -64,7 +64,7 @@ export class Publisher {
         reporter.emit('misfired', { key, topic, misfire, scheduledFor: new Date(dueRuns.firstMissed) });
       for (const run of dueRuns.runs) reporter.emit('fired', { key, topic, scheduledFor: new Date(run) });
     }
-    return [...errors.values()];
+    return fired.length;
   }
 
   async fail(claim: Claimed, cause: unknown): Promise<void> {

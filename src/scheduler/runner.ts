@@ -261,7 +261,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     await (firing ?? this.#publisher.release(claims));
   }
 
-  /** Resolves with false if the one-off has begun already, or is gone. If the write fails, the schedule stays and is due. */
+  /** Resolves with whether this call has published the one-off. If the write fails, the schedule stays and is due. */
   async #fireNow(doc: ScheduleDocument): Promise<boolean> {
     const claim = await this.#take(doc, 'claimNow');
     if (!claim) return false;
@@ -272,9 +272,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
       this.#leases,
       this.#leaving.signal,
     );
-    const errors = await this.#publisher.publish([schedule], now);
-    if (errors.length > 0) throw faultIn(errors[0]) ?? errors[0];
-    return !schedule.withheld;
+    return (await this.#publisher.publish([schedule], now)) > 0;
   }
 
   async #addOccurrence(doc: ScheduleDocument): Promise<boolean> {

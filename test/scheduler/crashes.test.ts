@@ -138,12 +138,13 @@ it('fires thousands of schedules that have met two crashes in a few writes, and 
   expect(commands.filter(({ command }) => command.insert === 'mubsub').length).toBeLessThan(100);
 });
 
-it("rejects a one-off's trigger whose message cannot be written, and keeps the schedule", async () => {
+it("answers false to a one-off's trigger whose message cannot be written, and keeps the schedule", async () => {
   const { db, scheduler, messages } = await setUpScheduler();
-  await scheduler.on('error', () => {}).schedule({ key: 'k', topic: 't', payload: 'kept', delayMs: 1e9 });
+  const errors = record(scheduler, 'error');
+  await scheduler.schedule({ key: 'k', topic: 't', payload: 'kept', delayMs: 1e9 });
   await failNext(db, 'mubsub', ['insert'], { errorCode: 2 }, 1);
 
-  await expect(scheduler.trigger('k')).rejects.toMatchObject({ code: 2 });
+  expect([await scheduler.trigger('k'), errors]).toMatchObject([false, [{ code: 2 }]]);
 
   await scheduler.start();
   expect((await next(messages)).payload).toBe('kept');

@@ -1,5 +1,4 @@
 import { describe } from '../../base/checks';
-import { isRecurring } from '../../calendar/timing';
 import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule } from '../../scheduler/types';
 import { type Command, type Context, Failure, UsageError } from '../command';
@@ -56,19 +55,13 @@ async function change({ args, terminal, open }: Context, verb: Verb): Promise<vo
   const key = args[0]!;
   const { scheduler } = await open();
   if (!(await scheduler[verb](key))) {
-    const { status } = await get(scheduler, key);
+    const { status, error = 'Its write has failed, or another process is publishing it.' } = await get(scheduler, key);
+    if (verb === 'trigger')
+      throw new Failure(`The schedule ${describe(key)} has not run. ${error}`, 'See "schedules list".');
     const problem = `The schedule ${describe(key)} was not ${DONE[verb]}`;
     throw verb === 'pause' && status === 'failed'
       ? new Failure(`${problem}: it has failed.`, 'It does not run until it is resumed.')
       : new Failure(`${problem}: its only run has begun.`, 'It is removed when that is over.');
-  }
-  if (verb === 'trigger') {
-    // A one-off that cannot be published is kept, with the reason.
-    const left = await scheduler.get(key);
-    if (left && !isRecurring(left)) {
-      const reason = left.error ?? 'It could not be published yet.';
-      throw new Failure(`The schedule ${describe(key)} has not run. ${reason}`, 'See "schedules list".');
-    }
   }
   await terminal.show({ key, [DONE[verb]]: true }, () => [`The schedule ${describe(key)} is ${DONE[verb]}.`]);
 }

@@ -2,7 +2,7 @@ import { type ExecutionArgs, GraphQLError, subscribe as graphqlSubscribe } from 
 import { checkFunction, optional } from '../../base/checks';
 import { invalid, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
-import { clientError, toClientError } from '../client-errors';
+import { clientError, toClientError, withExtensions } from '../client-errors';
 import { DirectWriter } from './direct-writer';
 import { isInterruption, isPosition, readRequest, type Result, resumeOf } from './protocol';
 import { type ResumeOptions, Resumer } from './resumer';
@@ -46,7 +46,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   const report = resumer.bus.health.error;
   const interrupt = (error: MongodbEventsError): never => {
     const { message, extensions } = toClientError(error, report);
-    throw new GraphQLError(message, { extensions: { ...extensions, resume: 'retry' } });
+    throw withExtensions(message, { ...extensions, resume: 'retry' });
   };
   const forClient = (error: unknown): unknown => (isOurError(error) ? toClientError(error, report) : error);
 
