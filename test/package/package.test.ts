@@ -103,7 +103,7 @@ for (const [source, spec, driver] of [
   });
 }
 
-for (const graphql of ['graphql@16.0.0', 'graphql@17']) {
+for (const graphql of ['graphql@16.3.0', 'graphql@17']) {
   void test(`offers the ready-made schema and resumes with ${graphql}, also across the two builds`, async () => {
     const app = await createApp(tarball, 'mongodb@7', graphql, 'graphql-ws@6', 'ws@8');
 
