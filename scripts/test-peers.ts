@@ -5,7 +5,7 @@ import { cpSync, existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
-const IN_BOTH = ['@apollo/server@5.0.0', 'graphql-ws@6.0.0', 'ws@8.5.0'];
+const IN_BOTH = ['@apollo/server@5.0.0', 'graphql-ws@6.0.8', 'ws@8.5.0'];
 const OLDEST: Record<string, string[]> = {
   '.': [...IN_BOTH, 'graphql-subscriptions@3.0.0'],
   'test/compat': [

@@ -31,7 +31,7 @@ export function createSharedSubscribe<Context = AnyPayload>(options: SharedSubsc
     if (name === undefined) return graphql.subscribe(args);
     const prepared = prepare(args);
     if ('errors' in prepared) return prepared;
-    const events = await graphql.createSourceEventStream(prepared.args);
+    const events = await createSourceEventStream(prepared.args);
     if (!(Symbol.asyncIterator in events)) return events;
     if (!bySchema.has(args.schema)) bySchema.set(args.schema, new Audiences());
     return new SharedResults(
@@ -80,4 +80,12 @@ function prepare(
     ? (Reflect.get(graphql, 'executeSubscriptionEvent') as typeof graphql.execute)
     : graphql.execute;
   return { args, executeEvent: (event) => execute({ ...args, rootValue: event }) };
+}
+
+/** Early releases of graphql 16 take only positional arguments here, and 17 takes only an object. */
+function createSourceEventStream(args: ExecutionArgs): ReturnType<typeof graphql.createSourceEventStream> {
+  if (graphql.versionInfo.major > 16) return graphql.createSourceEventStream(args);
+  const { schema, document, rootValue, contextValue, variableValues, operationName, subscribeFieldResolver } = args;
+  const rest = [rootValue, contextValue, variableValues, operationName, subscribeFieldResolver] as const;
+  return graphql.createSourceEventStream(schema, document, ...rest);
 }
