@@ -53,6 +53,7 @@ export class LeaseManager<Doc extends Leasable> {
     async (lists) => Array<boolean>(lists.length).fill(await this.update(lists.flat())),
     { maxItems: 5000, bytesOf: (list) => list[0]?.bytes ?? 0, maxBytes: 4 * MIB, isItemFault: isBsonError },
   );
+  #lastSettled: Promise<boolean> | undefined;
   #load = 0;
 
   constructor(
@@ -139,11 +140,17 @@ export class LeaseManager<Doc extends Leasable> {
 
   /** As `update`, for transitions that end the leases. Concurrent calls share a write, and its answer. */
   settle(settlements: Settlement<Doc>[]): Promise<boolean> {
-    return this.#settlements.add(settlements).finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
+    const written = (this.#lastSettled = this.#settlements.add(settlements));
+    return written.finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
   }
 
   /** Resolves when every call of `settle` so far is written or has failed. */
-  settled(): Promise<void> {
+  async settled(): Promise<void> {
+    await this.#lastSettled?.catch(ignore);
+  }
+
+  /** As `settled`, with the calls that come meanwhile. */
+  idle(): Promise<void> {
     return this.#settlements.idle();
   }
 

@@ -16,8 +16,9 @@ const MIN_LOOKAHEAD = 8;
 const LEAD_MS = 4;
 /** In a backlog, how often the query starts from the beginning of the index. */
 const FULL_QUERY_MS = 250;
-/** After a claim has yielded to another process's, it waits for about as long as that one takes. */
-const YIELD_MS = { base: 5, perDocument: 0.1 };
+/** After a claim has yielded to another process's, it waits for about as long as that one takes, or longer if it often does. */
+const YIELD_MS = { base: 5, perDocument: 0.2, max: 1000 };
+const MAX_CONTENTION = 8;
 /** Documents that have been locked for so long are in a transaction that we cannot end, and are passed over. */
 const LOCKED_MS = 1000;
 
@@ -88,6 +89,8 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   /** The first id of the claims that have yielded in a row, and when they began. */
   #yielding: { id: string; since: number } | undefined;
   #locked = { ids: [] as string[], until: 0 };
+  /** Rises with each claim that yields, and falls with each that does not. */
+  #contention = 0;
   #interrupt: (() => void) | undefined;
   #isFull = false;
   /** The weight that is claimed and has not reached `run` yet. */
@@ -245,7 +248,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     // Whoever holds them now may die.
     this.wake(now.getTime() + this.leases.leaseMs);
     if (batch.hasYielded) await this.#afterYielding(ids, due);
-    else this.#yielding = undefined;
+    else [this.#yielding, this.#contention] = [undefined, Math.floor(this.#contention / 2)];
     // Each one that another process has won weighs 1 at least.
     if (batch.count > 0) this.#handingOver = this.#handOver(batch, weight - (ids.length - batch.count), due, selection);
     return batch.count;
@@ -260,7 +263,11 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       this.#locked = { ids: [...this.#locked.ids.slice(-10_000), ...ids], until: now + 5 * LOCKED_MS };
     }
     this.wake(due);
-    await sleep((YIELD_MS.base + YIELD_MS.perDocument * ids.length) * (1 - Math.random() / 2), this.#stopped.signal);
+    // Claims that keep meeting show a server that is busy with other processes' claims, and ours would only add to its load.
+    const usualMs = YIELD_MS.base + YIELD_MS.perDocument * ids.length;
+    const ms = Math.min(YIELD_MS.max, this.leases.leaseMs / 10, usualMs * 2 ** this.#contention);
+    this.#contention = Math.min(MAX_CONTENTION, this.#contention + 1);
+    await sleep(ms * (1 - Math.random() / 2), this.#stopped.signal);
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */

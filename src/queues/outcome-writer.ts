@@ -67,7 +67,7 @@ export class OutcomeWriter {
 
   /** Resolves when every outcome so far is written, and its group has moved on. */
   async idle(): Promise<void> {
-    for (const step of [() => this.leases.settled(), () => this.#reviews.idle(), () => this.services.groups.idle()]) {
+    for (const step of [() => this.leases.idle(), () => this.#reviews.idle(), () => this.services.groups.idle()]) {
       await afterMicrotasks();
       await step();
     }

@@ -87,7 +87,9 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
     return this.#limiter.isUnrestricted;
   }
 
-  select(offer: Offer): Promise<JobSelection> {
+  async select(offer: Offer): Promise<JobSelection> {
+    // Jobs whose outcomes are being written are about to free their shares, and one claim is cheaper than two.
+    if (this.#limiter.settings.value?.concurrency) await this.#leases.settled();
     return this.#limiter.select(offer, offer.incoming + this.#dispatcher.waiting);
   }
 
