@@ -3,11 +3,9 @@ import { parseArgs } from 'node:util';
 import { ReplicaSet } from '../scripts/mongod/replica-set';
 import { Mongod } from '../scripts/mongod/server';
 import { dueWorkCases } from './cases/due-work';
-import { memoryCases } from './cases/memory';
 import { messageCases } from './cases/messages';
 import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
-import { scaleCases } from './cases/scale';
 import { socketCases } from './cases/sockets';
 import { thriftCases } from './cases/thrift';
 import type { Case } from './support/case';
@@ -68,16 +66,9 @@ const servers = await Promise.all([Mongod.start(), startReference(), startRedis(
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
-  const all = [
-    messageCases,
-    dueWorkCases,
-    thriftCases,
-    socketCases,
-    resumingCases,
-    robustnessCases,
-    scaleCases,
-    memoryCases,
-  ].flatMap((cases) => cases(setting));
+  const all = [messageCases, dueWorkCases, thriftCases, socketCases, resumingCases, robustnessCases].flatMap((cases) =>
+    cases(setting),
+  );
   const ids = all.map(({ id }) => id);
   if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
 

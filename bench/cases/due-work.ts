@@ -53,7 +53,7 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
   const competing = (processes: number) => (): Promise<number> =>
     withDatabase(replicaSet, (uri) =>
       withPrograms(async (start) => {
-        const count = scaled(60_000);
+        const count = scaled(40_000);
         await start('drain', { engine: 'ours', kind: 'jobs', count, storing: true, uri }).next();
         const workers = Array.from({ length: processes }, () => start('worker', { uri }));
         const client = await MongoClient.connect(uri);
@@ -85,7 +85,7 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
       }),
     );
 
-  const among = (count: number, role: 'keys' | 'heap') => (): Promise<number> =>
+  const among = (count: number) => (): Promise<number> =>
     withDatabase(standalone, async (uri) => {
       const pubsub = new MongodbPubSub({ uri });
       const scheduler = new Scheduler({ pubsub });
@@ -95,12 +95,8 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
         (n) => scheduler.schedule({ topic: 'later', delayMs: 86_400_000 + n }),
       );
       await pubsub.close();
-      return withPrograms((start) => start('idle-scheduler', { uri, role }).next<number>());
+      return withPrograms((start) => start('idle-scheduler', { uri, role: 'keys' }).next<number>());
     });
-  const waiting = (role: 'keys' | 'heap', title: string, unit: string): Case => ({
-    ...{ id: `waiting-${role}`, title, unit, rounds: 1 },
-    contestants: { '1,000,000 waiting': among(scaled(1_000_000), role), '1,000 waiting': among(1000, role) },
-  });
 
   return [
     {
@@ -153,7 +149,9 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
       ...{ id: 'lateness', title: 'Lateness when idle, 99th percentile', unit: 'ms' },
       contestants: { 'added by another process': lateness(true), 'added by the same': lateness(false) },
     },
-    waiting('keys', 'Index keys that an idle check examines', 'keys'),
-    waiting('heap', 'Heap of an idle scheduler', 'MiB'),
+    {
+      ...{ id: 'waiting-keys', title: 'Index keys that an idle scheduler examines', unit: 'keys', rounds: 1 },
+      contestants: { '200,000 waiting': among(scaled(200_000)), '1,000 waiting': among(1000) },
+    },
   ];
 }

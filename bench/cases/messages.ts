@@ -32,8 +32,8 @@ export function messageCases(setting: Setting): Case[] {
     };
   };
   const small = { server: replicaSet, bytes: 200, inFlight: 2000 };
-  // At this rate 64 MiB last a third of a second, and a reader can fall that far behind.
-  const large = { ...small, bytes: 20_000, inFlight: 64, channelBytes: 512 * MIB };
+  // At this rate 64 MiB last about a second, and a reader can fall that far behind.
+  const large = { ...small, bytes: 20_000, inFlight: 64, channelBytes: 128 * MIB };
   const lone = { ...small, inFlight: 0 };
   // A real server's load: many topics, several processes, and documents with ids and dates.
   const topics = { ...small, bytes: 220, topics: 1000 };

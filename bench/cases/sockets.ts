@@ -21,10 +21,6 @@ export function socketCases({ replicaSet, quick }: Setting): Case[] {
     ...{ id, title: `GraphQL results to 1,000 sockets${more}`, unit: 'results/s' },
     contestants,
   });
-  const onAndOff = (shared: boolean): Case['contestants'] => ({
-    'resume on': rate({ engine: 'ours', shared, resume: true }),
-    off: rate({ engine: 'ours', shared }),
-  });
   const againstOthers = (shared: boolean): Case['contestants'] => ({
     ours: rate({ engine: 'ours', shared }),
     'in-memory PubSub': rate({ engine: 'memory' }),
@@ -33,7 +29,9 @@ export function socketCases({ replicaSet, quick }: Setting): Case[] {
   return [
     results('sockets', '', againstOthers(false)),
     results('sockets-shared', ', shared execution', againstOthers(true)),
-    results('sockets-resume', ', resuming', onAndOff(false)),
-    results('sockets-resume-shared', ', resuming, shared execution', onAndOff(true)),
+    results('sockets-resume', ', resuming', {
+      'resume on': rate({ engine: 'ours', resume: true }),
+      off: rate({ engine: 'ours' }),
+    }),
   ];
 }

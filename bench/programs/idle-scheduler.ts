@@ -1,12 +1,12 @@
 // A started scheduler with little to do. It reports one figure about itself.
 import { MongoClient } from 'mongodb';
 import { childConfig, hearParent, tellParent } from '../../scripts/child';
-import { heapUsed, percentile } from '../support/measure';
+import { percentile } from '../support/measure';
 import { MongodbPubSub, Scheduler } from '../support/ours';
 
 export interface IdleConfig {
   uri: string;
-  role: 'lateness' | 'add' | 'keys' | 'heap';
+  role: 'lateness' | 'add' | 'keys';
   /** Schedules to add, each due a little after the last has fired. */
   count?: number;
   /** Whether another process adds them. */
@@ -44,12 +44,6 @@ if (role === 'lateness' || role === 'add') {
   await scheduler.schedule({ topic: 'soon', delayMs: 500 });
   await messages.next();
   await db.command({ profile: 0 });
-  await tellParent(
-    role === 'heap'
-      ? heapUsed() / 2 ** 20
-      : percentile(
-          (await checks()).map(({ keysExamined }) => keysExamined),
-          0.5,
-        ),
-  );
+  const keys = (await checks()).map(({ keysExamined }) => keysExamined);
+  await tellParent(percentile(keys, 0.5));
 }

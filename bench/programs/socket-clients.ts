@@ -2,19 +2,18 @@
 import { on } from 'node:events';
 import { WebSocket } from 'ws';
 import { childConfig, tellParent } from '../../scripts/child';
-import { Counter, now } from '../support/measure';
+import { Counter } from '../support/measure';
 
-/** Wait for so many results; drop all sockets; bring them back; or tell when positions have come since last asked. */
-export type Order = { total: number } | 'leave' | 'return' | 'positions';
+/** Wait for so many results; drop all sockets; or bring them back. */
+export type Order = { total: number } | 'leave' | 'return';
 
 const { port, sockets, resume } = childConfig<{ port: number; sockets: number; resume?: boolean }>();
 const query = 'subscription { order { n type user { id name } text } }';
-/** Where `data` lies in a result, and `extensions` in a position. */
+/** Where `data` lies in a result. A position has `extensions` there. */
 const KEY_AT = '{"id":"1","type":"next","payload":{"'.length;
-const [DATA, EXTENSIONS] = Buffer.from('de');
+const [DATA] = Buffer.from('d');
 const counter = new Counter();
 const lastFrames: Buffer[] = [];
-const positions: number[] = [];
 
 function connect(user: number): WebSocket {
   const socket = new WebSocket(`ws://127.0.0.1:${port}`, 'graphql-transport-ws', { skipUTF8Validation: true });
@@ -26,7 +25,6 @@ function connect(user: number): WebSocket {
     socket.on('message', (frame: Buffer) => {
       lastFrames[user] = frame;
       if (frame[KEY_AT] === DATA) counter.add();
-      else if (frame[KEY_AT] === EXTENSIONS) positions.push(now());
     });
   });
   return socket;
@@ -38,5 +36,5 @@ let open = connectAll();
 for await (const [order] of on(process, 'message') as AsyncIterable<[Order]>) {
   if (order === 'leave') for (const socket of open) socket.terminate();
   if (order === 'return') open = connectAll();
-  await tellParent(typeof order === 'object' ? await counter.reach(order.total) : positions.splice(0));
+  await tellParent(typeof order === 'object' ? await counter.reach(order.total) : 0);
 }

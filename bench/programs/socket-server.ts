@@ -1,4 +1,4 @@
-// A graphql-ws server with one subscription field. It publishes a burst, or tells its CPU time, when asked.
+// A graphql-ws server with one subscription field. It publishes a burst when asked.
 import { EventEmitter, once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { makeExecutableSchema } from '@graphql-tools/schema';
@@ -67,9 +67,8 @@ await tellParent('ready');
 
 const payloadOf = payloadMaker(200);
 for (;;) {
-  const { burst } = await hearParent<{ burst?: number }>();
+  const { burst } = await hearParent<{ burst: number }>();
   const began = now();
-  await Promise.all(Array.from({ length: burst ?? 0 }, (_, n) => pubsub.publish('bench', payloadOf(n))));
-  const { user, system } = process.cpuUsage();
-  await tellParent(burst === undefined ? (user + system) / 1000 : began);
+  await Promise.all(Array.from({ length: burst }, (_, n) => pubsub.publish('bench', payloadOf(n))));
+  await tellParent(began);
 }

@@ -62,7 +62,7 @@ export function runMessages({ redisPort, quick }: Setting, run: Run): Promise<Ou
       if (inFlight === 0) await apply({ ms: quick ? 50 : 2000, minCount: 0, inFlight: 1 });
       await apply({ ms: quick ? 50 : 1000, minCount: 0, inFlight, perSecond });
       // A reader that decodes little has a full garbage collection only every few seconds, and the run must span several.
-      return apply({ ms: quick ? 100 : topics ? 5000 : 2000, minCount: 0, inFlight, perSecond });
+      return apply({ ms: quick ? 100 : topics || bytes > 1000 ? 5000 : 2000, minCount: 0, inFlight, perSecond });
     }),
   );
 }

@@ -7,8 +7,6 @@ export interface Sockets {
   uri: string;
   /** Publishes so many messages, and resolves with the time at which that began. */
   burst(messages: number): Promise<number>;
-  /** The server's CPU time so far, in milliseconds. */
-  cpuMs(): Promise<number>;
   tell<T = number>(order: Order): Promise<T>;
 }
 
@@ -31,7 +29,6 @@ export function withSockets<T>(
       return work({
         uri,
         burst: (burst) => ask(server, { burst }),
-        cpuMs: () => ask(server, {}),
         tell: (order) => ask(clients, order),
       });
     }),
