@@ -80,11 +80,9 @@ const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<(
     return async () => {
       await scheduler.start();
       await counter.reach(count);
-      await scheduler.close();
-      // Closing waits only so long for what has fired to be recorded. The last release may need longer, and is let off.
       const unrecorded = { lease: { $exists: true }, status: 'active', due: { $lt: new Date(Date.now() + 60_000) } };
-      while (engine === 'ours' && (await admin.db().collection('mubsub_schedules').findOne(unrecorded)))
-        await sleep(20);
+      const options = { sort: { due: -1 }, projection: { _id: 1 } } as const;
+      while (await admin.db().collection('mubsub_schedules').findOne(unrecorded, options)) await sleep(50);
     };
   },
 

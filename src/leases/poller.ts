@@ -12,6 +12,7 @@ import { maxBatchSize, pollMs } from './options';
 import { both } from './table';
 
 const MIN_LOOKAHEAD = 8;
+export const MAX_SPARES = 3;
 /** The query for work is sent this long before the work is due, so that only the claim is left for then. */
 const LEAD_MS = 4;
 /** In a backlog, how often the query starts from the beginning of the index. */
@@ -28,6 +29,8 @@ type Candidate = Required<Pick<Leasable, '_id' | 'due'>> & Pick<Leasable, 'weigh
 /** The documents to claim. */
 export interface Selection {
   ids: string[];
+  /** If another process wins a lone document, these are tried in turn, with no further query. */
+  spares?: string[];
   /** When to query again, unless a signal comes first. */
   nextDue: number;
 }
@@ -39,8 +42,8 @@ export interface Offer extends Selection {
   /** How many there is room for. */
   limit: number;
   now: Date;
-  /** How many are claimed, and have not reached `run` yet. */
-  incoming: number;
+  /** Resolves when the earlier claims have reached `run`. */
+  earlierClaims: Promise<void> | undefined;
 }
 
 /** The scheduler or the worker that a poller claims for. */
@@ -196,15 +199,17 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     const capacity = this.#capacity;
     const limit = Math.max(0, Math.min(capacity, this.#lookahead, maxBatchSize(leases.leaseMs)));
     const projection = { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) };
+    const rows = limit + (consumer.isUnrestricted() ? 1 : MAX_SPARES);
     const upcoming = await leases.table.findBatch<Candidate>(
       { ...filter, due: { $gte: new Date(from) } },
-      { projection, sort: { due: 1, _id: 1 }, hint: options.index, limit: limit + 1 },
+      { projection, sort: { due: 1, _id: 1 }, hint: options.index, limit: rows },
     );
     const now = await this.#awaitNear(upcoming[0]?.due);
     const { weight, ...due } = firstDue(upcoming, now, limit, capacity);
     const mustSelect = due.ids.length > 0 && !consumer.isUnrestricted();
+    const { ids: spares } = firstDue(upcoming.slice(due.ids.length), now, MAX_SPARES, Infinity);
     const selection = mustSelect
-      ? await consumer.select({ ...due, filter, limit, now, incoming: this.#incoming })
+      ? await consumer.select({ ...due, spares, filter, limit, now, earlierClaims: this.#handingOver })
       : undefined;
     const { ids, nextDue } = selection ?? due;
     if (ids[0] !== this.#yielding?.id) this.#yielding = undefined;
@@ -219,7 +224,10 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     if (selection) {
       this.#shortcutUntil = 0;
       this.wake(from > 0 ? 0 : nextDue);
-      if ((await this.#claim(ids, ids.length, now, 0, selection)) < ids.length) this.wake(0);
+      let won = await this.#claim(ids, ids.length, now, 0, selection);
+      if (won < ids.length) this.wake(0);
+      for (const id of ids.length === 1 ? (selection.spares ?? []) : [])
+        if (won === 0 && leases.held([id]).length === 0) won = await this.#claim([id], 1, now, 0, selection);
       return;
     }
     const isBacklog = nextDue <= now.getTime();

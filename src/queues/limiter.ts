@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { ignore } from '../base/async';
 import type { Notifier } from '../leases/notifier';
-import type { Offer, Selection } from '../leases/poller';
+import { MAX_SPARES, type Offer, type Selection } from '../leases/poller';
 import { dueTopic } from './job-document';
 import { Permits } from './rate-limit';
 import { FRESH_MS, type Settings, type SettingsStore } from './settings';
@@ -53,7 +53,7 @@ export class QueueLimiter {
   }
 
   /** Which of the due jobs to claim. `unstarted` have been claimed already. */
-  async select({ ids, nextDue, filter, now, limit }: Offer, unstarted: number): Promise<JobSelection> {
+  async select({ ids, spares = [], nextDue, filter, now, limit }: Offer, unstarted: number): Promise<JobSelection> {
     await this.#recording;
     // The shares are counted after the last claim's token is read, so a claim that is missed changes the token.
     const settings = await (this.settings.value?.concurrency ? this.settings.read() : this.settings.get());
@@ -61,7 +61,8 @@ export class QueueLimiter {
     if (paused) return { ids: [], nextDue: Infinity, settings };
 
     if (ranked && (nextDue <= now.getTime() || concurrency || rateLimit)) {
-      ids = (await this.services.store.mostUrgent(filter, now, limit)).map(({ _id }) => _id);
+      ids = (await this.services.store.mostUrgent(filter, now, limit + MAX_SPARES)).map(({ _id }) => _id);
+      spares = ids.splice(limit);
       nextDue = 0;
     }
     if (concurrency) {
@@ -76,9 +77,13 @@ export class QueueLimiter {
       // After the permit, a lone job takes one command. A batch takes a write, its commit and a read.
       await this.#permits.reserve(rateLimit, unstarted + ids.length, ids.length === 1 ? 2 : 4);
       const permitted = Math.max(0, this.#permits.held - unstarted);
+      // Beside the claim. On a slow link, the permits would run out during a read after it.
+      if (permitted > 0) this.settings.get((FRESH_MS * 3) / 4).catch(ignore);
+      spares = [...ids.slice(permitted), ...spares].slice(0, MAX_SPARES);
       if (permitted < ids.length) [ids, nextDue] = [ids.slice(0, permitted), this.#permits.nextAt];
     }
-    return { ids, nextDue, settings };
+    // Under `concurrency`, whoever has won the job has also taken the share.
+    return { ids, spares: concurrency ? [] : spares, nextDue, settings };
   }
 
   /** Call it right after a claim, while the jobs are read. It never rejects. */

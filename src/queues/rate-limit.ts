@@ -94,8 +94,8 @@ export class Permits {
     this.held = 0;
     this.#time.clearTimeout(this.#expiry);
     const tripMs = this.#roundTrips.length === 0 ? 0 : Math.min(...this.#roundTrips);
-    const fromMs = (roundTrips - 1) * tripMs;
-    const untilMs = (roundTrips + 1) * tripMs + Math.max(10, Math.min(1000, perMs / 20));
+    const fromMs = (roundTrips - 0.25) * tripMs;
+    const untilMs = (roundTrips + 1) * tripMs + Math.max(10, Math.min(1000, perMs / 40));
     const grain = Math.ceil(perMs / GRAINS);
 
     const { log, request, sentAt } = await this.logs.run(async (logs, options) => {

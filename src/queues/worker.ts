@@ -88,9 +88,12 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
   }
 
   async select(offer: Offer): Promise<JobSelection> {
+    const { concurrency, rateLimit } = this.#limiter.settings.value ?? {};
+    // Asking for permits gives back those in hand, so the jobs that they were taken for start first.
+    if (rateLimit) await offer.earlierClaims?.then(() => this.#dispatcher.idle());
     // Jobs whose outcomes are being written are about to free their shares, and one claim is cheaper than two.
-    if (this.#limiter.settings.value?.concurrency) await this.#leases.settled();
-    return this.#limiter.select(offer, offer.incoming + this.#dispatcher.waiting);
+    if (concurrency) await this.#leases.settled();
+    return this.#limiter.select(offer, this.#dispatcher.waiting);
   }
 
   claimTransition(lease: Lease, now: Date): Transition {
