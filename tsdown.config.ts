@@ -5,6 +5,7 @@ import { buildPage } from './src/dashboard/build-page.ts';
 const entry = {
   index: 'src/index.ts',
   graphql: 'src/graphql/index.ts',
+  changes: 'src/changes/index.ts',
   client: 'src/client/index.ts',
   emitter: 'src/adapters/emitter.ts',
   yoga: 'src/adapters/yoga/index.ts',

@@ -2,6 +2,7 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { parseArgs } from 'node:util';
 import { ReplicaSet } from '../scripts/mongod/replica-set';
 import { Mongod } from '../scripts/mongod/server';
+import { changeCases } from './cases/changes';
 import { dueWorkCases } from './cases/due-work';
 import { messageCases } from './cases/messages';
 import { resumingCases } from './cases/resuming';
@@ -66,9 +67,15 @@ const servers = await Promise.all([Mongod.start(), startReference(), startRedis(
 const [standalone, replicaSet, redis] = servers;
 try {
   const setting = { standalone: standalone.uri, replicaSet: replicaSet.uri, redisPort: redis.port, quick };
-  const all = [messageCases, dueWorkCases, thriftCases, socketCases, resumingCases, robustnessCases].flatMap((cases) =>
-    cases(setting),
-  );
+  const all = [
+    messageCases,
+    changeCases,
+    dueWorkCases,
+    thriftCases,
+    socketCases,
+    resumingCases,
+    robustnessCases,
+  ].flatMap((cases) => cases(setting));
   const ids = all.map(({ id }) => id);
   if (!positionals.every((id) => ids.includes(id))) throw new Error(`${USAGE}\nThe cases are: ${ids.join(', ')}.`);
 

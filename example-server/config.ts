@@ -6,6 +6,8 @@ export const LIMITS = {
   /** Stored at once, in any state, by all servers together. */
   exports: 20,
   exportSeconds: 60,
+  notes: 50,
+  noteLength: 200,
 };
 
 export interface Config {

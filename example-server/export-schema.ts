@@ -1,6 +1,7 @@
 import { GraphQLError } from 'graphql';
 import { type JobRecord, MongodbEventsError, type WorkQueues } from 'graphql-mongodb-events';
 import { LIMITS } from './config';
+import { hide, refusal } from './errors';
 import { addExport, QUEUE } from './exports';
 
 type Resolvers = Record<string, Record<string, object>>;
@@ -89,14 +90,4 @@ function onlyExports(records: AsyncIterableIterator<JobRecord>): AsyncIterableIt
 
 function notFound(): GraphQLError {
   return refusal('NOT_FOUND', 'There is no such export, or it has made room for newer ones. Start another.');
-}
-
-/** The database's errors may name its hosts. */
-function hide(error: unknown): never {
-  console.error(error);
-  throw refusal('INTERNAL_SERVER_ERROR', 'The server could not do this. Its log has the cause.');
-}
-
-function refusal(code: string, message: string): GraphQLError {
-  return new GraphQLError(message, { extensions: { code } });
 }

@@ -3,6 +3,7 @@ import type { GraphQLSchema } from 'graphql';
 import { type Message, type MongodbPubSub, type Scheduler, withFilter, type WorkQueues } from 'graphql-mongodb-events';
 import { type AccessRequest, createEventsSchema } from 'graphql-mongodb-events/graphql';
 import { createExportSchema } from './export-schema';
+import type { SchemaPart } from './notes';
 
 const SCHEDULES_CHANGED = 'internal.schedules-changed';
 
@@ -23,7 +24,12 @@ function authorize({ action, topic }: AccessRequest): boolean {
   return !topic.startsWith('system.') || action === 'subscribe' || action === 'read';
 }
 
-export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler, queues: WorkQueues): GraphQLSchema {
+export function createSchema(
+  pubsub: MongodbPubSub,
+  scheduler: Scheduler,
+  queues: WorkQueues,
+  notes: SchemaPart,
+): GraphQLSchema {
   const events = createEventsSchema({ pubsub, scheduler, authorize });
   const jobs = createExportSchema(queues);
   const announceChange = (): void => void pubsub.publish(SCHEDULES_CHANGED, true).catch(console.error);
@@ -61,7 +67,7 @@ export function createSchema(pubsub: MongodbPubSub, scheduler: Scheduler, queues
     ),
   };
   return makeExecutableSchema({
-    typeDefs: [events.typeDefs, jobs.typeDefs, typeDefs],
-    resolvers: [events.resolvers, jobs.resolvers, resolvers],
+    typeDefs: [events.typeDefs, jobs.typeDefs, notes.typeDefs, typeDefs],
+    resolvers: [events.resolvers, jobs.resolvers, notes.resolvers, resolvers],
   });
 }

@@ -6,6 +6,7 @@ import { MongoClient } from 'mongodb';
 import type { Config } from './config';
 import { workOnExports } from './exports';
 import { serveHttp } from './http';
+import { startNotes } from './notes';
 import { createSchema } from './schema';
 import { serveSockets } from './sockets';
 import { startReports } from './worker';
@@ -30,7 +31,7 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
     // Another server can go on with an export, so it is handed back and not waited for.
     closers.push(() => exporter.close({ timeoutMs: 0 }));
 
-    const schema = createSchema(pubsub, scheduler, queues);
+    const schema = createSchema(pubsub, scheduler, queues, await startNotes(client.db(), pubsub));
     const server = createServer();
     const apollo = await serveHttp(server, schema, client.db(), config, { pubsub, scheduler, queues });
     closers.push(() => apollo.stop());

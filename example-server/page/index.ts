@@ -4,6 +4,7 @@ import { find, setText } from './dom';
 import { setUpExport } from './export';
 import { setUpFeed, startFeed } from './feed';
 import { setUpForm } from './form';
+import { loadNotes, setUpNotes } from './notes';
 import { followSchedules } from './schedules';
 
 const LABELS: Record<ConnectionState, string> = {
@@ -30,6 +31,7 @@ const connection: Connection = new Connection({
   onGap({ operationName }) {
     if (operationName === 'Feed')
       startFeed(connection, 'Some events are no longer stored, so the feed has started again.');
+    if (operationName === 'NoteChanged') loadNotes(connection.client);
   },
 });
 
@@ -45,3 +47,4 @@ setUpForm();
 setUpFeed(connection);
 followSchedules(connection.client);
 setUpExport(connection.client);
+setUpNotes(connection.client);

@@ -1,4 +1,5 @@
 import { parseArgs } from 'node:util';
+import { soakChanges } from './changes';
 import { type SoakOptions, startSoakSet } from './faults';
 import { soakFlow } from './flow';
 import { soakJobs } from './jobs';
@@ -13,6 +14,7 @@ const SOAKS: Record<string, (options: SoakOptions) => Promise<object>> = {
   jobs: soakJobs,
   flow: soakFlow,
   sockets: soakSockets,
+  changes: soakChanges,
   misbehaving: soakMisbehaving,
 };
 const MUST_BE_ZERO = [
@@ -30,6 +32,7 @@ const MUST_BE_ZERO = [
   'exceeded',
   'revived',
   'heldUp',
+  'uncommitted',
 ];
 
 const { values, positionals } = parseArgs({
@@ -41,7 +44,7 @@ const seed = Number(values.seed ?? Math.floor(Math.random() * 1e6));
 const durationMs = Number(values.minutes) * 60_000;
 if (!names.every((name) => Object.hasOwn(SOAKS, name)) || !(durationMs >= 0) || !Number.isInteger(seed)) {
   console.error(
-    'Usage: npm run soak -- [messages] [schedules] [jobs] [flow] [sockets] [misbehaving] [--minutes N] [--seed N] [--verbose]',
+    'Usage: npm run soak -- [messages] [schedules] [jobs] [flow] [sockets] [changes] [misbehaving] [--minutes N] [--seed N] [--verbose]',
   );
   process.exit(2);
 }

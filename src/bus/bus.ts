@@ -1,4 +1,4 @@
-import { BSON } from 'mongodb';
+import { BSON, type ClientSession } from 'mongodb';
 import { settleWithin, sleep } from '../base/async';
 import { detach } from '../base/async-context';
 import { closed, invalid } from '../base/errors';
@@ -8,6 +8,7 @@ import { Writer } from '../channel/writer';
 import type { Database } from '../database/database';
 import { isOverloaded, isTransient } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
+import type { SessionOption } from '../database/sessions';
 import { Codec, type Instances, type Serializer } from '../payload/codec';
 import { Health } from './health';
 import { Subscriptions } from './subscriptions';
@@ -26,7 +27,7 @@ export interface BusOptions {
   connectionListener?: ConnectionListener | undefined;
 }
 
-/** A scheduler, or work queues. */
+/** A scheduler, work queues or a relay. */
 export interface Dependent {
   /** Stops taking work, and resolves when what is running has ended. Its methods can still be called. */
   stop(jobsTimeoutMs: number | undefined): Promise<void>;
@@ -47,6 +48,8 @@ export class Bus {
   readonly dependents = new Set<Dependent>();
   /** As the user has set it. */
   readonly maxBacklogBytes: number | undefined;
+  /** Set by MongodbPubSub. A scheduler helps to empty it. */
+  outbox: { joinIfUsed(): Promise<void> } | undefined;
   #connecting = false;
 
   constructor(
@@ -85,6 +88,13 @@ export class Bus {
   checkOpen(): void {
     if (this.closed) throw closed('MongodbPubSub');
   }
+
+  /** The session of a call with this `session` option. Call it in the caller's async context. */
+  sessionOf(given: SessionOption['session']): ClientSession | undefined {
+    return this.database.sessions.resolve(given, this.#warn);
+  }
+
+  readonly #warn = (message: string): void => this.health.warn(message);
 
   async ready(): Promise<void> {
     this.checkOpen();

@@ -1,8 +1,7 @@
 import type { ClientSession, Document, ObjectId } from 'mongodb';
-import { Code, explainRefusal, serverError } from '../database/driver-errors';
+import { asAborted, Code, explainRefusal, serverError } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import type { Channel, OpenChannel } from './channel';
-import { noSessions } from './choose-transport';
 import { type Envelope, type OutgoingMessage, packedDocument, singleDocument } from './format';
 
 export interface Outgoing extends OutgoingMessage {
@@ -90,14 +89,14 @@ export class BatchInsert {
 
   /** One try inside the caller's session. A duplicate key would abort its transaction, so keys are looked up first. */
   async attemptIn(session: ClientSession, open: OpenChannel): Promise<void> {
-    if (open.transport === 'capped') throw noSessions();
     if (this.#keyed) {
       await open.keyIndex.get();
       await this.#dropStoredKeys(open, session);
     }
     for (const slot of this.#slots) {
+      this.channel.database.sessions.checkStillOpen(session);
       await open.collection.insertOne(this.#document(slot), { session }).catch((error: unknown) => {
-        throw explainRefusal(error);
+        throw (session.inTransaction() && asAborted(error)) || explainRefusal(error);
       });
     }
   }

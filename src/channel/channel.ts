@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
-import { Shared } from '../base/async';
+import { ignore, Shared } from '../base/async';
 import { invalid, toError } from '../base/errors';
 import { MIB } from '../base/heap';
 import { collectionOf, type Database, findCollection, indexQuorum, type Server } from '../database/database';
@@ -101,22 +101,40 @@ export class Channel implements Source {
     return this.settings.sentBy === undefined ? envelope : { ...envelope, sentBy: this.settings.sentBy };
   }
 
+  /** If the settings name another transport than the channel has, replaces it with an empty one. Resolves with whether it did. */
+  async changeTransport(): Promise<boolean> {
+    const { name, transport } = this.settings;
+    if (!transport) return false;
+    const server = await this.database.retry(() => this.database.server());
+    const stored = (await this.database.retry(() => this.#find(server)))?.options as StoredOptions | undefined;
+    if (!stored || Boolean(stored.capped) === (transport === 'capped')) return false;
+    // This refuses a collection that is no channel, and the next a transport that the server lacks.
+    transportOf(name, stored, ['capped', 'change-stream'], true);
+    await this.#replace(server, transportsFor(server, transport)[0]!);
+    return true;
+  }
+
   async reset(): Promise<void> {
     const { server, collection, transport } = await this.database.retry(() => this.open());
     if (transport === 'capped') {
-      const stored = (await this.#find(server))?.options as StoredOptions | undefined;
-      // One rename replaces it. After a drop, another instance could make it first, with its own settings.
-      const spare = `${this.settings.name}_${randomBytes(4).toString('hex')}`;
-      await this.#create(server, spare, [transport], stored);
-      await server.db.renameCollection(spare, this.settings.name, { dropTarget: true });
-      this.forget();
-      await this.database.retry(() => this.open());
+      await this.#replace(server, transport, (await this.#find(server))?.options as StoredOptions | undefined);
     } else {
       // Readers learn of the reset from the marker. Unlike a drop, this keeps the indexes.
       const marker = { ...this.envelope(server), type: 'reset' };
       await collection.insertOne(marker as Document);
       await collection.deleteMany({ _id: { $ne: marker._id as never }, at: { $not: { $gt: marker.at } } });
     }
+  }
+
+  /** By one rename. After a drop, another instance could make it first, with its own settings. */
+  async #replace(server: Server, transport: TransportName, previous?: StoredOptions): Promise<void> {
+    const spare = `${this.settings.name}_${randomBytes(4).toString('hex')}`;
+    await this.#create(server, spare, [transport], previous);
+    await server.db.renameCollection(spare, this.settings.name, { dropTarget: true });
+    // A set-up that is under way may have found the old one.
+    await this.open().catch(ignore);
+    this.forget();
+    await this.database.retry(() => this.open());
   }
 
   async #setUp(): Promise<OpenChannel> {

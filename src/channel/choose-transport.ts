@@ -55,14 +55,17 @@ export function transportOf(
   if (possible.includes(transport)) return transport;
   if (named) {
     const state = options.capped ? 'is capped' : 'exists and is not capped';
-    throw invalid(`The collection "${name}" ${state}. Use transport: '${transport}', or choose another channelName.`);
+    throw invalid(
+      `The collection "${name}" ${state}. Use transport: '${transport}'. To change the transport and keep the ` +
+        'schedules and jobs, stop the other processes and call reset({ force: true }) on this instance.',
+    );
   }
   throw unsupported(
     options.capped
       ? `The channel "${name}" is capped, and the strict Stable API has no tailable cursors. Turn serverApi.strict ` +
-          'off, or choose another channelName.'
+          "off. Or stop the other processes, set transport: 'change-stream' and call reset({ force: true })."
       : `The channel "${name}" is read by change streams, which a standalone server lacks. Run MongoDB as a replica ` +
-          'set, or choose another channelName.',
+          "set. Or set transport: 'capped' and call reset({ force: true }).",
   );
 }
 
@@ -75,13 +78,6 @@ export function versionOf({ validator }: StoredOptions): string | undefined {
 export function noCappedCollections(cause: Error): MongodbEventsError {
   const message = `This server refuses capped collections (${cause.message}). Use transport: 'change-stream', on a replica set.`;
   return new MongodbEventsError('UNSUPPORTED', message, { cause });
-}
-
-export function noSessions(): MongodbEventsError {
-  return unsupported(
-    "A transaction cannot write to a capped channel. Use transport: 'change-stream', or " +
-      'scheduler.schedule({ topic, payload }, { session }), which publishes once the transaction commits.',
-  );
 }
 
 function unsupported(message: string): MongodbEventsError {

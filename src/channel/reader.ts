@@ -40,6 +40,7 @@ export class Reader {
     private readonly follower: Feed,
     private readonly sink: ReaderSink,
     private readonly signal: AbortSignal,
+    private readonly maxDeadlineMs = MAX_DEADLINE_MS,
   ) {}
 
   /** Whether the position is fixed, so that whatever is written from now on will be read. */
@@ -98,7 +99,7 @@ export class Reader {
   async #reply<T>(operation: Promise<T>, signal: AbortSignal): Promise<T> {
     const deadlineMs = this.source.database.time.isManual ? Infinity : this.#deadlineMs;
     const late = (): Error => {
-      this.#deadlineMs = Math.min(MAX_DEADLINE_MS, deadlineMs * 2);
+      this.#deadlineMs = Math.min(this.maxDeadlineMs, deadlineMs * 2);
       return this.source.database.noReply(deadlineMs);
     };
     const result = await within(operation, deadlineMs, late, signal);

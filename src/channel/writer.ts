@@ -105,11 +105,13 @@ export class Writer {
     return pending.promise;
   }
 
-  /** Writes within the caller's session. The message takes its place in the order when that commits. */
-  async writeIn(session: ClientSession, message: Outgoing): Promise<void> {
-    this.channel.database.needServer('session');
-    const open = await this.channel.database.retry(() => this.#prepare());
-    checkFits(open, message.payload);
+  /** Resolves when a message may be written, in such a way that this instance's subscribers get it. */
+  open(): Promise<OpenChannel> {
+    return this.channel.database.retry(() => this.#prepare());
+  }
+
+  /** Writes within the caller's session, which a capped channel does not allow. */
+  async writeIn(session: ClientSession, open: OpenChannel, message: Outgoing): Promise<void> {
     await new BatchInsert(this.channel, open, [message]).attemptIn(session, open);
     this.written++;
   }
@@ -121,6 +123,12 @@ export class Writer {
       throw error;
     });
     return promise;
+  }
+
+  /** Reports a failure that is no fault of the message, so that its promise need not be an unhandled rejection. */
+  reportUnheard(written: Promise<unknown>, error: unknown): void {
+    written.catch(ignore);
+    this.#report(error);
   }
 
   /** Resolves when every message so far is written or has failed. */
@@ -245,9 +253,8 @@ export class Writer {
   }
 
   #refuse(error: Error): Promise<never> {
-    this.#report(error);
     const refusal = Promise.reject(error);
-    refusal.catch(ignore);
+    this.reportUnheard(refusal, error);
     return refusal;
   }
 }

@@ -1,5 +1,5 @@
 import { type EventEmitter, once } from 'node:events';
-import { type ClientSession, type Db, MongoClient } from 'mongodb';
+import { type Db, MongoClient } from 'mongodb';
 import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
 import { transient } from './driver-errors';
@@ -10,16 +10,6 @@ const MONGOOSE_CONNECTING = 2;
 
 /** A driver `Db`, from any copy of driver 6 or 7, or a Mongoose connection. */
 export type DbHandle = { databaseName: string; collection: unknown } | { readyState: number; getClient: unknown };
-
-/** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
-export interface SessionHandle {
-  inTransaction(): boolean;
-}
-
-export function checkSession(name: string, value: SessionHandle): ClientSession {
-  if (typeof value.inTransaction === 'function') return value as ClientSession;
-  throw invalid(`${name} is ${describe(value)}. Pass a session from client.startSession().`);
-}
 
 /** A way to a `Db`, and the client if it is ours to close. */
 export interface Connection {

@@ -10,6 +10,7 @@ import { explain, explainRefusal, isServerMissing, isTransient, transient } from
 import { isGuest } from './guest';
 import { findLiveConnection } from './live-connection';
 import { retryDelayMs } from './retry-delay';
+import { Sessions, type SessionsOptions } from './sessions';
 import { standInOf } from './stand-in';
 import { watchPrimary, whyUnreachable } from './topology';
 
@@ -71,6 +72,7 @@ export class Database {
   readonly isGuest: boolean;
   /** False for the memory storage. */
   readonly hasServer: boolean;
+  readonly sessions: Sessions;
 
   readonly #connection: Connection;
   readonly #lifetime = new AbortController();
@@ -84,13 +86,16 @@ export class Database {
   #probe: Promise<void> | undefined;
   #overdue = newOverdue();
 
-  constructor(target: { connectionDb?: unknown; uri?: unknown }) {
+  constructor(target: { connectionDb?: unknown; uri?: unknown; currentSession?: SessionsOptions['currentSession'] }) {
     this.#connection = connectionFor(target);
     this.isGuest = isGuest(target.connectionDb);
     const standIn = standInOf(target.connectionDb);
     this.hasServer = !standIn;
     this.time = standIn?.time ?? realTime;
     this.clock = standIn?.clock ?? new SampledClock(() => this.#askTime());
+    const { connectionDb, currentSession } = target;
+    const client = (): MongoClient | undefined => this.#connection.client();
+    this.sessions = new Sessions({ connectionDb, currentSession, client, hasServer: this.hasServer });
   }
 
   /** Refuses a feature that the memory storage cannot have. */

@@ -74,6 +74,16 @@ export function isAborted(error: unknown): boolean {
   return labelsOf(error).includes('TransientTransactionError');
 }
 
+/**
+ * For the failure of a command in a transaction: the driver's error, if a new try of that may cure it. The driver leaves the
+ * label off when a connection breaks as it is made.
+ */
+export function asAborted(error: unknown): Error | undefined {
+  if (nameOf(error) === 'MongoNetworkError')
+    (error as { addErrorLabel?(label: string): void }).addErrorLabel?.('TransientTransactionError');
+  return isAborted(error) ? toError(error) : undefined;
+}
+
 export function isOverloaded(error: unknown): boolean {
   return OVERLOAD_CODES.has(codeOf(error)) || labelsOf(error).includes(OVERLOAD_LABEL);
 }

@@ -84,7 +84,7 @@ function checkAfter(after: unknown, trackField: string | undefined): After {
   return { value: after };
 }
 
-function checkProjection(projection: unknown): Record<string, boolean> {
+export function checkProjection(projection: unknown): Record<string, boolean> {
   const fields = Object.entries(checkObject('projection', projection)).map(([field, kept]): [string, boolean] => {
     if (![0, 1, false, true].includes(kept as number)) {
       throw invalid(`projection.${field} is ${describe(kept)}. Use 1 to keep the field, or 0 to leave it out.`);

@@ -1,5 +1,6 @@
 import type { ClientSession } from 'mongodb';
 import { clearInterval, setInterval } from '../base/timers';
+import { transactionOf } from '../database/sessions';
 
 const CHECK_MS = 50;
 /** A session leaves its transaction as the commit begins, so what it wrote may show only later. */
@@ -38,9 +39,4 @@ export function afterTransaction(session: ClientSession | undefined, name: strin
 /** Whether a transaction of this process that has written jobs or schedules is still open. */
 export function isAnyTransactionOpen(): boolean {
   return [...pending.keys()].some((session) => session.inTransaction());
-}
-
-/** A new object for each, which tells apart transactions that follow each other with no pause. */
-function transactionOf(session: ClientSession): unknown {
-  return (session as { transaction?: unknown }).transaction;
 }

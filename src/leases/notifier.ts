@@ -9,6 +9,7 @@ import { delay } from '../base/timers';
 import { Bus } from '../bus/bus';
 import { CallbackSubscriber } from '../bus/subscriber';
 import type { ConnectionListener, Message } from '../bus/types';
+import { Code, codeOf } from '../database/driver-errors';
 import { encodePayload } from '../payload/encode';
 import { afterTransaction } from './after-transaction';
 import { PeerPresence } from './peer-presence';
@@ -184,9 +185,21 @@ export class Notifier {
   }
 }
 
+/** After a change of the channel's transport. The next process that needs them makes their channel anew, of that kind. */
+export async function dropSignals({ database, channel }: Bus): Promise<void> {
+  const { db } = await database.server();
+  await database.reply(db.command({ drop: signalsOf(channel) })).catch((error: unknown) => {
+    if (codeOf(error) !== Code.NamespaceNotFound) throw error;
+  });
+}
+
+function signalsOf({ settings }: Bus['channel']): string {
+  return `${settings.name}_signals`;
+}
+
 /** The small channel beside a bus's own, made with the same transport. */
 function openSignalBus({ database, channel }: Bus, sentBy: string, connectionListener: ConnectionListener): Bus {
-  const settings = { name: `${channel.settings.name}_signals`, like: channel, ...CHANNEL, sentBy };
+  const settings = { name: signalsOf(channel), like: channel, ...CHANNEL, sentBy };
   return new Bus(database, new Reporter(new EventEmitter()), {
     settings,
     maxBacklogBytes: Infinity,

@@ -13,7 +13,7 @@ import { toError } from '../base/errors';
 import { delay } from '../base/timers';
 import type { Bus } from '../bus/bus';
 import { type Database, GIVE_UP_MS, limitReads, READ_OPTIONS, socketLimit } from '../database/database';
-import { Code, codeOf, explain, isAborted } from '../database/driver-errors';
+import { asAborted, Code, codeOf, explain } from '../database/driver-errors';
 import type { Transition } from './claim';
 import { readPage } from './page';
 import { type Handles, type Meta, TableSetup, type TableSpec } from './table-setup';
@@ -34,9 +34,8 @@ export interface CommandOptions {
 }
 
 export interface RunOptions {
-  /** For a command whose result a second try would change. One in the caller's `session` is not repeated either. */
+  /** For a command whose result a second try would change. One in the caller's session is not repeated either. */
   once?: boolean;
-  session?: ClientSession | undefined;
   /** The index to use. It is built if it is missing. */
   hint?: string;
   /** A write may have to wait for another process's transaction. */
@@ -64,7 +63,7 @@ export interface Changed {
   hasYielded: boolean;
 }
 
-type Query = Pick<FindOptions, 'projection' | 'sort' | 'limit'> & Pick<RunOptions, 'hint' | 'session'>;
+type Query = Pick<FindOptions, 'projection' | 'sort' | 'limit'> & Pick<RunOptions, 'hint'>;
 type Command<Doc extends Document, T> = (collection: Collection<Doc>, options: CommandOptions, on: Handles) => T;
 
 export function openTable<Doc extends Document>(bus: Bus, spec: TableSpec, warn?: (text: string) => void): Table<Doc> {
@@ -78,6 +77,7 @@ export class Table<Doc extends Document> {
   constructor(
     readonly setup: TableSetup,
     private readonly part: 'documents' | 'meta',
+    readonly session?: ClientSession,
   ) {
     this.database = setup.database;
   }
@@ -87,17 +87,23 @@ export class Table<Doc extends Document> {
     return new Table(this.setup, 'meta');
   }
 
+  /** The same collection, with every command in the caller's session if there is one. */
+  within(session: ClientSession | undefined): Table<Doc> {
+    return session ? new Table(this.setup, this.part, session) : this;
+  }
+
   /** Resolves when the table can be used and the database's clock can be read. */
   async ready(): Promise<void> {
     await this.database.retry(() => Promise.all([this.setup.handles.get(), this.database.clock.sync()]));
   }
 
   /** Sends a short command, and repeats it through transient failures. */
-  async run<T>(command: Command<Doc, Promise<T>>, { once, session, hint, isWrite }: RunOptions = {}): Promise<T> {
-    const { database, setup } = this;
+  async run<T>(command: Command<Doc, Promise<T>>, { once, hint, isWrite }: RunOptions = {}): Promise<T> {
+    const { database, setup, session } = this;
     const send = async (deadlineMs: number): Promise<T> => {
       const on = setup.handles.value ?? (await setup.handles.get());
       const options = { ...socketLimit(on.server.db, deadlineMs), ...(hint && { hint }), ...(session && { session }) };
+      if (session) database.sessions.checkStillOpen(session);
       const sent = command(on[this.part] as unknown as Collection<Doc>, options, on);
       return (isWrite && on.transactions?.unblocking(sent)) || sent;
     };
@@ -105,7 +111,7 @@ export class Table<Doc extends Document> {
       if (!setup.handles.value) await database.retry(() => setup.handles.get());
       return database.reply(send(GIVE_UP_MS), GIVE_UP_MS).catch((error: unknown) => {
         // The caller's withTransaction needs the driver's own error to know that it should try again.
-        throw session && isAborted(error) ? error : explain(error);
+        throw (session?.inTransaction() && asAborted(error)) || explain(error);
       });
     };
     const sendAsAsked = once || session ? sendOnce : (): Promise<T> => database.retry(send);
@@ -127,6 +133,7 @@ export class Table<Doc extends Document> {
     open: Command<Doc, AbstractCursor<T>>,
     options: { hint?: string; what?: string; fix?: string } = {},
   ): Promise<T[]> {
+    if (this.session) return this.run((collection, given, on) => open(collection, given, on).toArray());
     let { hint } = options;
     for (let maxTimeMS = FIRST_SCAN_MS; ;) {
       const read = (deadlineMs: number): Promise<T[]> => {
@@ -171,10 +178,10 @@ export class Table<Doc extends Document> {
   }
 
   /** For few matches, or small ones. */
-  find<T extends Document = Doc>(filter: Document, { hint, session, ...query }: Query = {}): Promise<T[]> {
+  find<T extends Document = Doc>(filter: Document, { hint, ...query }: Query = {}): Promise<T[]> {
     const command: Command<Doc, Promise<T[]>> = (collection, options) =>
       collection.find<T>(filter as Filter<Doc>, { ...query, batchSize: 100_000, ...options }).toArray();
-    return this.run(command, { hint, session });
+    return this.run(command, { hint });
   }
 
   /**
@@ -199,11 +206,11 @@ export class Table<Doc extends Document> {
     const command: Command<Doc, Promise<Changed>> = async (collection, options, { transactions }) => {
       // A repeat may meet our own first try, and has to wait for it.
       const wasRepeated = ++tries > 1;
-      const write = async (session?: ClientSession): Promise<Changed> => {
+      const write = async (session = this.session): Promise<Changed> => {
         const written = await collection.bulkWrite(statements, { ...options, session, ordered: false });
         return { count: written.matchedCount + written.deletedCount, wasRepeated, hasYielded: false };
       };
-      if (!transactions) return write();
+      if (!transactions || this.session) return write();
       for (const waitMs of isBatch && !wasRepeated ? CONFLICT_WAITS_MS : []) {
         const outcome = await transactions.run(write);
         if (typeof outcome !== 'string') return outcome;

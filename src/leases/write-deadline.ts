@@ -23,6 +23,8 @@ type Write<Doc extends Document, T> = (
  * that was only delayed would otherwise land after the caller's next change, and undo it.
  */
 export async function withWriteDeadline<Doc extends Document, T>(table: Table<Doc>, write: Write<Doc, T>): Promise<T> {
+  // A command in the caller's session is tried only once.
+  if (table.session) return table.run((collection, options) => write(collection, options, { $toInt: '1' }));
   const { clock, signal } = table.database;
   /** When each try that the server has not answered is over. */
   const unanswered = new Set<{ overAt: number }>();

@@ -1,4 +1,4 @@
-import { checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../base/checks';
+import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
 import { busOf } from '../bus/bus';
 import { checkInstant } from '../calendar/instant';
@@ -11,6 +11,7 @@ import { createClock } from './clock';
 import { readPublished } from './published';
 import { Settler } from './settler';
 import { MemoryDb } from './storage/db';
+import { MemorySession } from './storage/session';
 import { Storage } from './storage/storage';
 import { Activities } from './time/activities';
 import { ManualTimers } from './time/manual-timers';
@@ -51,6 +52,8 @@ export async function createMemoryEvents<Topics extends object = AnyTopics>(
       ...{ pubsub, scheduler, queues, close, [Symbol.asyncDispose]: close },
       clock: createClock(standIn.time, timers, settler),
       published: ((topic) => readPublished(bus, storage, topic)) as MemoryEvents<Topics>['published'],
+      transaction: (work) =>
+        MemorySession.transact(storage, checkFunction('The work', work) as (session: unknown) => never),
       settle: () => settler.settle(),
     };
   } catch (error) {

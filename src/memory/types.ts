@@ -1,4 +1,6 @@
+import type { ClientSession } from 'mongodb';
 import type { Instant } from '../calendar/instant';
+import type { SessionHandle } from '../database/sessions';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, MessageOf, PubSubMongoDbOptions, TopicOf } from '../pubsub/types';
 import type { WorkQueuesOptions } from '../queues/types';
@@ -36,6 +38,13 @@ export interface MemoryEvents<Topics extends object = AnyTopics> extends AsyncDi
   clock: MemoryClock;
   /** The messages that the channel holds, oldest first. Jobs are not among them: see `queues.find`. */
   published: <Topic extends TopicOf<Topics> = TopicOf<Topics>>(topic?: Topic) => MessageOf<Topics, Topic>[];
+  /**
+   * Calls that are given the session take effect together when `work` returns, and not at all if it throws. As on a server,
+   * it is run again if something else has changed one of its jobs or schedules meanwhile.
+   */
+  transaction: <Result, Session extends SessionHandle = ClientSession>(
+    work: (session: Session) => Result | Promise<Result>,
+  ) => Promise<Result>;
   /** Resolves when nothing is due, running or undelivered. It does not move the clock. */
   settle: () => Promise<void>;
   /** Closes all three, and whatever else was built on `pubsub`. It never rejects. */

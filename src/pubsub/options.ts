@@ -18,14 +18,14 @@ import { isInstance } from '../base/instances';
 import type { Interest } from '../bus/subscriber';
 import type { ChannelSettings } from '../channel/channel';
 import { checkCursorShape } from '../channel/cursor';
-import { checkSession, type SessionHandle } from '../database/connection';
+import type { SessionHandle } from '../database/sessions';
 import type { Instances } from '../payload/codec';
 import type { BufferOptions } from './mailbox';
 import type { CloseOptions, IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
 
 const PUBSUB_OPTIONS = [
   ...['connectionDb', 'uri', 'channelName', 'channelOptions', 'transport', 'retentionMs', 'pack', 'name'],
-  ...['serializer', 'instances', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler'],
+  ...['serializer', 'instances', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler', 'currentSession'],
 ];
 
 export function checkPubSubOptions(
@@ -38,6 +38,7 @@ export function checkPubSubOptions(
   checkOptions('channelOptions', channelOptions, ['size', 'max']);
   optional(checkFunction, 'connectionListener', options.connectionListener);
   optional(checkFunction, 'commonMessageHandler', options.commonMessageHandler);
+  optional(checkFunction, 'currentSession', options.currentSession);
   if (options.serializer) {
     const serializer = options.serializer as unknown as Record<string, unknown>;
     for (const method of ['serialize', 'deserialize']) checkFunction(`serializer.${method}`, serializer[method]);
@@ -66,12 +67,11 @@ export function checkPubSubOptions(
   };
 }
 
-export function checkPublishOptions(options: PublishOptions<SessionHandle>): PublishOptions {
+export function checkPublishOptions(options: PublishOptions<SessionHandle | null>): Pick<PublishOptions, 'key' | 'to'> {
   checkOptions('the options of publish', options, ['key', 'to', 'session']);
   return {
     key: optional(checkName, 'key', options.key),
     to: optional(checkText, 'to', options.to),
-    session: optional(checkSession, 'session', options.session),
   };
 }
 
@@ -95,7 +95,7 @@ export function checkCloseOptions(
   return timeoutMs;
 }
 
-/** Unknown options pass here, because the PubSubEngine interface lets hosts hand over options for other engines. */
+/** Unknown options only warn, because the PubSubEngine interface lets hosts hand over options for other engines. */
 export function checkInterest(topics: unknown, options: SubscribeOptions | undefined): Interest {
   if (Array.isArray(topics) && topics.length === 0) throw invalid('The list of topics is empty. Pass at least one.');
   return {

@@ -1,15 +1,19 @@
 import { EventEmitter } from 'node:events';
+import type { ClientSession } from 'mongodb';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
 import { invalid, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import { warnOfUnknownOptions } from '../base/unknown-options';
 import { BUS, Bus } from '../bus/bus';
 import { type Observer, observeWrite, ONLOOKER, withObservation } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message } from '../bus/types';
 import type { OutgoingMessage } from '../channel/format';
-import type { SessionHandle } from '../database/connection';
 import { Database } from '../database/database';
+import type { SessionHandle } from '../database/sessions';
+import { dropSignals } from '../leases/notifier';
+import { Outbox } from '../relay/outbox';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
 import { Mailbox } from './mailbox';
@@ -21,6 +25,7 @@ import {
   checkPublishOptions,
   checkPubSubOptions,
 } from './options';
+import { publishInSession } from './publish-in-session';
 import type {
   AnyTopics,
   CloseOptions,
@@ -40,7 +45,25 @@ type OneOrMany<T> = T | readonly T[];
 
 /** A `PubSubEngine` whose messages reach every subscriber in every process on the same MongoDB database. */
 export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitter<PubSubEvents> {
+  static {
+    const subscribing = ['pattern', 'after'];
+    const iterating = [...subscribing, 'signal', 'bufferSize', 'bufferBytes', 'overflow', 'onGap'];
+    warnOfUnknownOptions(
+      this.prototype as MongodbPubSub,
+      {
+        subscribe: [2, ...subscribing],
+        asyncIterator: [1, ...iterating],
+        asyncIterableIterator: [1, ...iterating],
+        messages: [1, ...iterating],
+        reset: [0, 'force'],
+        ...{ unsubscribe: [1], position: [0], ready: [0], stats: [0] },
+      },
+      (pubsub, message) => pubsub.#bus.health.warn(message),
+    );
+  }
+
   readonly #bus: Bus;
+  readonly #outbox: Outbox;
   readonly #callbacks = new Map<number, Subscriber>();
   readonly #payloadOf: (message: Message) => unknown;
   readonly #messageOf: (message: Message) => Message;
@@ -55,6 +78,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
     const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener };
     this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
+    this.#bus.outbox = this.#outbox = new Outbox(this.#bus);
     Object.defineProperty(this, BUS, { value: this.#bus });
   }
 
@@ -62,26 +86,24 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   publish<Payload>(
     topic: UntypedTopic<Topics>,
     payload: Payload,
-    options?: PublishOptions<SessionHandle>,
+    options?: PublishOptions<SessionHandle | null>,
   ): Promise<void>;
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
   publish<Topic extends TopicOf<Topics>>(
     topic: Topic,
     payload: Topics[Topic],
-    options?: PublishOptions<SessionHandle>,
+    options?: PublishOptions<SessionHandle | null>,
   ): Promise<void>;
-  publish(topic: string, payload: unknown, options?: PublishOptions<SessionHandle>): Promise<void> {
+  publish(topic: string, payload: unknown, options?: PublishOptions<SessionHandle | null>): Promise<void> {
     // Not `async`: the writer's own promise is shared by a batch, and knows not to be an unhandled rejection.
     try {
       const bus = this.#bus;
       bus.checkOpen();
       const message = { topic: checkName('topic', topic), payload: bus.codec.encode(payload) };
-      if (bus.health.observer) return this.#publishObserved(bus.health.observer, message, options);
-      if (options == null) return bus.writer.write(message);
-
-      const { key, to, session } = checkPublishOptions(options);
-      if (!session) return bus.writer.write({ ...message, key, to });
-      return bus.writer.writeIn(session, { ...message, key, to });
+      const addressed = options == null ? message : { ...message, ...checkPublishOptions(options) };
+      const session = bus.sessionOf(options?.session);
+      const { observer } = bus.health;
+      return observer ? this.#writeObserved(observer, addressed, session) : this.#write(addressed, session);
     } catch (error) {
       return Promise.reject(toError(error));
     }
@@ -204,12 +226,16 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return { published, delivered, dropped, gaps, reconnects, subscribers: subscriptions.size, backlog };
   }
 
-  /** Empties the channel. Live readers, in every process, are told of a gap and go on. */
+  /**
+   * Empties the channel. Live readers, in every process, are told of a gap and go on. If this instance names another
+   * `transport` than the channel has, the channel gets that one, and other processes have to be restarted.
+   */
   async reset(options: { force: true }): Promise<void> {
     this.#bus.checkOpen();
     checkForce('reset', options);
     await this.#bus.writer.flush();
-    await this.#bus.channel.reset();
+    if (await this.#bus.channel.changeTransport()) await dropSignals(this.#bus);
+    else await this.#bus.channel.reset();
   }
 
   /**
@@ -229,18 +255,15 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return this.close();
   }
 
-  #publishObserved(
-    observer: Observer,
-    message: OutgoingMessage,
-    options: PublishOptions<SessionHandle> | undefined,
-  ): Promise<void> {
-    const { writer } = this.#bus;
-    const { key, to, session } = checkPublishOptions(options ?? {});
-    const written = observeWrite(observer, { name: 'send', target: 'subscribers', topic: message.topic }, (trace) => {
-      const traced = { ...message, payload: withObservation(message.payload), key, to, trace };
-      return session ? writer.writeIn(session, traced) : writer.write(traced);
-    });
-    return writer.unheard(written);
+  #write(message: OutgoingMessage, session: ClientSession | undefined): Promise<void> {
+    return session ? publishInSession(this.#bus, this.#outbox, session, message) : this.#bus.writer.write(message);
+  }
+
+  #writeObserved(observer: Observer, message: OutgoingMessage, session: ClientSession | undefined): Promise<void> {
+    const written = observeWrite(observer, { name: 'send', target: 'subscribers', topic: message.topic }, (trace) =>
+      this.#write({ ...message, payload: withObservation(message.payload), trace }, session),
+    );
+    return this.#bus.writer.unheard(written);
   }
 
   async #subscribe(subscriber: Subscriber): Promise<number> {

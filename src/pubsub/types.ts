@@ -1,6 +1,7 @@
 import type { ClientSession } from 'mongodb';
 import type { AnyPayload, ConnectionListener, Message, PubSubStatus } from '../bus/types';
 import type { DbHandle } from '../database/connection';
+import type { SessionHandle } from '../database/sessions';
 import type { Instances, Serializer } from '../payload/codec';
 
 export type AnyTopics = Record<string, AnyPayload>;
@@ -40,7 +41,7 @@ export interface PubSubMongoDbOptions {
   /** Applies when a capped channel is created or reset. */
   channelOptions?: MongoPubSubChannelOptions;
   /**
-   * `'change-stream'` needs a replica set or a sharded cluster, and allows publishing in a transaction.
+   * `'change-stream'` needs a replica set or a sharded cluster.
    * @default what the channel is already. A new one is `'capped'` where that works, else `'change-stream'`
    */
   transport?: 'capped' | 'change-stream';
@@ -72,6 +73,8 @@ export interface PubSubMongoDbOptions {
   maxBacklogBytes?: number;
   /** Hears `'channel ready'` (once), `'reconnecting'`, `'reconnected'`, `'closed'`, `'gap'` and `'error'`. */
   connectionListener?: ConnectionListener;
+  /** Gives the session for any call that takes one and is given none. It counts only while it is in a transaction. */
+  currentSession?: () => SessionHandle | null | undefined;
   /** Runs on each payload, once for each subscriber, which gets the result. */
   commonMessageHandler?: CommonMessageHandler;
 }
@@ -81,7 +84,7 @@ export interface PublishOptions<Session = ClientSession> {
   key?: string;
   /** An instance's `name`, or a glob of names. Only those instances deliver the message. */
   to?: string;
-  /** Publishes in the caller's transaction. Needs the change-stream transport. */
+  /** The message is delivered only if this session's transaction commits. `null` keeps it out of `currentSession`'s. */
   session?: Session;
 }
 

@@ -1,14 +1,17 @@
-import type { Document } from 'mongodb';
+import type { ClientSession, Document } from 'mongodb';
 import { invalid } from '../base/errors';
 import { delay, performance } from '../base/timers';
 import type { Occurrence } from '../channel/format';
+import { afterTransaction } from '../leases/after-transaction';
 import type { Notifier } from '../leases/notifier';
+import { newId } from '../leases/table';
 import { MAX_GRACE_MS } from './attempt';
 import type { Groups } from './groups';
 import { indexesFor } from './indexes';
-import { dueTopic, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
+import { dueTopic, type JobDocument, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
 import { checkJobFilter } from './options';
-import { type JobStore, type OpenOccurrence, VISIBLE } from './store';
+import type { JobRequest } from './producer';
+import { JobStore, type OpenOccurrence, VISIBLE } from './store';
 import { type StoreEvent, UNFINISHED } from './transitions';
 import type { JobFilter } from './types';
 
@@ -29,9 +32,15 @@ interface AdminServices {
   retentionMs: number;
 }
 
-/** Removes, cancels and retries stored jobs, beside workers that may be running them. */
+/** Removes, cancels, moves and retries stored jobs, beside workers that may be running them. */
 export class JobAdmin {
   constructor(private readonly services: AdminServices) {}
+
+  within(session: ClientSession | undefined): JobAdmin {
+    return session
+      ? new JobAdmin({ ...this.services, store: new JobStore(this.services.store.table.within(session)) })
+      : this;
+  }
 
   async remove(filter: JobFilter): Promise<number> {
     const { query, limit } = checkNarrowFilter(filter, 'remove');
@@ -45,6 +54,17 @@ export class JobAdmin {
         `A job that is ${query.state} cannot be cancelled. Leave state out, or use 'waiting' or 'running'.`,
       );
     return this.#change({ state: UNFINISHED, ...query }, limit, (now) => [{ type: 'cancel', now }]);
+  }
+
+  async reschedule(filter: JobFilter, { at, delayMs }: Pick<JobRequest, 'at' | 'delayMs'>): Promise<number> {
+    const { query, limit } = checkNarrowFilter(filter, 'move');
+    if ((query.state ??= 'waiting') !== 'waiting')
+      throw invalid(`Only waiting jobs can be rescheduled. Leave state out, or use 'waiting'.`);
+    if (at === undefined && delayMs === undefined) throw invalid('The new time is missing. Pass at or delayMs.');
+    const { table } = this.services.store;
+    await table.ready();
+    const runAt = new Date(at ?? table.database.clock.after(delayMs!));
+    return this.#change(query, limit, () => [{ type: 'reschedule', runAt }]);
   }
 
   async retry(filter: JobFilter): Promise<number> {
@@ -80,13 +100,15 @@ export class JobAdmin {
   }
 
   async #change(query: Document, limit: number | undefined, events: (now: Date) => StoreEvent[]): Promise<number> {
-    await this.services.store.table.setup.buildForSpeed(indexesFor(query));
+    const { table } = this.services.store;
+    // A build would wait for the caller's own transaction.
+    if (!table.session) await table.setup.buildForSpeed(indexesFor(query));
     return this.#changePages(query, limit, events);
   }
 
   /** Each job takes the first of the events that applies to it. Its worker, its group and its watchers are notified. */
   async #changePages(query: Document, limit: number | undefined, events: (now: Date) => StoreEvent[]): Promise<number> {
-    const { store, notifier, groups } = this.services;
+    const { store } = this.services;
     await store.table.ready();
     let total = 0;
     for await (const page of store.pages(query, limit)) {
@@ -98,15 +120,22 @@ export class JobAdmin {
       total += changed;
 
       const mayHaveRun = typeof query.state !== 'string' || query.state === 'running';
-      if (mayHaveRun) notifier.send(REMOVED_TOPIC, ids);
-      notifier.send(PROGRESS_TOPIC, ids);
-      for (const queue of new Set(page.map(({ queue }) => queue))) notifier.sendDue(dueTopic(queue), 0);
-      const advances = page.flatMap(({ queue, group }) =>
-        group === undefined ? [] : groups.advance({ queue, group }),
-      );
-      await Promise.all([...advances, mayHaveRun && notifier.flush()]);
+      const notify = (): Promise<void> => this.#notify(page, mayHaveRun);
+      if (store.table.session) afterTransaction(store.table.session, newId(), () => void notify());
+      else await notify();
     }
     return total;
+  }
+
+  /** It never rejects. */
+  async #notify(jobs: Pick<JobDocument, '_id' | 'queue' | 'group'>[], mayHaveRun: boolean): Promise<void> {
+    const { notifier, groups } = this.services;
+    const ids = jobs.map(({ _id }) => _id);
+    if (mayHaveRun) notifier.send(REMOVED_TOPIC, ids);
+    notifier.send(PROGRESS_TOPIC, ids);
+    for (const queue of new Set(jobs.map(({ queue }) => queue))) notifier.sendDue(dueTopic(queue), 0);
+    const advances = jobs.flatMap(({ queue, group }) => (group === undefined ? [] : groups.advance({ queue, group })));
+    await Promise.all([...advances, mayHaveRun && notifier.flush()]);
   }
 
   /** Resolves when the handler of a cancelled job has stopped, or its worker should long have said so. */

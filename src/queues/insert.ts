@@ -1,4 +1,4 @@
-import type { AnyBulkWriteOperation, ClientSession } from 'mongodb';
+import type { AnyBulkWriteOperation } from 'mongodb';
 import { MongodbEventsError } from '../base/errors';
 import { Code, codeOf, explainRefusal, isTransient, serverError } from '../database/driver-errors';
 import type { Table } from '../leases/table';
@@ -17,11 +17,7 @@ interface WriteError {
 }
 
 /** Stores jobs, each once however often the write is repeated. Resolves with the outcome of each. */
-export async function insertJobs(
-  table: Table<JobDocument>,
-  docs: JobDocument[],
-  session?: ClientSession,
-): Promise<Inserted[]> {
+export async function insertJobs(table: Table<JobDocument>, docs: JobDocument[]): Promise<Inserted[]> {
   const outcomes = new Map<JobDocument, Inserted>();
   const firstWithKey = new Map<string, JobDocument>();
   const sameAs = docs.map((doc) => {
@@ -29,15 +25,15 @@ export async function insertJobs(
     return firstWithKey.get(slotOf(doc)) ?? (firstWithKey.set(slotOf(doc), doc), doc);
   });
   const withoutStored = async (some: JobDocument[]): Promise<JobDocument[]> => {
-    for (const [doc, id] of await findStored(table, some, session)) outcomes.set(doc, id);
+    for (const [doc, id] of await findStored(table, some)) outcomes.set(doc, id);
     return some.filter((doc) => !outcomes.has(doc));
   };
   let rest = [...new Set(sameAs)];
 
-  if (session) {
+  if (table.session) {
     // A duplicate key would abort the caller's transaction, so the keys are looked up first.
     if (firstWithKey.size > 0) rest = await withoutStored(rest);
-    if (rest.length > 0) await table.run((jobs, options) => jobs.insertMany(rest, options), { session });
+    if (rest.length > 0) await table.run((jobs, options) => jobs.insertMany(rest, options));
     rest = [];
   }
   for (let round = 1; rest.length > 0; round++) {
@@ -102,17 +98,13 @@ function writeErrorsIn(error: unknown): WriteError[] {
 }
 
 /** For each of these that is stored, the id of the job that has its key, or its own. */
-async function findStored(
-  table: Table<JobDocument>,
-  docs: JobDocument[],
-  session?: ClientSession,
-): Promise<[JobDocument, string][]> {
+async function findStored(table: Table<JobDocument>, docs: JobDocument[]): Promise<[JobDocument, string][]> {
   if (docs.length === 0) return [];
   const $or = [
     { _id: { $in: docs.map(({ _id }) => _id) } },
     { key: { $in: docs.flatMap(({ key }) => key ?? []), $exists: true } },
   ];
-  const found = await table.find({ $or }, { projection: { queue: 1, key: 1 }, session });
+  const found = await table.find({ $or }, { projection: { queue: 1, key: 1 } });
   const ids = new Map(found.map((doc) => [slotOf(doc), doc._id]));
   return docs.flatMap((doc) => (ids.has(slotOf(doc)) ? [[doc, ids.get(slotOf(doc))!]] : []));
 }

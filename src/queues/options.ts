@@ -1,4 +1,4 @@
-import type { ClientSession, Filter } from 'mongodb';
+import type { Filter } from 'mongodb';
 import { backoffMs } from '../base/backoff';
 import {
   checkBoolean,
@@ -16,7 +16,6 @@ import {
 } from '../base/checks';
 import { invalid } from '../base/errors';
 import { checkInstant, MAX_DELAY_MS } from '../calendar/instant';
-import { checkSession, type SessionHandle } from '../database/connection';
 import type { Codec } from '../payload/codec';
 import { JOB_STATES, type JobDocument } from './job-document';
 import type { JobRequest } from './producer';
@@ -28,12 +27,7 @@ export function defaultBackoff(attempt: number): number {
   return backoffMs(attempt, 1000, 12 * HOUR_MS);
 }
 
-export function checkJob(
-  codec: Codec,
-  topic: unknown,
-  payload: unknown,
-  options: JobOptions<SessionHandle>,
-): JobRequest & { session: ClientSession | undefined } {
+export function checkJob(codec: Codec, topic: unknown, payload: unknown, options: JobOptions<unknown>): JobRequest {
   checkOptions('the options of the job', options, [
     'at',
     'delayMs',
@@ -44,17 +38,22 @@ export function checkJob(
     'priority',
     'group',
   ]);
-  if (options.at != null && options.delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
   return {
     topic: checkName('topic', topic),
     payload: codec.encode(payload),
-    at: optional(checkInstant, 'at', options.at),
-    delayMs: optional(checkNumber, 'delayMs', options.delayMs, 0, MAX_DELAY_MS),
+    ...checkTime(options),
     key: optional(checkName, 'key', options.key),
     tid: optional(checkName, 'tid', options.tid),
     to: optional(checkText, 'to', options.to),
     ...checkOrder(options),
-    session: optional(checkSession, 'session', options.session),
+  };
+}
+
+export function checkTime({ at, delayMs }: Pick<JobOptions, 'at' | 'delayMs'>): Pick<JobRequest, 'at' | 'delayMs'> {
+  if (at != null && delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
+  return {
+    at: optional(checkInstant, 'at', at),
+    delayMs: optional(checkNumber, 'delayMs', delayMs, 0, MAX_DELAY_MS),
   };
 }
 

@@ -141,7 +141,7 @@ export class Producer {
     const { store, notifier, groups } = this.services;
     const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
     const waits = ordered.length > 0 && (await this.#mark(ordered)) ? [store.table.database.time.pause(FRESH_MS)] : [];
-    const inserted = await insertJobs(store.table, docs, session);
+    const inserted = await insertJobs(store.table.within(session), docs);
 
     const earliest = new Map<string, { time: number; only?: string }>();
     for (const { _id, queue, runAt, group } of docs) {

@@ -85,7 +85,8 @@ export class HandlerState {
 
   async #followUp(given: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
     const { doc, services } = this;
-    const { session, ...request } = checkJob(services.codec, given, payload, options);
+    const request = checkJob(services.codec, given, payload, options);
+    const { session } = options as JobOptions;
     if (session) throw invalid('followUp takes no session. Use queues.publish() in a transaction.');
     let madeBefore = false;
     if (request.key === undefined) {

@@ -48,6 +48,7 @@ export type StoreEvent =
   /** The handler of a cancelled or hidden job has stopped. */
   | { type: 'vacate'; isHidden: boolean }
   | { type: 'revive'; now: Date; isGrouped: boolean }
+  | { type: 'reschedule'; runAt: Date }
   /** These three move a group on: its next job goes in front, an overtaken front steps back, an ended one leaves. */
   | { type: 'promote'; now: Date }
   | { type: 'demote' }
@@ -146,6 +147,20 @@ export function storeTransition(event: StoreEvent): Transition {
       ];
       const update = [{ $set: { state: 'waiting', attempts: 0, runAt: now, ...place } }, { $unset }];
       return { when: { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } }, update };
+    }
+    case 'reschedule': {
+      const { runAt } = event;
+      // A job of a group takes a new place in its line, unless it has been tried: a retry stays in front.
+      const isTriedFront = { $and: [{ $eq: ['$front', true] }, { $gt: ['$attempts', 0] }] };
+      const moves = { $and: [{ $ne: [{ $ifNull: ['$group', null] }, null] }, { $not: [isTriedFront] }] };
+      const $set = {
+        runAt,
+        turn: ifElse(moves, runAt.getTime(), '$turn'),
+        behind: ifElse(moves, runAt.getTime(), '$$REMOVE'),
+        front: ifElse(moves, '$$REMOVE', '$front'),
+        due: ifElse(moves, '$$REMOVE', runAt),
+      };
+      return { when: { state: 'waiting' }, update: [{ $set }] };
     }
     case 'promote': {
       // After what is due already, or a group with an old backlog would always go first.

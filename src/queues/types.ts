@@ -41,7 +41,7 @@ export interface JobOptions<Session = ClientSession> extends JobOrder {
   tid?: string;
   /** Only workers of the instance with exactly this `name` take the job. */
   to?: string;
-  /** The jobs exist only if this session's transaction commits. */
+  /** The jobs exist only if this session's transaction commits. `null` keeps them out of `currentSession`'s. */
   session?: Session;
 }
 

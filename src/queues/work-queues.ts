@@ -15,10 +15,11 @@ import {
 } from '../base/checks';
 import { closed } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import { warnOfUnknownOptions } from '../base/unknown-options';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
-import type { SessionHandle } from '../database/connection';
+import { inTransaction, type SessionHandle, type SessionOption } from '../database/sessions';
 import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
 import { openTable } from '../leases/table';
@@ -33,6 +34,7 @@ import {
   checkHandlers,
   checkJob,
   checkLimits,
+  checkTime,
   checkTimeout,
   checkWorkOptions,
   doubtAbout,
@@ -64,8 +66,8 @@ import { QueueWorker, type WorkerServices } from './worker';
 const CLOSE_TIMEOUT_MS = 10_000;
 const FLUSH_DEADLINE_MS = 5000;
 
-/** Under this key a WorkQueues shows its producer to the scheduler. */
-export const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
+/** Under this key a WorkQueues shows its producer to the scheduler and to feeds of changes. */
+const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
 
 export interface ScheduledJobs {
   publish(request: JobRequest): Promise<unknown>;
@@ -73,8 +75,23 @@ export interface ScheduledJobs {
   applyOverlapPolicy(occurrence: NewOccurrence): Promise<Set<string>>;
 }
 
+export function producerOf(queues: WorkQueues): ScheduledJobs | undefined {
+  return (queues as { [PRODUCER]?: ScheduledJobs })[PRODUCER];
+}
+
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
 export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
+  static {
+    warnOfUnknownOptions(
+      this.prototype,
+      {
+        ...{ cancel: [1, 'session'], remove: [1, 'session'], retry: [1], find: [1], stats: [0] },
+        ...{ unbind: [2], bindings: [1], configure: [2], pause: [1], resume: [1] },
+      },
+      (queues, message) => queues.#warn(message),
+    );
+  }
+
   readonly #bus: Bus;
   readonly #bindings: Bindings;
   readonly #watcher: Watcher;
@@ -162,12 +179,14 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   async publish<Result = AnyPayload>(
     topic: string,
     payload?: unknown,
-    options: JobOptions<SessionHandle> = {},
+    options: JobOptions<SessionHandle | null> = {},
   ): Promise<JobHandle<Result>[]> {
     this.#checkOpen();
-    const { session, ...request } = checkJob(this.#bus.codec, topic, payload, options);
-    if (session) this.#bus.database.needServer('session');
-    return (await this.#services.producer.publish(request, session)).map((ref) => this.#handleOf(ref, session));
+    const bus = this.#bus;
+    const request = checkJob(bus.codec, topic, payload, options);
+    const session = bus.sessionOf(options.session);
+    const refs = await bus.database.sessions.run(session, () => this.#services.producer.publish(request, session));
+    return refs.map((ref) => this.#handleOf(ref, session));
   }
 
   /** Publishes, and resolves with the first result that any queue gives. `timeoutMs` is 30 s by default. */
@@ -176,7 +195,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     payload?: unknown,
     options: WaitOptions & { to?: string } = {},
   ): Promise<Result> {
-    const publish = (to: string | undefined): Promise<JobRef[]> => this.publish(topic, payload, { to });
+    // In the caller's transaction, no worker would see the job while the caller waits for it.
+    const publish = (to: string | undefined): Promise<JobRef[]> => this.publish(topic, payload, { to, session: null });
     return firstResult(topic, options, publish, this.#watcher, this.#services.time) as Promise<Result>;
   }
 
@@ -235,15 +255,20 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
-  async remove(filter: JobFilter): Promise<number> {
-    this.#checkOpen();
-    return detach(() => this.#admin.remove(filter));
+  async remove(filter: JobFilter, options?: SessionOption): Promise<number> {
+    return this.#changeJobs(options, (admin) => admin.remove(filter));
   }
 
   /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
-  async cancel(filter: JobFilter): Promise<number> {
-    this.#checkOpen();
-    return detach(() => this.#admin.cancel(filter));
+  async cancel(filter: JobFilter, options?: SessionOption): Promise<number> {
+    return this.#changeJobs(options, (admin) => admin.cancel(filter));
+  }
+
+  /** Gives waiting jobs a new time, also those that wait for a retry, and resolves with their number. */
+  async reschedule(filter: JobFilter, options: Pick<JobOptions, 'at' | 'delayMs'> & SessionOption): Promise<number> {
+    checkOptions('the options of reschedule', options, ['at', 'delayMs', 'session']);
+    const time = checkTime(options);
+    return this.#changeJobs(options, (admin) => admin.reschedule(filter, time));
   }
 
   /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
@@ -303,6 +328,12 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
       received: (options) => wait('received', options) as Promise<void>,
       result: (options) => wait('result', options) as Promise<Result>,
     };
+  }
+
+  #changeJobs(options: SessionOption | undefined, change: (admin: JobAdmin) => Promise<number>): Promise<number> {
+    this.#checkOpen();
+    const session = inTransaction(this.#bus.sessionOf(options?.session));
+    return detach(() => this.#bus.database.sessions.run(session, () => change(this.#admin.within(session))));
   }
 
   #changeSettings(queue: string, change: SettingsChange): Promise<void> {

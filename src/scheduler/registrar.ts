@@ -1,5 +1,5 @@
 import type { ClientSession } from 'mongodb';
-import { checkOptions, optional } from '../base/checks';
+import { checkOptions } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
 import { type Bus } from '../bus/bus';
@@ -7,7 +7,7 @@ import { observeWrite } from '../bus/observer';
 import { firstRun } from '../calendar/timing';
 import type { Trace } from '../channel/format';
 import { checkFits } from '../channel/writer';
-import { checkSession, type SessionHandle } from '../database/connection';
+import type { SessionOption } from '../database/sessions';
 import { fromStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
 import { checkDefinition, type CheckedDefinition, newDocument } from './definition';
@@ -19,11 +19,6 @@ import type { Schedule, ScheduleDefinition } from './types';
 
 /** A `startAt` of up to this age stands for now. */
 const JUST_NOW_MS = 10_000;
-
-export interface SessionOption {
-  /** The schedules exist only if this session's transaction commits. */
-  session?: SessionHandle;
-}
 
 interface RegistrarOptions {
   store: ScheduleStore;
@@ -55,8 +50,7 @@ export class Registrar {
     within?: Topics,
   ): Promise<Schedule[]> {
     checkOptions('the options', options, ['session']);
-    const session = optional(checkSession, 'session', options.session);
-    if (session) this.bus.database.needServer('session');
+    const session = this.bus.sessionOf(options.session);
     let bytes = 0;
     const checked = Array.from(definitions, (definition, index) => {
       const each = locate(index, () => this.#check(definition));
@@ -65,7 +59,8 @@ export class Registrar {
       return each;
     });
     const { observer } = this.bus.health;
-    const store = (trace?: Trace): Promise<Schedule[]> => this.#storeChecked(checked, session, locate, within, trace);
+    const store = (trace?: Trace): Promise<Schedule[]> =>
+      this.bus.database.sessions.run(session, () => this.#storeChecked(checked, session, locate, within, trace));
     const stored = observer ? observeWrite(observer, registering(checked), store) : store();
     this.#registering.add(stored);
     this.#registeringBytes += bytes;

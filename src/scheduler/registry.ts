@@ -73,12 +73,7 @@ export class Registry {
   }
 
   async #upsert(batch: Registration[], session?: ClientSession): Promise<ScheduleDocument[]> {
-    // It is part of a transaction, or has the deadline `one`.
-    const write = async (
-      schedules: Schedules,
-      options: CommandOptions,
-      one?: Document,
-    ): Promise<ScheduleDocument[]> => {
+    const write = async (schedules: Schedules, options: CommandOptions, one: Document): Promise<ScheduleDocument[]> => {
       // Adding what is missing is several times cheaper than a whole upsert. The first has the deadline for them all.
       const added = await this.#write(
         schedules,
@@ -99,9 +94,7 @@ export class Registry {
         return current && (!within || within.includes(current.topic)) ? current : doc;
       });
     };
-    const stored = await (session
-      ? this.table.run((schedules, options) => write(schedules, options), { session })
-      : withWriteDeadline(this.table, write));
+    const stored = await withWriteDeadline(this.table.within(session), write);
     this.#signal(stored, session);
     return stored;
   }
@@ -139,7 +132,7 @@ function addition({ doc: { _id, ...fields } }: Registration): AnyBulkWriteOperat
   return { updateOne: { filter: { _id }, update: { $setOnInsert: fields }, upsert: true } };
 }
 
-function upsert({ doc, within, startsNow }: Registration, one?: Document): AnyBulkWriteOperation<ScheduleDocument> {
-  const update = [{ $set: { v: { $multiply: [doc.v, one ?? 1] } } }, ...registration(doc, startsNow)];
+function upsert({ doc, within, startsNow }: Registration, one: Document): AnyBulkWriteOperation<ScheduleDocument> {
+  const update = [{ $set: { v: { $multiply: [doc.v, one] } } }, ...registration(doc, startsNow)];
   return { updateOne: { filter: { ...named(doc._id, within), v: { $not: { $gt: doc.v } } }, update, upsert: true } };
 }

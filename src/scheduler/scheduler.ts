@@ -4,14 +4,18 @@ import { detach } from '../base/async-context';
 import { checkForce, checkName, checkNumber, checkOptions, describe, optional } from '../base/checks';
 import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import { warnOfUnknownOptions } from '../base/unknown-options';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
+import { inTransaction, type SessionOption } from '../database/sessions';
 import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
 import { openTable } from '../leases/table';
-import { PRODUCER, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
+import { producerOf, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
+import { OUTBOX_RELAY } from '../relay/outbox';
+import { relayTopic } from '../relay/relay';
 import { checkPage, checkScheduleFilter } from './definition';
 import { Delivery } from './delivery';
-import { Registrar, type SessionOption } from './registrar';
+import { Registrar } from './registrar';
 import { KeyTaken, Registry } from './registry';
 import { Runner } from './runner';
 import { type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
@@ -31,6 +35,18 @@ const OPTIONS = ['pubsub', 'queues', 'leaseMs', 'pollIntervalMs', 'misfireThresh
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler extends EventEmitter<SchedulerEvents> {
+  static {
+    warnOfUnknownOptions(
+      this.prototype,
+      {
+        ...{ cancel: [1, 'session'], cancelMany: [1, 'session'], pause: [1, 'session'], resume: [1, 'session'] },
+        ...{ get: [1], list: [1], count: [1], trigger: [1], purge: [0, 'force'] },
+        ...{ start: [0], pauseAll: [0], resumeAll: [0], close: [0] },
+      },
+      (scheduler, message) => scheduler.#warn(message),
+    );
+  }
+
   readonly #bus: Bus;
   readonly #notifier: Notifier;
   readonly #store: ScheduleStore;
@@ -40,6 +56,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   readonly #dependent: Dependent = { stop: () => this.#runner.stop(), close: () => this.close() };
   /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
+  #unwatchOutbox: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(options: SchedulerOptions) {
@@ -77,7 +94,10 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async start(): Promise<void> {
     this.#checkOpen();
     await Promise.all([this.#store.table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
-    detach(() => this.#runner.start());
+    detach(() => {
+      this.#runner.start();
+      this.#watchOutbox();
+    });
   }
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
@@ -116,27 +136,27 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
-  async cancel(key: string): Promise<boolean> {
-    return this.#store.cancel(this.#checkKey(key));
+  async cancel(key: string, options?: SessionOption): Promise<boolean> {
+    return this.#change('cancel', key, options);
   }
 
   /** Resolves with the number cancelled. */
-  async cancelMany(filter: ScheduleFilter): Promise<number> {
+  async cancelMany(filter: ScheduleFilter, options?: SessionOption): Promise<number> {
     this.#checkOpen();
     const query = checkScheduleFilter(filter, this.#bus.codec);
     if (Object.keys(query).length === 0)
       throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
-    return this.#store.cancelMany(query);
+    return this.#inSession(options, (store) => store.cancelMany(query));
   }
 
   /** Resolves with whether the schedule is now paused. */
-  async pause(key: string): Promise<boolean> {
-    return this.#store.pause(this.#checkKey(key));
+  async pause(key: string, options?: SessionOption): Promise<boolean> {
+    return this.#change('pause', key, options);
   }
 
   /** Makes a paused or failed schedule active. Recurring runs that fell into a pause are skipped. */
-  async resume(key: string): Promise<boolean> {
-    return this.#resume(key);
+  async resume(key: string, options?: SessionOption): Promise<boolean> {
+    return this.#change('resume', key, options);
   }
 
   /** Publishes now, even while paused. A recurring schedule keeps its next run; a one-off is finished by it. */
@@ -173,6 +193,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   async #close(): Promise<void> {
+    this.#unwatchOutbox?.();
     await Promise.all([this.#runner.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
     await Promise.all([this.#notifier.leave(this.#warn), this.#ownQueues?.close()]);
     this.#bus.dependents.delete(this.#dependent);
@@ -188,15 +209,35 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
           throw error;
         }
       },
-      cancel: async (key) => this.#store.cancel(this.#checkKey(key), within),
-      pause: async (key) => this.#store.pause(this.#checkKey(key), within),
-      resume: (key) => this.#resume(key, within),
+      cancel: (key) => this.#change('cancel', key, {}, within),
+      pause: (key) => this.#change('pause', key, {}, within),
+      resume: (key) => this.#change('resume', key, {}, within),
       trigger: (key) => this.#trigger(key, within),
     };
   }
 
-  async #resume(key: string, within?: Topics): Promise<boolean> {
-    return detach(() => this.#store.resume(this.#checkKey(key), within));
+  async #change(
+    method: 'cancel' | 'pause' | 'resume',
+    key: string,
+    options: SessionOption | undefined,
+    within?: Topics,
+  ): Promise<boolean> {
+    const checked = this.#checkKey(key);
+    return this.#inSession(options, (store) => store[method](checked, within));
+  }
+
+  #inSession<T>(options: SessionOption | undefined, change: (store: ScheduleStore) => Promise<T>): Promise<T> {
+    const session = inTransaction(this.#bus.sessionOf(options?.session));
+    return detach(() => this.#bus.database.sessions.run(session, () => change(this.#store.within(session))));
+  }
+
+  /** A process may die right after it has committed a message. Schedulers stay up, so they help to empty the outbox. */
+  #watchOutbox(): void {
+    const { database, outbox } = this.#bus;
+    if (this.#closing || this.#unwatchOutbox || database.reached?.kind === 'standalone') return;
+    const join = (): void => void detach(() => outbox?.joinIfUsed());
+    this.#unwatchOutbox = this.#notifier.listen(relayTopic(OUTBOX_RELAY), join);
+    join();
   }
 
   async #trigger(key: string, within?: Topics): Promise<boolean> {
@@ -217,8 +258,4 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#checkOpen();
     return this.#registrar.register(...request);
   }
-}
-
-function producerOf(queues: WorkQueues): ScheduledJobs | undefined {
-  return (queues as { [PRODUCER]?: ScheduledJobs })[PRODUCER];
 }

@@ -1,4 +1,4 @@
-import type { Document, Filter } from 'mongodb';
+import type { ClientSession, Document, Filter } from 'mongodb';
 import { describe } from '../base/checks';
 import { invalid } from '../base/errors';
 import { isRecurring } from '../calendar/timing';
@@ -54,6 +54,10 @@ export class ScheduleStore {
     this.#meta = table.meta();
   }
 
+  within(session: ClientSession | undefined): ScheduleStore {
+    return session ? new ScheduleStore(this.table.within(session), this.notifier) : this;
+  }
+
   async get(key: string, within?: Topics): Promise<ScheduleDocument | null> {
     const doc = await this.table.findOne(named(key, within));
     if (doc) this.table.setup.checkVersion(doc);
@@ -101,6 +105,8 @@ export class ScheduleStore {
     const { time } = this.table.database;
     const remove = async (evenIfBusy: boolean): Promise<boolean> =>
       (await this.#delete([key], storeTransition({ type: 'cancel', evenIfBusy }), ofTopics(within))) > 0;
+    // A transaction sees one moment, so it would wait in vain for a claim to end.
+    if (this.table.session) return remove(true);
     for (const waitMs of CANCEL_WAITS_MS) {
       if (await remove(false)) return true;
       const doc = await this.get(key, within);
@@ -116,7 +122,7 @@ export class ScheduleStore {
 
   async cancelMany(query: Query): Promise<number> {
     const cancelled = await this.#deleteAll(query, storeTransition({ type: 'cancel', evenIfBusy: true }));
-    return cancelled + (await this.#cancelReleased(query));
+    return this.table.session ? cancelled : cancelled + (await this.#cancelReleased(query));
   }
 
   pause(key: string, within?: Topics): Promise<boolean> {
@@ -133,7 +139,7 @@ export class ScheduleStore {
         ? this.#delete([key], transition, ofTopics(within))
         : this.#update(this.table, named(key, within), transition));
       if (!isDone) continue;
-      this.notifier.sendDue(DUE_TOPIC, now);
+      this.notifier.sendDue(DUE_TOPIC, now, this.table.session);
       return true;
     }
   }

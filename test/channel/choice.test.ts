@@ -71,7 +71,7 @@ describe('with no transport named', () => {
     await open(db).ready();
 
     await expect(quiet(connect(REPLICA_SET, db.databaseName, STRICT)).ready()).rejects.toEqual(
-      failure('UNSUPPORTED', /is capped.*another channelName/),
+      failure('UNSUPPORTED', /is capped.*reset\({ force/),
     );
     await expect(quiet(freshDb(undefined, STRICT)).ready()).rejects.toEqual(failure('UNSUPPORTED', 'replica set'));
   });

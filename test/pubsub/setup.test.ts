@@ -140,16 +140,12 @@ describe('what a server or a transport lacks', () => {
   const strict = { serverApi: { version: '1', strict: true } } as const;
 
   it('names the alternative', async () => {
-    const db = freshDb(REPLICA_SET);
-    const session = db.client.startSession();
-
     await expect(quiet(freshDb(), { transport: 'change-stream' }).ready()).rejects.toEqual(
       failure('UNSUPPORTED', "'capped'"),
     );
     await expect(quiet(freshDb(REPLICA_SET, strict), { transport: 'capped' }).ready()).rejects.toEqual(
       failure('UNSUPPORTED', "'change-stream'"),
     );
-    await expect(quiet(db).publish('t', 1, { session })).rejects.toEqual(failure('UNSUPPORTED', "'change-stream'"));
   });
 
   it('runs the change-stream transport under the strict Stable API', async () => {

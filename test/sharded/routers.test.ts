@@ -1,3 +1,4 @@
+import { testRelayFaults } from '../relay/scenarios';
 import { connect, freshDb, next, open, range, record, take, takeUntilLast, until } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
 import { useEverythingAndClose } from '../support/use-everything';
@@ -139,4 +140,8 @@ it('stores many schedules into a database that has been dropped', async () => {
   await scheduler.scheduleMany(range(20).map(() => ({ topic: 't', delayMs: 1e9 })));
 
   expect(await db.collection('mubsub_schedules').countDocuments()).toBe(20);
+});
+
+describe('a relay behind mongos', () => {
+  testRelayFaults(async () => ({ db: await placedDb(), uri: cluster.uri, set: cluster.shard }));
 });

@@ -1,4 +1,5 @@
 import type { ReplicaSet } from '../../scripts/mongod/replica-set';
+import { compare, soakChanges } from '../../scripts/soak/changes';
 import { rollBack, startSoakSet } from '../../scripts/soak/faults';
 import { soakFlow } from '../../scripts/soak/flow';
 import { checkFlow } from '../../scripts/soak/flow-check';
@@ -83,6 +84,14 @@ it('gives 200 clients every result once and in order while sockets, servers and 
   expect(report).toMatchObject({ faults: 6, lost: 0, repeated: 0, reordered: 0, gaps: 0, ended: 0, crashed: 0 });
   expect(report.reconnects).toBeGreaterThan(200);
   expect(report.delivered).toBeGreaterThan(10_000);
+});
+
+it('gives resuming sockets exactly the committed writes while relays and the primary fail', async () => {
+  const report = await soakChanges({ set, seed: 1, durationMs: 0 });
+
+  expect(report).toMatchObject({ lost: 0, repeated: 0, reordered: 0, uncommitted: 0, gaps: 0, ended: 0, crashed: 0 });
+  expect([report.committed > 100, report.aborted > 0]).toEqual([true, true]);
+  expect(compare([...'abcd'], [...'baax'])).toEqual({ lost: 2, repeated: 1, reordered: 1, uncommitted: 1 });
 });
 
 it('buries only the poison jobs, and loses no process to memory, while work misbehaves', async () => {

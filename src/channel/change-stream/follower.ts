@@ -12,7 +12,7 @@ import {
 } from '../transport';
 import { envelopeDecoder } from '../undecoded';
 import { Earliest, entryOf, isHistoryLost, operationTime, startingAt, timeOf, timeOfToken } from './changes';
-import { InsertStream } from './insert-stream';
+import { OrderedStream } from './ordered-stream';
 
 /** What a stream selects on the server. */
 export interface StreamFilter {
@@ -65,7 +65,7 @@ export class StreamFollower implements Follower {
 
   async #stream(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
     const selection = await this.#selection(attempt, listening);
-    const stream = new InsertStream(attempt, {
+    const stream = new OrderedStream(attempt, {
       ...this.#resume,
       ...selection,
       maxAwaitTimeMS: attempt.awaitMs,
@@ -104,7 +104,7 @@ export class StreamFollower implements Follower {
     if (!filter) return {};
     const options = await filter.options(attempt);
     if (options) return { ...options, stages: filter.stages };
-    const stream = new InsertStream(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs, onOpen: listening });
+    const stream = new OrderedStream(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs, onOpen: listening });
     try {
       while (!(await stream.next())) this.#passIdleTime(stream);
     } finally {
@@ -114,7 +114,7 @@ export class StreamFollower implements Follower {
   }
 
   /** The token moves on in an idle channel too, which keeps the position inside the oplog. */
-  #passIdleTime({ token }: InsertStream): void {
+  #passIdleTime({ token }: OrderedStream): void {
     if (token) this.#resume = { startAfter: token };
     const passed = (timeOfToken(token) ?? 0n) - 1n;
     if (passed >= this.position!.time!) this.#passTime(passed);

@@ -7,7 +7,7 @@ import { isResetMarker } from '../format';
 import { type Attempt, type Entry, NO_DOCUMENT, type Recent, type RecentRequest, type Transport } from '../transport';
 import { Earliest, entryOf, isHistoryLost, operationTime, SECOND, startingAt, timeOf, timeOfToken } from './changes';
 import { StreamFollower } from './follower';
-import { InsertStream } from './insert-stream';
+import { OrderedStream } from './ordered-stream';
 
 export const streamTransport: Transport = {
   follow: (start) => new StreamFollower(start),
@@ -55,7 +55,7 @@ async function readUpTo(
   let bytes = 0;
   let complete = earliest !== undefined;
   let since = earliest ? undefined : from - 1n;
-  const stream = new InsertStream(attempt, { ...startingAt(from, now), maxAwaitTimeMS: 10, batchSize: 10_000 });
+  const stream = new OrderedStream(attempt, { ...startingAt(from, now), maxAwaitTimeMS: 10, batchSize: 10_000 });
   try {
     for (let empty = 0, reached: bigint | undefined; ;) {
       const change = await stream.next();

@@ -4,8 +4,10 @@ import { Failure } from '../command';
 import { reasonOf, type Target } from '../target';
 import { checkChannel, checkRetention } from './channel';
 import { type Check, fault, type Finding, type Hello, type Settings, type Subject, type Verdict } from './finding';
+import { checkOtherChannels } from './other-channels';
 import { checkPrivileges } from './privileges';
 import { checkQueues } from './queues';
+import { checkFeeds, checkOutbox } from './relays';
 import { checkSchedules } from './schedules';
 import { checkClock, checkServer, checkTopology } from './server';
 import { checkCapped, checkChangeStream } from './transports';
@@ -25,6 +27,9 @@ const CHECKS: Record<string, Check> = {
   retention: checkRetention,
   schedules: checkSchedules,
   queues: checkQueues,
+  outbox: checkOutbox,
+  feeds: checkFeeds,
+  'other-channels': checkOtherChannels,
 };
 
 /** A check that fails is a finding, and the others still run. */

@@ -20,6 +20,7 @@ interface Need {
 
 const READ = 'subscribe';
 const TABLE_ACTIONS = ['find', 'insert', 'update', 'remove', 'createIndex'];
+const OUTBOX_ACTIONS = ['find', 'insert', 'remove', 'changeStream'];
 
 export const checkPrivileges: Check = async ({ target }) => {
   const status = await target.db.command({ connectionStatus: 1, showPrivileges: true }).catch(() => undefined);
@@ -57,8 +58,8 @@ export const checkPrivileges: Check = async ({ target }) => {
 /** For what the application uses. Before its first start, that could be anything. */
 async function needsOf(target: Target): Promise<Need[]> {
   const { channel } = target;
-  const [main, schedules, jobs] = await Promise.all(
-    [undefined, 'schedules', 'jobs'].map((suffix) => target.find(suffix).catch(() => undefined)),
+  const [main, schedules, jobs, outbox, relays] = await Promise.all(
+    [undefined, 'schedules', 'jobs', 'outbox', 'relays'].map((suffix) => target.find(suffix).catch(() => undefined)),
   );
   const reading = ['find', ...(main && !main.options.capped ? ['changeStream', 'listIndexes'] : [])];
   const tables = (purpose: string, ...suffixes: string[]): Need[] => [
@@ -74,6 +75,10 @@ async function needsOf(target: Target): Promise<Need[]> {
     ...(main ? [] : [{ purpose: 'make the channel', collection: channel, actions: ['createCollection'] }]),
     ...(schedules || !main ? tables('schedule', 'schedules') : []),
     ...(jobs || !main ? tables('use queues', 'jobs', 'bindings') : []),
+    ...(relays ? tables('relay changes', 'relays') : []),
+    ...(outbox
+      ? [{ purpose: 'publish in transactions', collection: `${channel}_outbox`, actions: OUTBOX_ACTIONS }]
+      : []),
   ];
 }
 

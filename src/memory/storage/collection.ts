@@ -4,6 +4,7 @@ import { projected, type Update } from './changes';
 import { MemoryCursor } from './cursor';
 import { runPipeline } from './language';
 import { checkKnown, refuseTheRest, unsupported } from './refusals';
+import type { MemorySession } from './session';
 import type { Storage } from './storage';
 import type { Row } from './stored-index';
 import { Tail } from './tail';
@@ -12,6 +13,7 @@ import { write, type Written } from './writes';
 
 /** Those of the driver's options that some method here follows. */
 export interface Options extends BSONSerializeOptions {
+  session?: MemorySession;
   hint?: unknown;
   sort?: Document;
   projection?: Document;
@@ -45,7 +47,7 @@ export class MemoryCollection {
       const { skip = 0, maxAwaitTimeMS = 1000 } = options;
       return new MemoryCursor(new Tail(this.storage, this.collectionName, skip, maxAwaitTimeMS), decode);
     }
-    checkKnown('find', given, [...SHAPE, 'sort', 'limit']);
+    checkKnown('find', given, [...SHAPE, 'sort', 'limit', 'session']);
     return MemoryCursor.of(() => this.#rows(filter, options), decode);
   }
 
@@ -78,10 +80,12 @@ export class MemoryCollection {
   }
 
   async bulkWrite(statements: Document[], given: Options = {}): Promise<Written> {
-    checkKnown('bulkWrite', given, ['ordered']);
+    checkKnown('bulkWrite', given, ['ordered', 'session']);
     const options = this.#options(given);
-    const written = await this.storage.run(this.collectionName, (store) =>
-      write(store, statements, options, options.ordered),
+    const written = await this.storage.run(
+      this.collectionName,
+      (store) => write(store, statements, options, options.ordered),
+      options.session,
     );
     const { writeErrors } = written;
     if (writeErrors[0]) throw Object.assign(serverError(writeErrors[0]), { writeErrors });
@@ -126,8 +130,10 @@ export class MemoryCollection {
 
   #rows(filter: Document, options: Options): Promise<Row[]> {
     const { sort, hint, limit } = options;
-    return this.storage.run(this.collectionName, (store) =>
-      store.find({ filter: received(filter, options), sort, hint, limit }),
+    return this.storage.run(
+      this.collectionName,
+      (store) => store.find({ filter: received(filter, options), sort, hint, limit }),
+      options.session,
     );
   }
 }

@@ -1,6 +1,7 @@
 import type { CreateCollectionOptions, Document } from 'mongodb';
 import type { Time } from '../../base/time';
 import type { Turns } from '../time/turns';
+import type { MemorySession } from './session';
 import { Store } from './store';
 
 /** On a real clock, a waiting caller needs a moment to read a result that expires at once. */
@@ -24,10 +25,11 @@ export class Storage {
   }
 
   /** Runs a command in a later turn of the event loop, as a server's reply would come. */
-  run<T>(collection: string, command: (store: Store) => T): Promise<T> {
+  run<T>(collection: string, command: (store: Store) => T, session?: MemorySession): Promise<T> {
     return this.turns.run(() => {
       const store = this.stores.get(collection) ?? this.create(collection);
       store.expire(this.time.date() - (this.time.isManual ? 0 : EXPIRY_LAG_MS));
+      if (session) return command(session.viewOf(store, this));
       const { lastRecordId } = store;
       try {
         return command(store);

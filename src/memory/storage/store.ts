@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { type CreateCollectionOptions, type Document, type IndexDescription, ObjectId } from 'mongodb';
-import { serverError } from '../../database/driver-errors';
+import { Code, serverError } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { isFixed, seedOf, type Update, updated } from './changes';
 import { atTime, orderOf, testOf } from './language';
@@ -111,6 +111,27 @@ export class Store {
     this.#unlist(row);
     this.#rows.delete(row.recordId);
     this.#byId.delete(keyOf(row.doc._id));
+  }
+
+  /** Rows are never changed in place, so the two share them. */
+  copy(): Store {
+    const copy = new Store(this.options, this.now);
+    for (const row of this.#rows.values()) copy.#put(row);
+    for (const { description } of this.#indexes.values()) copy.createIndex(description);
+    copy.lastRecordId = this.lastRecordId;
+    return copy;
+  }
+
+  /** Makes the changes that lie between two copies of it. It fails on a row that has changed here too. */
+  merge(snapshot: Store, changed: Store): void {
+    for (const row of snapshot.#rows.values()) {
+      const now = changed.at(row.recordId);
+      if (now === row) continue;
+      if (this.at(row.recordId) !== row) throw serverError({ code: Code.WriteConflict, errmsg: 'Write conflict' });
+      if (now) this.#put(now, row);
+      else this.delete(row);
+    }
+    for (const row of changed.#rows.values()) if (row.recordId > snapshot.lastRecordId) this.insert(row.bytes);
   }
 
   expire(now: number): void {

@@ -1,4 +1,5 @@
 import { MongodbPubSub } from 'graphql-mongodb-events';
+import { publishChanges } from 'graphql-mongodb-events/changes';
 import { createDashboard } from 'graphql-mongodb-events/dashboard';
 import { MongodbEmitter } from 'graphql-mongodb-events/emitter';
 import { createMemoryEvents } from 'graphql-mongodb-events/memory';
@@ -13,6 +14,13 @@ createDashboard({ pubsub, authorize: ({ headers }) => (headers.cookie ? 'read' :
 // @ts-expect-error: no authorize
 createDashboard({ pubsub });
 instrument(pubsub)();
+declare const orders: import('mongodb').Collection<{ total: number }>;
+void publishChanges(orders, {
+  pubsub,
+  name: 'orders',
+  topic: 'order',
+  payload: ({ document }) => document?.total.toFixed(),
+});
 void createMemoryEvents<{ order: number }>({ now: 0 }).then(({ published }) => {
   published('order')[0]?.payload.toFixed();
   // @ts-expect-error: a wrong topic

@@ -5,7 +5,7 @@ import type { Decode } from '../find-decoder';
 import { type Attempt, release } from '../transport';
 import { type Change, isHistoryLost } from './changes';
 
-const PIPELINE = [
+const INSERTS = [
   { $match: { operationType: { $in: ['insert', 'invalidate'] } } },
   { $project: { operationType: 1, clusterTime: 1, fullDocument: 1 } },
 ];
@@ -16,7 +16,14 @@ const UNDECODED = {
   options: { fieldsAsRaw: { undecoded: true } },
 };
 
-interface InsertStreamOptions extends ChangeStreamOptions {
+export interface StreamEvent {
+  _id: { _data: string };
+  operationType: string;
+}
+
+interface OrderedStreamOptions extends ChangeStreamOptions {
+  /** @default the inserts, and an invalidate */
+  pipeline?: Document[];
   /** They take and give changes, and must let an invalidate through. */
   stages?: Document[] | undefined;
   /** Decodes inserted documents in place of the driver. */
@@ -26,13 +33,13 @@ interface InsertStreamOptions extends ChangeStreamOptions {
 }
 
 /**
- * The inserts into one collection, each once and in order on every version of the driver.
+ * The changes of one collection, each once and in order on every version of the driver.
  *
  * The driver reopens a stream by itself after some errors. Before 6.20 it starts again from the last empty batch, and
  * not from the last change. When we see that happen, `next` fails, and the caller reopens from its own position.
  */
-export class InsertStream {
-  readonly #stream: ChangeStream<Document, Change & { undecoded?: [Uint8Array | Document] }>;
+export class OrderedStream<Event extends StreamEvent = Change> {
+  readonly #stream: ChangeStream<Document, Event & { fullDocument?: unknown; undecoded?: [Uint8Array | Document] }>;
   readonly #decode: Decode | undefined;
   readonly #onOpen: (() => void) | undefined;
   #isOpen = false;
@@ -41,7 +48,7 @@ export class InsertStream {
 
   constructor(
     private readonly attempt: Attempt,
-    { stages = [], decode, onOpen, ...options }: InsertStreamOptions,
+    { pipeline = INSERTS, stages = [], decode, onOpen, ...options }: OrderedStreamOptions,
   ) {
     this.#decode = decode;
     this.#onOpen = onOpen;
@@ -51,13 +58,13 @@ export class InsertStream {
       ...(decode && UNDECODED.options),
       readConcern: { level: 'majority' },
     });
-    this.#stream = collection.watch([...PIPELINE, ...stages, ...(decode ? [UNDECODED.stage] : [])], options);
+    this.#stream = collection.watch([...pipeline, ...stages, ...(decode ? [UNDECODED.stage] : [])], options);
     limitReads((this.#stream as { cursor?: unknown }).cursor, attempt.socketLimit);
     // On an idle collection this comes a whole wait before the first read returns. On a busy one it may never come.
     this.#stream.once('resumeTokenChanged', () => this.#markOpen());
   }
 
-  /** Where to go on from. It also moves while nothing is inserted. */
+  /** Where to go on from. It also moves while nothing changes. */
   get token(): Change['_id'] | undefined {
     return this.#token;
   }
@@ -70,7 +77,7 @@ export class InsertStream {
   }
 
   /** Resolves with null if the server's wait has run out. */
-  async next(): Promise<Change | null> {
+  async next(): Promise<Event | null> {
     const stream = this.#stream;
     let change;
     try {

@@ -1,0 +1,120 @@
+import { createRequire } from 'node:module';
+import type { ClientSession, MongoClient } from 'mongodb';
+import { ignore } from '../base/async';
+import { describe } from '../base/checks';
+import { invalid, MongodbEventsError, toError } from '../base/errors';
+
+/** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
+export interface SessionHandle {
+  inTransaction(): boolean;
+}
+
+export interface SessionOption {
+  /** The call takes effect only if this session's transaction commits. `null` keeps it out of `currentSession`'s. */
+  session?: SessionHandle | null | undefined;
+}
+
+/** The session of `memory.transaction`. That storage has no change stream to tell of a commit. */
+export interface MemorySessionHandle extends SessionHandle {
+  afterCommit(action: () => Promise<unknown>): void;
+}
+
+interface Mongoose {
+  transactionAsyncLocalStorage?: { getStore(): { session?: SessionHandle & { client?: MongoClient } } | undefined };
+}
+
+export interface SessionsOptions {
+  connectionDb: unknown;
+  hasServer: boolean;
+  client(): MongoClient | undefined;
+  currentSession: (() => SessionHandle | null | undefined) | undefined;
+}
+
+/** Finds the session that a call belongs to, and keeps the calls of each session in order and in their transaction. */
+export class Sessions {
+  readonly #lastCalls = new WeakMap<ClientSession, Promise<unknown>>();
+  /** The transaction in which the running call of each session was made. */
+  readonly #transactions = new WeakMap<ClientSession, unknown>();
+  #mongooses: Mongoose[] | undefined;
+
+  constructor(private readonly options: SessionsOptions) {}
+
+  /** Call it in the caller's async context, with its `session` option. */
+  resolve(given: SessionOption['session'], warn: (message: string) => void): ClientSession | undefined {
+    if (given !== undefined) return given === null ? undefined : this.#check('session', given);
+    const current = this.options.currentSession?.();
+    // A timer that was set in a transaction still finds its session afterwards.
+    if (current != null) return inTransaction(this.#check('The result of currentSession', current));
+    if (this.#isInMongooseTransaction()) warn(IMPLICIT_TRANSACTION);
+    return undefined;
+  }
+
+  /** A session takes one command at a time, so `call` waits for the calls that were made before it. */
+  run<T>(session: ClientSession | undefined, call: () => Promise<T>): Promise<T> {
+    if (!session) return call();
+    const transaction = inTransaction(session) && transactionOf(session);
+    const result = (this.#lastCalls.get(session) ?? Promise.resolve()).then(() => {
+      this.#transactions.set(session, transaction);
+      this.checkStillOpen(session);
+      return call();
+    });
+    this.#lastCalls.set(session, result.then(ignore, ignore));
+    return result;
+  }
+
+  /** Call it within `run`, right before a command. Once a transaction is over, the driver would send that outside of any. */
+  checkStillOpen(session: ClientSession): void {
+    const transaction = this.#transactions.get(session);
+    if (!transaction || (session.inTransaction() && transactionOf(session) === transaction)) return;
+    throw invalid(TOO_LATE);
+  }
+
+  #check(name: string, session: SessionHandle): ClientSession {
+    if (typeof session.inTransaction !== 'function')
+      throw invalid(`${name} is ${describe(session)}. Pass a session from client.startSession().`);
+    if (this.options.hasServer !== 'afterCommit' in session) return session as ClientSession;
+    throw new MongodbEventsError(
+      'UNSUPPORTED',
+      this.options.hasServer
+        ? 'This session is from memory.transaction(), and this instance has a server. Use client.startSession().'
+        : 'This session needs a MongoDB server, and createMemoryEvents has none. Use memory.transaction().',
+    );
+  }
+
+  #isInMongooseTransaction(): boolean {
+    for (const { transactionAsyncLocalStorage } of (this.#mongooses ??= findMongooses(this.options.connectionDb))) {
+      const session = transactionAsyncLocalStorage?.getStore()?.session;
+      if (session?.inTransaction() && session.client === this.options.client()) return true;
+    }
+    return false;
+  }
+}
+
+const TOO_LATE = 'The transaction ended before this call had written, so it has no effect. Await it before the commit.';
+const IMPLICIT_TRANSACTION =
+  'A call was made inside a Mongoose transaction and given no session, so it takes effect even if that aborts. Give ' +
+  'MongodbPubSub the option currentSession: () => mongoose.transactionAsyncLocalStorage.getStore()?.session. To stay ' +
+  'outside the transaction on purpose, pass { session: null }.';
+
+export function isTooLate(error: unknown): boolean {
+  return toError(error).message === TOO_LATE;
+}
+
+/** The session, if it is in a transaction. */
+export function inTransaction(session: ClientSession | undefined): ClientSession | undefined {
+  return session?.inTransaction() ? session : undefined;
+}
+
+/** A new object for each, which tells apart transactions that follow each other with no pause. */
+export function transactionOf(session: ClientSession): unknown {
+  return (session as { transaction?: unknown }).transaction;
+}
+
+/** A connection knows its Mongoose. For `mongoose.connection.db`, that is looked for among the loaded modules. */
+function findMongooses(connectionDb: unknown): Mongoose[] {
+  const { base } = (connectionDb ?? {}) as { base?: Mongoose };
+  if (base) return [base];
+  const { cache = {} } = createRequire(process.execPath) as Partial<NodeJS.Require>;
+  const paths = Object.keys(cache).filter((path) => /[\\/]mongoose[\\/]index\.js$/.test(path));
+  return paths.flatMap((path) => (cache[path]?.exports as Mongoose | undefined) ?? []);
+}

@@ -1,0 +1,38 @@
+import type { ClientSession } from 'mongodb';
+import { MongodbEventsError } from '../base/errors';
+import type { Bus } from '../bus/bus';
+import type { OutgoingMessage } from '../channel/format';
+import { checkFits } from '../channel/writer';
+import { isTooLate, type MemorySessionHandle } from '../database/sessions';
+import type { Outbox } from '../relay/outbox';
+
+/** The message takes its place in the channel when the session's transaction commits. */
+export function publishInSession(
+  bus: Bus,
+  outbox: Outbox,
+  session: ClientSession,
+  message: OutgoingMessage,
+): Promise<void> {
+  const { database, writer } = bus;
+  const isInTransaction = session.inTransaction();
+  const write = async (): Promise<void> => {
+    const open = await writer.open();
+    checkFits(open, message.payload);
+    database.sessions.checkStillOpen(session);
+    if (open.transport !== 'capped') return writer.writeIn(session, open, message);
+    if (!isInTransaction) return writer.write(message);
+    if (!database.hasServer)
+      return (session as unknown as MemorySessionHandle).afterCommit(() => writer.write(message));
+    if (open.server.kind !== 'standalone') return outbox.write(session, message);
+    throw new MongodbEventsError(
+      'UNSUPPORTED',
+      'A standalone server has no transactions. Run MongoDB as a replica set, which may have one member.',
+    );
+  };
+  const written: Promise<void> = database.sessions.run(session, write).catch((error: unknown) => {
+    // Resolvers often publish without awaiting. That must not end the process, nor lose the message in silence.
+    if (isTooLate(error)) writer.reportUnheard(written, error);
+    throw error;
+  });
+  return written;
+}

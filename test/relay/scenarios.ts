@@ -1,0 +1,124 @@
+// The relay's fault tests. faults.test.ts runs them on three members, and test/sharded behind routers.
+import type { Db } from 'mongodb';
+import type { ReplicaSet } from '../../scripts/mongod/replica-set';
+import { killPrimary, stepDown } from '../../scripts/soak/faults';
+import { next, range, startChild, take, until, uriOf } from '../support/harness';
+import { SERVER_MAJOR } from '../support/versions';
+import { byId, commit, leaseOf, setUp } from './support';
+
+export interface Deployment {
+  db: Db;
+  uri: string;
+  /** The members that hold the database. */
+  set: ReplicaSet;
+}
+
+export function testRelayFaults(deploy: () => Promise<Deployment>) {
+  async function start() {
+    const { db, uri, set } = await deploy();
+    await db.createCollection('orders');
+    const startRelay = async (config: object = {}, nodeArgs?: string[]) => {
+      const child = startChild('relay', { uri: uriOf(uri, db), leaseMs: 1000, ...config }, nodeArgs);
+      await child.next();
+      await leaseOf(db);
+      return child;
+    };
+    return { ...(await setUp(db)), set, startRelay };
+  }
+
+  it('publishes each change once and in order through relays that are killed at each step', async () => {
+    const { orders, feed, idsSoFar, startRelay, gaps } = await start();
+    let count = 0;
+
+    for (const haltAt of ['published', 'publishing', 'reading']) {
+      const child = await startRelay({ haltAt }).catch(() => undefined);
+      await orders.insertMany(range(20).map(() => ({ _id: count++ })));
+      await child?.exited;
+    }
+    await feed(byId);
+
+    expect([await idsSoFar(), gaps]).toEqual([range(count), []]);
+  });
+
+  it.each(['reading', 'published'])(
+    'is taken over from a relay that froze while %s, which then adds nothing',
+    async (haltAt) => {
+      const { db, pubsub, orders, feed, received, startRelay } = await start();
+      const child = await startRelay({ haltAt, signal: 'SIGSTOP' });
+      const frozenLease = await leaseOf(db);
+      const other = await feed(byId);
+
+      await orders.insertMany(range(10).map((_id) => ({ _id })));
+      await until(async () => (await leaseOf(db)) !== frozenLease);
+      await orders.insertOne({ _id: 10 });
+      expect(await take(received, 11)).toEqual(range(11));
+      await other.close();
+      // With the keys gone, only its lease keeps it from publishing them again.
+      await pubsub.reset({ force: true });
+      await expect(received.next()).rejects.toMatchObject({ code: 'MESSAGES_LOST' });
+      const later = pubsub.asyncIterator('t');
+      child.process.kill('SIGCONT');
+      await orders.insertOne({ _id: 'last' });
+
+      expect(await next(later)).toBe('last');
+    },
+  );
+
+  it('publishes changes and transactions once and in order through elections', async () => {
+    const { db, pubsub, set, orders, feed, idsSoFar, gaps } = await start();
+    await feed(byId);
+    const outbox = pubsub.asyncIterator('outbox', { bufferSize: Infinity });
+    let count = 0;
+    // The driver does not retry every failure of a dying primary. The order's id shows whether a try has committed.
+    const write = (n = count++): Promise<unknown> =>
+      commit(db, async (session) => {
+        await orders.insertOne({ _id: n }, { session });
+        await pubsub.publish('outbox', n, { session });
+      }).catch(
+        (error) =>
+          error.code === 11000 || (error.name === 'MongoNetworkError' ? write(n) : Promise.reject(error as Error)),
+      );
+
+    await write();
+    for (const fault of [stepDown, killPrimary]) {
+      let isOver = false;
+      const over = fault(set).finally(() => (isOver = true));
+      while (!isOver) await write();
+      await over;
+    }
+    await write();
+
+    expect(await take(outbox, count)).toEqual(range(count));
+    expect([await idsSoFar(), gaps]).toEqual([range(count), []]);
+  });
+
+  it('goes on after changes that are too large, and after a drop', async () => {
+    const { db, orders, feed, idsSoFar, errors, gaps } = await start();
+    if (SERVER_MAJOR >= 6) await db.command({ collMod: 'orders', changeStreamPreAndPostImages: { enabled: true } });
+    await feed(byId);
+    const large = (letter: string) => ({ text: letter.repeat(15_000_000) });
+
+    await orders.insertOne({ _id: 0, ...large('a') });
+    await orders.updateOne({ _id: 0 }, { $set: large('b') });
+    await until(() => errors.length > 0);
+    await orders.drop();
+
+    expect(await idsSoFar()).toEqual([0]);
+    expect([errors, gaps]).toMatchObject([[{ code: 'PAYLOAD_TOO_LARGE', id: 0 }], [{ code: 'MESSAGES_LOST' }]]);
+  });
+
+  it('publishes an updateMany of 100,000 documents under a heap of 512 MB', async () => {
+    const { db, pubsub, orders, received, startRelay } = await start();
+    await received.return();
+    await orders.insertMany(range(100_000).map((_id) => ({ _id, text: 'x'.repeat(100) })));
+    const child = await startRelay({ whole: true, leaseMs: 30_000 }, ['--max-old-space-size=512']);
+    const ids: number[] = [];
+    await pubsub.subscribe('t', ({ id, document }) => document.n === 1 && ids.push(id));
+
+    // Without a transaction, three members would replicate them one by one.
+    await commit(db, (session) => orders.updateMany({}, { $set: { n: 1 } }, { session }));
+
+    await until(() => ids.length >= 100_000 || child.process.exitCode !== null);
+    expect([ids.length, ids.every((id, index) => id === index)]).toEqual([100_000, true]);
+  });
+}
