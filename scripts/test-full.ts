@@ -17,7 +17,7 @@ const PARTS: Record<string, Part> = {
   soak: { npm: ['run', 'test:soak'] },
   sharded: { npm: ['run', 'test:sharded'] },
   'sharded-6.19': { npm: ['run', 'test:sharded', '--', '-t', 'change-stream|router'], driver: 'mongodb-6.19' },
-  'sharded-6.0': { npm: ['run', 'test:sharded', '--', '-t', 'a relay'], driver: 'mongodb-6.0' },
+  'relay-6.0': { npm: ['run', 'test:sharded', '--', 'test/soak/relay', '-t', 'a relay'], driver: 'mongodb-6.0' },
   'server-8.0': { npm: suiteOn('8.0.23'), node: 24 },
   'server-7.0': { npm: suiteOn('7.0.34'), node: 22 },
   'server-6.0': { npm: suiteOn('6.0.27'), node: 26, driver: 'mongodb-6' },

@@ -22,9 +22,10 @@ after(async () => {
   await set?.stop();
 });
 
-function shows(page: Page, ...texts: string[]) {
-  const all = `[...document.querySelectorAll('#notes .text')].map((each) => each.textContent).join()`;
-  return page.waitForFunction(`${all} === ${JSON.stringify(texts.join())}`);
+async function shows(page: Page, ...texts: string[]) {
+  const rows = page.locator('#notes .text');
+  for (const [index, text] of texts.entries()) await rows.nth(index).getByText(text, { exact: true }).waitFor();
+  await rows.nth(texts.length).waitFor({ state: 'detached' });
 }
 
 void it('keeps the list of notes current through edits from anywhere, going offline and a drop', async () => {

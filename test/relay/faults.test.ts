@@ -13,19 +13,10 @@ import {
   uriOf,
 } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
-import { testRelayFaults } from './scenarios';
+import { testRelayTakeovers } from './scenarios';
 import { byId, commit, leaseOf, setUp } from './support';
 
-describe('on three members', () => {
-  let set: ReplicaSet;
-  beforeAll(async () => void (set = await ReplicaSet.start(3)));
-  afterAll(() => set.stop());
-
-  testRelayFaults(async () => {
-    await set.healthy();
-    return { set, uri: set.uri, db: freshDb(set.uri) };
-  });
-});
+testRelayTakeovers(async () => ({ uri: REPLICA_SET, db: freshDb(REPLICA_SET) }));
 
 it('makes each job once and in order when its relay is killed', async () => {
   const { db, pubsub, orders, feed } = await setUp();

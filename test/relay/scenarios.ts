@@ -1,7 +1,8 @@
-// The relay's fault tests. faults.test.ts runs them on three members, and test/sharded behind routers.
+// The relay's fault tests. test/soak runs them on three members, test/sharded behind routers, and faults.test.ts the quick ones.
 import type { Db } from 'mongodb';
 import type { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { killPrimary, stepDown } from '../../scripts/soak/faults';
+import { deferred } from '../../src/base/async';
 import { next, range, startChild, take, until, uriOf } from '../support/harness';
 import { SERVER_MAJOR } from '../support/versions';
 import { byId, commit, leaseOf, setUp } from './support';
@@ -9,25 +10,24 @@ import { byId, commit, leaseOf, setUp } from './support';
 export interface Deployment {
   db: Db;
   uri: string;
-  /** The members that hold the database. */
-  set: ReplicaSet;
 }
 
-export function testRelayFaults(deploy: () => Promise<Deployment>) {
-  async function start() {
-    const { db, uri, set } = await deploy();
-    await db.createCollection('orders');
-    const startRelay = async (config: object = {}, nodeArgs?: string[]) => {
-      const child = startChild('relay', { uri: uriOf(uri, db), leaseMs: 1000, ...config }, nodeArgs);
-      await child.next();
-      await leaseOf(db);
-      return child;
-    };
-    return { ...(await setUp(db)), set, startRelay };
-  }
+async function start<D extends Deployment>(deploy: () => Promise<D>) {
+  const deployment = await deploy();
+  const { db, uri } = deployment;
+  await db.createCollection('orders');
+  const startRelay = async (config: object = {}, nodeArgs?: string[]) => {
+    const child = startChild('relay', { uri: uriOf(uri, db), leaseMs: 1000, ...config }, nodeArgs);
+    await child.next();
+    await leaseOf(db);
+    return child;
+  };
+  return { ...(await setUp(db)), deployment, startRelay };
+}
 
+export function testRelayTakeovers(deploy: () => Promise<Deployment>) {
   it('publishes each change once and in order through relays that are killed at each step', async () => {
-    const { orders, feed, idsSoFar, startRelay, gaps } = await start();
+    const { orders, feed, idsSoFar, startRelay, gaps } = await start(deploy);
     let count = 0;
 
     for (const haltAt of ['published', 'publishing', 'reading']) {
@@ -43,7 +43,7 @@ export function testRelayFaults(deploy: () => Promise<Deployment>) {
   it.each(['reading', 'published'])(
     'is taken over from a relay that froze while %s, which then adds nothing',
     async (haltAt) => {
-      const { db, pubsub, orders, feed, received, startRelay } = await start();
+      const { db, pubsub, orders, feed, received, startRelay } = await start(deploy);
       const child = await startRelay({ haltAt, signal: 'SIGSTOP' });
       const frozenLease = await leaseOf(db);
       const other = await feed(byId);
@@ -63,9 +63,12 @@ export function testRelayFaults(deploy: () => Promise<Deployment>) {
       expect(await next(later)).toBe('last');
     },
   );
+}
 
+/** `set` has the members that hold the database. */
+export function testRelayServerFaults(deploy: () => Promise<Deployment & { set: ReplicaSet }>) {
   it('publishes changes and transactions once and in order through elections', async () => {
-    const { db, pubsub, set, orders, feed, idsSoFar, gaps } = await start();
+    const { db, pubsub, deployment, orders, feed, idsSoFar, gaps } = await start(deploy);
     await feed(byId);
     const outbox = pubsub.asyncIterator('outbox', { bufferSize: Infinity });
     let count = 0;
@@ -82,7 +85,7 @@ export function testRelayFaults(deploy: () => Promise<Deployment>) {
     await write();
     for (const fault of [stepDown, killPrimary]) {
       let isOver = false;
-      const over = fault(set).finally(() => (isOver = true));
+      const over = fault(deployment.set).finally(() => (isOver = true));
       while (!isOver) await write();
       await over;
     }
@@ -93,7 +96,7 @@ export function testRelayFaults(deploy: () => Promise<Deployment>) {
   });
 
   it('goes on after changes that are too large, and after a drop', async () => {
-    const { db, orders, feed, idsSoFar, errors, gaps } = await start();
+    const { db, orders, feed, idsSoFar, errors, gaps } = await start(deploy);
     if (SERVER_MAJOR >= 6) await db.command({ collMod: 'orders', changeStreamPreAndPostImages: { enabled: true } });
     await feed(byId);
     const large = (letter: string) => ({ text: letter.repeat(15_000_000) });
@@ -108,17 +111,21 @@ export function testRelayFaults(deploy: () => Promise<Deployment>) {
   });
 
   it('publishes an updateMany of 100,000 documents under a heap of 512 MB', async () => {
-    const { db, pubsub, orders, received, startRelay } = await start();
+    const { db, pubsub, orders, received, startRelay } = await start(deploy);
     await received.return();
     await orders.insertMany(range(100_000).map((_id) => ({ _id, text: 'x'.repeat(100) })));
     const child = await startRelay({ whole: true, leaseMs: 30_000 }, ['--max-old-space-size=512']);
     const ids: number[] = [];
-    await pubsub.subscribe('t', ({ id, document }) => document.n === 1 && ids.push(id));
+    const allArrived = deferred();
+    await pubsub.subscribe(
+      't',
+      ({ id, document }) => document.n === 1 && ids.push(id) === 100_000 && allArrived.resolve(),
+    );
 
     // Without a transaction, three members would replicate them one by one.
     await commit(db, (session) => orders.updateMany({}, { $set: { n: 1 } }, { session }));
 
-    await until(() => ids.length >= 100_000 || child.process.exitCode !== null);
+    await Promise.race([allArrived.promise, child.exited]);
     expect([ids.length, ids.every((id, index) => id === index)]).toEqual([100_000, true]);
-  });
+  }, 600_000);
 }

@@ -1,4 +1,4 @@
-import { testRelayFaults } from '../relay/scenarios';
+import { testRelayServerFaults, testRelayTakeovers } from '../relay/scenarios';
 import { connect, freshDb, next, open, range, record, take, takeUntilLast, until } from '../support/harness';
 import { openQueues, openScheduler } from '../support/scheduling';
 import { useEverythingAndClose } from '../support/use-everything';
@@ -143,5 +143,8 @@ it('stores many schedules into a database that has been dropped', async () => {
 });
 
 describe('a relay behind mongos', () => {
-  testRelayFaults(async () => ({ db: await placedDb(), uri: cluster.uri, set: cluster.shard }));
+  const deploy = async () => ({ db: await placedDb(), uri: cluster.uri, set: cluster.shard });
+
+  testRelayTakeovers(deploy);
+  testRelayServerFaults(deploy);
 });
