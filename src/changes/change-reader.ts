@@ -1,4 +1,4 @@
-import type { ChangeStreamOptions, Document, Timestamp } from 'mongodb';
+import type { ChangeStreamOptions, Document } from 'mongodb';
 import { MIB } from '../base/heap';
 import type { StreamEvent } from '../channel/change-stream/ordered-stream';
 import { compileRegExps } from '../payload/type-hints';
@@ -12,9 +12,8 @@ const LARGE_PARTS = ['$fullDocument', '$fullDocumentBeforeChange', '$updateDescr
 const WIRE_VERSION_WITH_IMAGES = 17;
 
 export interface ChangeEvent extends StreamEvent {
-  documentKey: { _id: unknown };
-  clusterTime: Timestamp;
-  wallTime?: Date;
+  id: unknown;
+  at: Date;
   fullDocument?: Document | null;
   fullDocumentBeforeChange?: Document | null;
   updateDescription?: { updatedFields: Document; removedFields: string[] };
@@ -35,10 +34,15 @@ export class ChangeReader {
   ) {
     this.#paths = new PathProjection(projection);
     const bytes = { $sum: LARGE_PARTS.map((part) => ({ $bsonSize: part })) };
-    const brief = { _id: '$_id', operationType: '$operationType', documentKey: '$documentKey', isBrief: true };
+    const brief = { _id: '$_id', operationType: '$operationType', id: '$documentKey._id' };
+    const parts = Object.fromEntries(LARGE_PARTS.map((part) => [part.slice(1), part]));
+    const whole = { ...brief, ...parts, at: { $ifNull: ['$wallTime', { $toDate: '$clusterTime' }] } };
     // With a $match, the server could not resume from an event that an earlier choice of `operations` let through.
     const isWhole = { $and: [{ $in: ['$operationType', operations] }, { $lte: [bytes, MAX_EVENT_BYTES] }] };
-    this.#pipeline = [...projectionStages(projection), { $replaceWith: { $cond: [isWhole, '$$ROOT', brief] } }];
+    this.#pipeline = [
+      ...projectionStages(projection),
+      { $replaceWith: { $cond: [isWhole, whole, { ...brief, isBrief: true }] } },
+    ];
   }
 
   streamOptions(wireVersion: number): ChangeStreamOptions & { pipeline: Document[] } {
@@ -66,8 +70,7 @@ export class ChangeReader {
 
   changeOf(event: ChangeEvent): Change {
     const { fullDocument, fullDocumentBeforeChange, updateDescription } = event;
-    const at = event.wallTime ?? new Date(event.clusterTime.t * 1000);
-    const change: Change = { operation: event.operationType as ChangeOperation, id: event.documentKey._id, at };
+    const change: Change = { operation: event.operationType as ChangeOperation, id: event.id, at: event.at };
     if (fullDocument) change.document = compileRegExps(fullDocument) as Document;
     if (fullDocumentBeforeChange) change.before = compileRegExps(fullDocumentBeforeChange) as Document;
     if (updateDescription) {

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import type { ChangeStreamOptions, Document } from 'mongodb';
 import { captureContext } from '../base/async-context';
 import { checkName, describe } from '../base/checks';
@@ -45,7 +45,7 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
   itemsOf(event: ChangeEvent): Item[] | Promise<Item[]> | 'reopen' {
     if (!this.#reader.wants(event)) return [];
     if (this.#reader.switchesAt(event)) return 'reopen';
-    const skip = (error: unknown): Item[] => (this.#reportSkipped(event.documentKey._id, error), []);
+    const skip = (error: unknown): Item[] => (this.#reportSkipped(event.id, error), []);
     try {
       if (event.isBrief) throw tooLarge('The change, with its documents,', '16 MiB');
       const items = this.#inContext(() => this.#convert(this.#reader.changeOf(event), event._id._data));
@@ -77,7 +77,7 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
   #convert(change: Change, token: string): Item[] | Promise<Item[]> {
     const { bus, name, topic, payload } = this.settings;
     return whenResolved(topic(change), (given) => {
-      const topics = [...new Set([given ?? []].flat().map((each) => checkName('The topic', each)))];
+      const topics = topicsIn(given);
       if (topics.length === 0) return [];
       return whenResolved(payload ? payload(change) : change, (value) => {
         const encoded = bus.codec.encode(value);
@@ -117,19 +117,25 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
   }
 }
 
+function topicsIn(given: unknown): string[] {
+  if (Array.isArray(given)) return [...new Set(given.map((each) => checkName('A topic', each)))];
+  return given == null ? [] : [checkName('The topic', given)];
+}
+
 /** Most callers' functions return no promise, and a backlog should not pay for one with each change. */
 function whenResolved(value: unknown, next: (value: unknown) => Item[] | Promise<Item[]>): Item[] | Promise<Item[]> {
   const isPromise = typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
   return isPromise ? Promise.resolve(value).then(next) : next(value);
 }
 
-/** It begins with the change's time, so that the keys of one write lie together in the index. */
+/** It begins with the last digits of the change's second and counter, so that the keys of one write lie together in the index. */
 function keyOf(name: string, token: string, topic: string): string {
-  return token.slice(2, 18) + digest(`${token} ${name.length} ${name}${topic}`);
+  return token.slice(7, 10) + token.slice(15, 18) + digest(`${token} ${name.length} ${name}${topic}`);
 }
 
+/** 84 bits. The driver reads and writes text of up to 20 characters much faster. */
 function digest(text: string): string {
-  return createHash('sha256').update(text).digest('base64url').slice(0, 16);
+  return hash('sha256', text, 'base64url').slice(0, 14);
 }
 
 /** An `_id` as text. A string, a number, an ObjectId and a UUID stand for themselves. */

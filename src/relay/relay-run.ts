@@ -15,9 +15,8 @@ import { isPosition, positionNow, startingAfter } from './position';
 import type { RelayDocument, RelaySpec } from './types';
 
 const MAX_BATCH_BYTES = 8 * MIB;
-const MAX_BATCH_ITEMS = 5000;
-/** A router looks up each update's document by a command of its own, and has to answer within the deadline. */
-const EVENTS_PER_READ = 2000;
+/** One write to the channel takes so many, so the server stores a whole batch while the next is read. */
+const MAX_BATCH_ITEMS = 1000;
 /** What an item takes beside its payload, roughly. */
 const ITEM_BYTES = 300;
 /** After a crash, two batches are published again. Their keys must still be in the channel, so each takes this part at most. */
@@ -94,7 +93,7 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
     const stream = new OrderedStream<Event>(attempt, {
       ...(await startingAfter(this.#position!, attempt)),
       ...spec.streamOptions(),
-      ...{ maxAwaitTimeMS: attempt.awaitMs, batchSize: EVENTS_PER_READ, onOpen: listening },
+      ...{ maxAwaitTimeMS: attempt.awaitMs, batchSize: MAX_BATCH_ITEMS, onOpen: listening },
     });
     let [items, bytes, position] = [[] as Item[], 0, this.#position!];
     try {

@@ -69,11 +69,9 @@ export class OrderedStream<Event extends StreamEvent = Change> {
     return this.#token;
   }
 
-  /** Whether the next change takes a read. Driver 6 tells that only through its cursor. */
+  /** Whether the next change takes a read. */
   get isDrained(): boolean {
-    const stream = this.#stream;
-    const counter = 'bufferedCount' in stream ? stream : (stream as { cursor?: { bufferedCount(): number } }).cursor;
-    return counter?.bufferedCount() === 0;
+    return this.#buffered === 0;
   }
 
   /** Resolves with null if the server's wait has run out. */
@@ -81,7 +79,11 @@ export class OrderedStream<Event extends StreamEvent = Change> {
     const stream = this.#stream;
     let change;
     try {
-      change = await this.attempt.reply((this.#read = stream.tryNext()));
+      this.attempt.signal.throwIfAborted();
+      // A change that has arrived needs no deadline, which would cost a fifth of its time.
+      const isBuffered = this.#buffered > 0;
+      const read = (this.#read = stream.tryNext());
+      change = await (isBuffered ? read : this.attempt.reply(read));
     } catch (error) {
       // It may be only the driver's outdated position that has left the oplog. Reopening from ours will tell.
       throw this.#token && isHistoryLost(error) ? transient('the change stream has lost its position') : error;
@@ -103,6 +105,13 @@ export class OrderedStream<Event extends StreamEvent = Change> {
 
   close(): void {
     release(this.#stream, this.#isOpen ? undefined : this.#read);
+  }
+
+  /** Driver 6 tells this only through its cursor. */
+  get #buffered(): number {
+    const stream = this.#stream;
+    const counter = 'bufferedCount' in stream ? stream : (stream as { cursor?: { bufferedCount(): number } }).cursor;
+    return counter?.bufferedCount() ?? NaN;
   }
 
   /** Tokens sort in the order of their events. */
