@@ -81,7 +81,12 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
       if (topics.length === 0) return [];
       return whenResolved(payload ? payload(change) : change, (value) => {
         const encoded = bus.codec.encode(value);
-        return topics.map((each) => ({ id: change.id, topic: each, key: keyOf(name, token, each), payload: encoded }));
+        return topics.map((each) => ({
+          id: change.id as unknown,
+          topic: each,
+          key: keyOf(name, token, each),
+          payload: encoded,
+        }));
       });
     });
   }
@@ -99,7 +104,7 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
     for (const round of rounds) {
       if (!isHeld()) return;
       const writes = round.map(({ id, ...job }) =>
-        jobs.publish(job).catch((error: unknown) => {
+        jobs.publish({ ...job, isRelayed: true }).catch((error: unknown) => {
           if (!isItemFault(error)) throw error;
           this.#reportSkipped(id, error);
         }),
@@ -141,6 +146,6 @@ function digest(text: string): string {
 /** An `_id` as text. A string, a number, an ObjectId and a UUID stand for themselves. */
 function textOf(id: unknown): string {
   const isPlain = typeof id !== 'object' || (id !== null && ('toHexString' in id || 'toBigInt' in id));
-  const text = (isPlain ? String(id as string) : JSON.stringify(id)).toWellFormed() || '""';
+  const text = (isPlain ? (id as { toString(): string }).toString() : JSON.stringify(id)).toWellFormed() || '""';
   return text.length <= MAX_GROUP_LENGTH ? text : text.slice(0, MAX_GROUP_LENGTH).toWellFormed() + digest(text);
 }

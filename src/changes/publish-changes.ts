@@ -72,8 +72,9 @@ export async function publishChanges<Doc = Document>(
 }
 
 /** Resolves with the collection's namespace, if it can be followed. */
-async function checkSource({ database, open }: Source, { bus }: FeedSettings): Promise<string> {
-  const { server, collection } = await database.retry(open);
+async function checkSource(source: Source, { bus }: FeedSettings): Promise<string> {
+  const { database } = source;
+  const { server, collection } = await database.retry(() => source.open());
   if (server.kind === 'standalone') {
     throw new MongodbEventsError(
       'UNSUPPORTED',

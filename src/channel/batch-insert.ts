@@ -46,7 +46,8 @@ export class BatchInsert {
   ) {
     const keys = new Set<string>();
     const unique = messages.filter(
-      ({ key, stored }) => !stored && (key === undefined || (!keys.has(key) && keys.add(key))),
+      ({ key, stored, permit }) =>
+        !stored && (permit?.wanted() ?? true) && (key === undefined || (!keys.has(key) && keys.add(key))),
     );
     this.#messages = unique;
     this.#pack = open.pack;
@@ -89,13 +90,13 @@ export class BatchInsert {
 
   /** One try inside the caller's session. A duplicate key would abort its transaction, so keys are looked up first. */
   async attemptIn(session: ClientSession, open: OpenChannel): Promise<void> {
+    const options = this.channel.database.sessions.optionsFor(session);
     if (this.#keyed) {
       await open.keyIndex.get();
       await this.#dropStoredKeys(open, session);
     }
     for (const slot of this.#slots) {
-      this.channel.database.sessions.checkStillOpen(session);
-      await open.collection.insertOne(this.#document(slot), { session }).catch((error: unknown) => {
+      await open.collection.insertOne(this.#document(slot), options).catch((error: unknown) => {
         throw (session.inTransaction() && asAborted(error)) || explainRefusal(error);
       });
     }

@@ -117,7 +117,7 @@ export class Channel implements Source {
   async reset(): Promise<void> {
     const { server, collection, transport } = await this.database.retry(() => this.open());
     if (transport === 'capped') {
-      await this.#replace(server, transport, (await this.#find(server))?.options as StoredOptions | undefined);
+      await this.#replace(server, transport, (await this.#find(server))?.options);
     } else {
       // Readers learn of the reset from the marker. Unlike a drop, this keeps the indexes.
       const marker = { ...this.envelope(server), type: 'reset' };

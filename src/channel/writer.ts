@@ -125,10 +125,11 @@ export class Writer {
     return promise;
   }
 
-  /** Reports a failure that is no fault of the message, so that its promise need not be an unhandled rejection. */
-  reportUnheard(written: Promise<unknown>, error: unknown): void {
+  /** For a failure that is no fault of the message: it goes to `onFailure`, and its promise is no unhandled rejection. */
+  markHandled(written: Promise<unknown>, error: unknown, { isReported = true } = {}): void {
     written.catch(ignore);
-    this.#report(error);
+    this.#reported.add(Object(error) as object);
+    if (isReported) this.options.onFailure(error);
   }
 
   /** Resolves when every message so far is written or has failed. */
@@ -254,7 +255,7 @@ export class Writer {
 
   #refuse(error: Error): Promise<never> {
     const refusal = Promise.reject(error);
-    this.reportUnheard(refusal, error);
+    this.markHandled(refusal, error);
     return refusal;
   }
 }

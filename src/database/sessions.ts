@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import type { ClientSession, MongoClient } from 'mongodb';
 import { ignore } from '../base/async';
 import { describe } from '../base/checks';
-import { invalid, MongodbEventsError, toError } from '../base/errors';
+import { invalid, MongodbEventsError } from '../base/errors';
 
 /** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
 export interface SessionHandle {
@@ -55,18 +55,22 @@ export class Sessions {
     const transaction = inTransaction(session) && transactionOf(session);
     const result = (this.#lastCalls.get(session) ?? Promise.resolve()).then(() => {
       this.#transactions.set(session, transaction);
-      this.checkStillOpen(session);
+      checkStillOpen(session, transaction);
       return call();
     });
     this.#lastCalls.set(session, result.then(ignore, ignore));
     return result;
   }
 
-  /** Call it within `run`, right before a command. Once a transaction is over, the driver would send that outside of any. */
-  checkStillOpen(session: ClientSession): void {
+  /**
+   * For a command within `run`. Once a transaction is over, the driver would send it outside of any. It decides that only
+   * when it has a connection, just before it encodes the command, so the last check is in the encoding of the comment.
+   */
+  optionsFor(session: ClientSession): { session: ClientSession; comment?: unknown } {
     const transaction = this.#transactions.get(session);
-    if (!transaction || (session.inTransaction() && transactionOf(session) === transaction)) return;
-    throw invalid(TOO_LATE);
+    const toBSON = (): string => (checkStillOpen(session, transaction), 'graphql-mongodb-events');
+    toBSON();
+    return transaction ? { session, comment: { toBSON } } : { session };
   }
 
   #check(name: string, session: SessionHandle): ClientSession {
@@ -90,14 +94,14 @@ export class Sessions {
   }
 }
 
-const TOO_LATE = 'The transaction ended before this call had written, so it has no effect. Await it before the commit.';
 const IMPLICIT_TRANSACTION =
   'A call was made inside a Mongoose transaction and given no session, so it takes effect even if that aborts. Give ' +
   'MongodbPubSub the option currentSession: () => mongoose.transactionAsyncLocalStorage.getStore()?.session. To stay ' +
   'outside the transaction on purpose, pass { session: null }.';
 
-export function isTooLate(error: unknown): boolean {
-  return toError(error).message === TOO_LATE;
+function checkStillOpen(session: ClientSession, transaction: unknown): void {
+  if (!transaction || (session.inTransaction() && transactionOf(session) === transaction)) return;
+  throw invalid('The transaction ended before this call had written, so it has no effect. Await it before the commit.');
 }
 
 /** The session, if it is in a transaction. */

@@ -102,8 +102,11 @@ export class Table<Doc extends Document> {
     const { database, setup, session } = this;
     const send = async (deadlineMs: number): Promise<T> => {
       const on = setup.handles.value ?? (await setup.handles.get());
-      const options = { ...socketLimit(on.server.db, deadlineMs), ...(hint && { hint }), ...(session && { session }) };
-      if (session) database.sessions.checkStillOpen(session);
+      const options = {
+        ...socketLimit(on.server.db, deadlineMs),
+        ...(hint && { hint }),
+        ...(session && database.sessions.optionsFor(session)),
+      };
       const sent = command(on[this.part] as unknown as Collection<Doc>, options, on);
       return (isWrite && on.transactions?.unblocking(sent)) || sent;
     };

@@ -3,8 +3,10 @@ import { MongodbEventsError } from '../base/errors';
 import type { Bus } from '../bus/bus';
 import type { OutgoingMessage } from '../channel/format';
 import { checkFits } from '../channel/writer';
-import { isTooLate, type MemorySessionHandle } from '../database/sessions';
+import { isAborted } from '../database/driver-errors';
+import type { MemorySessionHandle } from '../database/sessions';
 import type { Outbox } from '../relay/outbox';
+import { isItemFault } from '../relay/publish-in-order';
 
 /** The message takes its place in the channel when the session's transaction commits. */
 export function publishInSession(
@@ -18,11 +20,12 @@ export function publishInSession(
   const write = async (): Promise<void> => {
     const open = await writer.open();
     checkFits(open, message.payload);
-    database.sessions.checkStillOpen(session);
     if (open.transport !== 'capped') return writer.writeIn(session, open, message);
     if (!isInTransaction) return writer.write(message);
-    if (!database.hasServer)
-      return (session as unknown as MemorySessionHandle).afterCommit(() => writer.write(message));
+    if (!database.hasServer) {
+      const memory = database.sessions.optionsFor(session).session as unknown as MemorySessionHandle;
+      return memory.afterCommit(() => writer.write(message));
+    }
     if (open.server.kind !== 'standalone') return outbox.write(session, message);
     throw new MongodbEventsError(
       'UNSUPPORTED',
@@ -31,7 +34,8 @@ export function publishInSession(
   };
   const written: Promise<void> = database.sessions.run(session, write).catch((error: unknown) => {
     // Resolvers often publish without awaiting. That must not end the process, nor lose the message in silence.
-    if (isTooLate(error)) writer.reportUnheard(written, error);
+    // A transaction that has aborted has lost nothing.
+    if (isInTransaction && !isItemFault(error)) writer.markHandled(written, error, { isReported: !isAborted(error) });
     throw error;
   });
   return written;

@@ -43,6 +43,8 @@ export interface JobRequest {
   priority?: number | undefined;
   group?: string | undefined;
   trace?: Trace | undefined;
+  /** It is a change of a feed. */
+  isRelayed?: boolean;
   /** Bound queues that get no job. */
   except?: Set<string> | undefined;
 }
@@ -94,8 +96,8 @@ export class Producer {
 
   async #publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
     const bytes = request.payload.bytes + JOB_BYTES + (request.trace ? traceBytes(request.trace) : 0);
-    // The scheduler bounds its own jobs, and neither uses up the application's backlog nor fails for lack of it.
-    const backlog = request.schedule ? undefined : this.services.backlog;
+    // The scheduler and feeds bound their own jobs, and neither use up the application's backlog nor fail for lack of it.
+    const backlog = request.schedule || request.isRelayed ? undefined : this.services.backlog;
     const memory = request.payload.memory + JOB_MEMORY;
     const refusal = backlog?.admit(bytes, memory);
     if (refusal) throw refusal;

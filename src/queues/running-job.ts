@@ -86,8 +86,7 @@ export class HandlerState {
   async #followUp(given: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
     const { doc, services } = this;
     const request = checkJob(services.codec, given, payload, options);
-    const { session } = options as JobOptions;
-    if (session) throw invalid('followUp takes no session. Use queues.publish() in a transaction.');
+    if (options.session) throw invalid('followUp takes no session. Use queues.publish() in a transaction.');
     let madeBefore = false;
     if (request.key === undefined) {
       const { topic } = request;

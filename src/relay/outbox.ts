@@ -89,7 +89,7 @@ export class Outbox implements Dependent {
   /** Makes this process one of those that empty the outbox, if any process has ever written to it. It never rejects. */
   async joinIfUsed(): Promise<void> {
     const { database, channel, health } = this.bus;
-    if (this.#relay) return;
+    if (this.#relay?.isStarted) return;
     const find = async (): Promise<unknown> => {
       const { db } = await database.server();
       const relays = collectionOf<{ _id: string }>(db, `${channel.settings.name}_${RELAYS.suffix}`);

@@ -1,5 +1,5 @@
 import { onAbort } from '../base/abort';
-import { ignore } from '../base/async';
+import { ignore, within } from '../base/async';
 import { toError } from '../base/errors';
 import { MIB } from '../base/heap';
 import { performance } from '../base/timers';
@@ -17,6 +17,8 @@ import type { RelayDocument, RelaySpec } from './types';
 const MAX_BATCH_BYTES = 8 * MIB;
 /** One write to the channel takes so many, so the server stores a whole batch while the next is read. */
 const MAX_BATCH_ITEMS = 1000;
+/** Changes whose conversion is slow are published after so long, and do not wait for a full batch. */
+const MAX_BATCH_MS = 100;
 /** What an item takes beside its payload, roughly. */
 const ITEM_BYTES = 300;
 /** After a crash, two batches are published again. Their keys must still be in the channel, so each takes this part at most. */
@@ -35,6 +37,8 @@ const FAILURES_TO_REPORT = 4;
 export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload }> {
   /** Resolves with the position, once the lease is gone or `closing` has aborted. It never rejects. */
   readonly finished: Promise<string | undefined>;
+  /** Whether it has ended because this process cannot do the work. Another may have the privilege or the client for it. */
+  hasGivenUp = false;
   readonly #stopped = new AbortController();
   /** All up to here is published. */
   #position: string | undefined;
@@ -42,6 +46,8 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
   #storing: Promise<unknown> = Promise.resolve();
   #storedAt = -Infinity;
   #hasLapsed = false;
+  /** Since when, by `performance.now()`, it has been refused with no progress in between. */
+  #refusedSince: number | undefined;
   #reported: string | undefined;
 
   /** `store` resolves with whether the lease was still ours. */
@@ -96,6 +102,7 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
       ...{ maxAwaitTimeMS: attempt.awaitMs, batchSize: MAX_BATCH_ITEMS, onOpen: listening },
     });
     let [items, bytes, position] = [[] as Item[], 0, this.#position!];
+    let passedAt = performance.now();
     try {
       for (;;) {
         const event = await stream.next();
@@ -108,14 +115,15 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
             : this.#publishing);
           return;
         }
-        for (const item of Array.isArray(outcome) ? outcome : await outcome) {
+        for (const item of Array.isArray(outcome) ? outcome : await this.#untilStopped(outcome)) {
           items.push(item);
           bytes += item.payload.memory + ITEM_BYTES;
         }
         position = stream.token?._data ?? position;
-        if (event && !stream.isDrained && !this.#isFull(items.length, bytes)) continue;
+        const isOld = !Array.isArray(outcome) && performance.now() - passedAt > MAX_BATCH_MS;
+        if (event && !stream.isDrained && !isOld && !this.#isFull(items.length, bytes)) continue;
         await this.#pass(items, position);
-        [items, bytes] = [[], 0];
+        [items, bytes, passedAt] = [[], 0, performance.now()];
       }
     } finally {
       stream.close();
@@ -142,7 +150,7 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
   /** The position moves only afterwards, so a crash makes the next holder report the gap again. */
   async #passGap(cause: string, position: string): Promise<void> {
     await this.#publishing;
-    await this.spec.onGap(cause, this.#isHeld);
+    await this.#untilStopped(this.spec.onGap(cause, this.#isHeld));
     await this.#advance(position, true);
     this.#stopped.signal.throwIfAborted();
   }
@@ -151,7 +159,7 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
     // Without the lease, some of the batch may have been left out.
     if (!this.#isHeld()) return;
     this.#position = position;
-    this.#reported = undefined;
+    this.#reported = this.#refusedSince = undefined;
     if (!mustStore && performance.now() - this.#storedAt < IDLE_STORE_MS) return;
     await this.#storing;
     this.#storedAt = performance.now();
@@ -166,6 +174,11 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
     return !this.#hasLapsed;
   };
 
+  /** The application's function may never settle, and must not keep the lease past `close`. */
+  #untilStopped<T>(work: Promise<T>): Promise<T> {
+    return within(work, Infinity, Error, this.#stopped.signal);
+  }
+
   #lapse(): void {
     this.#hasLapsed = true;
     this.#stopped.abort();
@@ -173,6 +186,10 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
 
   #report(error: unknown, failures: number): void {
     const isPassing = isTransient(error) || isCursorLost(error);
+    if (!isPassing && performance.now() - (this.#refusedSince ??= performance.now()) > this.spec.leaseMs) {
+      this.hasGivenUp = true;
+      this.#lapse();
+    }
     const kind = isPassing ? 'unreachable' : toError(error).message;
     if ((isPassing && failures < FAILURES_TO_REPORT) || kind === this.#reported) return;
     this.#reported = kind;

@@ -1,6 +1,6 @@
 import type { Document } from 'mongodb';
 import { onAbort } from '../base/abort';
-import { ignore, settleWithin } from '../base/async';
+import { ignore, settleWithin, sleep } from '../base/async';
 import { detach } from '../base/async-context';
 import type { Bus } from '../bus/bus';
 import type { StreamEvent } from '../channel/change-stream/ordered-stream';
@@ -74,17 +74,19 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
 
   /** Competes for the lease from now on. */
   start(): void {
-    if (this.#closing.signal.aborted) return;
+    if (this.isStarted || this.#closing.signal.aborted) return;
     const { id } = this.spec;
-    const options = { filter: { _id: id }, index: BY_ID, weighted: false, topic: relayTopic(id) };
-    this.#poller ??= detach(
-      () =>
-        new Poller(this.#leases, this.#notifier, this, {
-          ...options,
-          pollIntervalMs: undefined,
-          onError: this.#report,
-        }),
-    );
+    detach(() => {
+      this.#poller = new Poller(this.#leases, this.#notifier, this, {
+        ...{ filter: { _id: id }, index: BY_ID, weighted: false, topic: relayTopic(id) },
+        ...{ pollIntervalMs: undefined, onError: this.#report },
+      });
+      void this.#keepRegistered();
+    });
+  }
+
+  get isStarted(): boolean {
+    return this.#poller !== undefined;
   }
 
   /** Finishes the batch that is being published, and frees the lease for another process. It never rejects. */
@@ -129,12 +131,26 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
     }
     const store = (position: string): Promise<boolean> =>
       this.#leases.update([{ claim, transition: { update: { $set: { position } } } }]);
-    const position = await new RelayRun(this.bus, this.spec, claim, store, this.#closing.signal).finished;
-    const update = endLease({ $set: { position, due: new Date(0), attempts: 0 } });
-    const wasOurs = await this.#leases.settle([{ claim, transition: { update } }]);
+    const { signal } = this.#closing;
+    const run = new RelayRun(this.bus, this.spec, claim, store, signal);
+    const update = endLease({ $set: { position: await run.finished, due: new Date(0), attempts: 0 } });
+    await this.#leases.settle([{ claim, transition: { update } }]);
     this.#notifier.sendDue(relayTopic(this.spec.id), 0);
-    // If it has been deleted, it comes back with no position, which its next holder reports as a gap.
-    if (!wasOurs && !this.#closing.signal.aborted) await this.register();
+    if (run.hasGivenUp) await sleep(this.spec.leaseMs, signal, { keepAlive: false });
+  }
+
+  /** If the document is deleted, it comes back with no position, which its next holder takes for a gap. */
+  async #keepRegistered(): Promise<void> {
+    const { signal } = this.#closing;
+    const { id, leaseMs } = this.spec;
+    const restore = async (): Promise<unknown> =>
+      (await this.#table.findOne({ _id: id }, { _id: 1 })) ?? this.register();
+    for (;;) {
+      await sleep(leaseMs, signal, { keepAlive: false });
+      if (signal.aborted) return;
+      // The poller reports a database that is away.
+      if (!this.#holding) await restore().catch(ignore);
+    }
   }
 
   readonly #report = (error: unknown): void => {

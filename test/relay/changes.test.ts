@@ -116,7 +116,7 @@ it('gives the stored images for as long as the collection keeps them', async () 
 
   await increment();
   if (SERVER_MAJOR >= 6) await keepImages(true);
-  for (const _ of range(2)) await increment();
+  await increment().then(increment);
   if (SERVER_MAJOR >= 6) await keepImages(false);
   await increment();
   await start();

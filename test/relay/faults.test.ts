@@ -1,5 +1,9 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
+import { publishChanges } from '../../src/changes';
 import {
+  cleanUp,
+  connect,
   freshDb,
   next,
   open,
@@ -12,7 +16,7 @@ import {
   until,
   uriOf,
 } from '../support/harness';
-import { openQueues, openScheduler } from '../support/scheduling';
+import { openQueues, openScheduler, payloadsOf } from '../support/scheduling';
 import { testRelayTakeovers } from './scenarios';
 import { byId, commit, leaseOf, setUp } from './support';
 
@@ -46,15 +50,58 @@ it('makes each job once and in order when its relay is killed', async () => {
 it('lets no change overtake one whose write has failed', async () => {
   const db = freshDb(REPLICA_SET, { appName: 'relay' });
   const { orders, feed, idsSoFar, errors } = await setUp(db);
-  await (await feed(byId)).close();
-  await orders.insertMany(range(2500).map((_id) => ({ _id })));
+  await (await feed()).close();
+  await orders.insertMany(range(1000).map((_id) => ({ _id })));
   const data = { failCommands: ['insert'], errorCode: 8, namespace: `${db.databaseName}.mubsub`, appName: 'relay' };
   await db.admin().command({ configureFailPoint: 'failCommand', mode: { times: 1 }, data });
 
-  await feed(byId);
+  // At this size, one batch takes several writes.
+  await feed({ payload: ({ id }) => ({ payload: id, text: 'x'.repeat(2000) }) });
 
-  expect(await idsSoFar()).toEqual(range(2500));
+  expect(payloadsOf(await idsSoFar())).toEqual(range(1000));
   expect(errors[0]).toMatchObject({ code: 8 });
+});
+
+it('leaves the lease to another process when it cannot read the collection', async () => {
+  const { db, pubsub, feed, idsSoFar } = await setUp();
+  const source = connect(REPLICA_SET, db.databaseName, { appName: 'refused' });
+  const errors = record(pubsub, 'error');
+  await publishChanges(source.collection('orders'), { pubsub, name: 'orders', topic: 't', leaseMs: 1000 });
+  await leaseOf(db);
+  const data = { failCommands: ['aggregate', 'getMore'], errorCode: 13, appName: 'refused' };
+  await db.admin().command({ configureFailPoint: 'failCommand', mode: 'alwaysOn', data });
+  cleanUp(() => db.admin().command({ configureFailPoint: 'failCommand', mode: 'off' }));
+  await until(() => errors.length > 0);
+
+  await feed({ ...byId, pubsub: open(db) });
+
+  expect([await idsSoFar(), errors[0]]).toMatchObject([[], { code: 13 }]);
+});
+
+it('publishes what came before a payload that never settles, and frees the lease when it closes', async () => {
+  const { orders, feed, received, idsSoFar } = await setUp();
+  const leaseMs = 600_000;
+  await (await feed()).close();
+  await orders.insertMany(range(3).map((_id) => ({ _id })));
+  const stuck = await feed({ leaseMs, payload: ({ id }) => (id === 0 ? sleep(150, id) : new Promise(() => {})) });
+
+  expect(await next(received)).toBe(0);
+  await stuck.close();
+
+  await feed({ ...byId, leaseMs });
+  expect(await idsSoFar()).toEqual([1, 2]);
+});
+
+it("makes jobs of a backlog that is larger than the application's", async () => {
+  const { db, pubsub, orders, feed, errors } = await setUp(freshDb(REPLICA_SET), { maxBacklogBytes: 5000 });
+  const queues = openQueues(db, { pubsub });
+  await Promise.all([queues.bind('q', 't'), (await feed()).close()]);
+  await orders.insertMany(range(100).map((_id) => ({ _id })));
+
+  await feed({ deliverTo: 'queues', queues });
+
+  await until(async () => errors.length > 0 || (await queues.find()).length === 100);
+  expect(errors).toEqual([]);
 });
 
 it('reports a gap in a feed whose position has left the oplog, and still empties the outbox', async () => {

@@ -80,6 +80,23 @@ describe.each(['capped', 'change-stream'] as const)('on the %s transport, a mess
     );
     expect([await committedSoFar(), await queues.find()]).toEqual([[], []]);
   });
+
+  it('is never sent if the transaction aborts while it waits for a connection', async () => {
+    const { db, pubsub, committedSoFar, received } = await start();
+    await commit(db, (session) => pubsub.publish('t', 'first', { session }));
+    await next(received);
+    const session = db.client.startSession();
+    session.startTransaction();
+    const isOurs = new AsyncLocalStorage<boolean>();
+    const onCheckOut = () => void (isOurs.getStore() && session.inTransaction() && session.abortTransaction());
+    db.client.on('connectionCheckOutStarted', onCheckOut);
+
+    const published = isOurs.run(true, () => pubsub.publish('t', 'escaped', { session }));
+
+    await expect(published).rejects.toMatchObject({ message: expect.stringContaining('Await it') });
+    expect(await committedSoFar()).toEqual([]);
+    await session.endSession();
+  });
 });
 
 describe('the outbox', () => {

@@ -4,7 +4,7 @@ import { MongodbEventsError } from '../../base/errors';
 const HARMLESS = new Set([
   ...['readPreference', 'readConcern', 'writeConcern', 'commitQuorum', 'maxTimeMS', 'batchSize', 'allowDiskUse'],
   ...['hint', 'ignoreUndefined', 'raw', 'fieldsAsRaw', 'promoteValues', 'promoteLongs', 'promoteBuffers'],
-  ...['useBigInt64', 'bsonRegExp', 'enableUtf8Validation', 'socketTimeoutMS', 'signal'],
+  ...['useBigInt64', 'bsonRegExp', 'enableUtf8Validation', 'socketTimeoutMS', 'signal', 'comment'],
 ]);
 
 export function unsupported(what: string): MongodbEventsError {
