@@ -10,11 +10,11 @@ export function messageCases(setting: Setting): Case[] {
   const latency = (work: Work, engine: Run['engine'], fraction: number) => async (): Promise<number> =>
     (await runMessages(setting, { ...work, engine })).latency(fraction);
 
-  const throughput = (id: string, title: string, work: Work): Case => ({
+  const throughput = (id: string, title: string, work: Work, { bothTransports = false } = {}): Case => ({
     ...{ id, title, unit: 'messages/s' },
     contestants: {
       ours: rate(work, 'ours'),
-      'ours, change stream': rate(work, 'ours', 'change-stream'),
+      ...(bothTransports && { 'ours, change stream': rate(work, 'ours', 'change-stream') }),
       Redis: rate(work, 'redis'),
       'bare driver': rate(work, 'bare'),
     },
@@ -41,7 +41,7 @@ export function messageCases(setting: Setting): Case[] {
   const steady = { ...readers, inFlight: 0, perSecond: 1000 };
   return [
     throughput('topics-1-reader', '1,000 topics, 1 reader, 2,000 in flight', topics),
-    throughput('topics-8-readers', '1,000 topics, 8 readers, 2,000 in flight', readers),
+    throughput('topics-8-readers', '1,000 topics, 8 readers, 2,000 in flight', readers, { bothTransports: true }),
     throughput('topics-16-in-flight', '1,000 topics, 8 readers, 16 in flight', { ...readers, inFlight: 16 }),
     throughput('messages-2000', 'One topic, 2,000 in flight', small),
     throughput('messages-1', 'One topic, 1 in flight', { ...small, inFlight: 1 }),

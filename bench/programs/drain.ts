@@ -65,10 +65,9 @@ const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<(
         }),
       );
       return async () => {
-        const worker = queues.work('bench', handle, { concurrency: CONCURRENCY, maxAttempts });
+        queues.work('bench', handle, { concurrency: CONCURRENCY, maxAttempts });
         await counter.reach(count);
-        await worker.close();
-        if (engine === 'ours') await untilNoneDue(admin, 'bench');
+        await untilNoneDue(admin, 'bench');
       };
     }
     const scheduler = new Scheduler({ pubsub });

@@ -12,5 +12,5 @@ export async function serverCpu(client: MongoClient): Promise<number> {
 export async function untilNoneDue(client: MongoClient, queue: string): Promise<void> {
   const filter = { queue, to: '', due: { $gte: new Date(0), $lt: new Date(Date.now() + 600_000) } };
   const jobs = client.db().collection('mubsub_jobs');
-  while (await jobs.findOne(filter, { projection: { _id: 1 }, sort: { due: -1 } })) await sleep(100);
+  while (await jobs.findOne(filter, { projection: { _id: 1 }, sort: { due: -1 } })) await sleep(50);
 }

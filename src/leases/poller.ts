@@ -199,7 +199,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     const capacity = this.#capacity;
     const limit = Math.max(0, Math.min(capacity, this.#lookahead, maxBatchSize(leases.leaseMs)));
     const projection = { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) };
-    const rows = limit + (consumer.isUnrestricted() ? 1 : MAX_SPARES);
+    const rows = limit === 1 && !consumer.isUnrestricted() ? 1 + MAX_SPARES : limit + 1;
     const upcoming = await leases.table.findBatch<Candidate>(
       { ...filter, due: { $gte: new Date(from) } },
       { projection, sort: { due: 1, _id: 1 }, hint: options.index, limit: rows },

@@ -1,6 +1,7 @@
 const { default: Sequencer } = require('@jest/test-sequencer');
 
-const LONG = /(crashes|small-heap|start|exit|exports|fairness|limits|recovery|source|late-writes|same-results)\.test/;
+const LONG =
+  /(crashes|prefetch|transactions|silent-connections|start|exit|exports|fairness|limits|recovery|source|late-writes|same-results)\.test/;
 
 /** Long files go first, so that none is left running by itself. */
 module.exports = class extends Sequencer {
