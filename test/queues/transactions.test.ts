@@ -72,12 +72,15 @@ describe.each(['SIGSTOP', 'SIGKILL'])('a process that gets %s', (signal) => {
     const { db, queues, handles } = await backlog(30);
     const child = startChild('halting-worker', { uri: uriOf(REPLICA_SET, db), state, signal, leaseMs: 1000 });
     await child.next();
+    // A few results take no transaction, so it may have stored some before it halted.
+    const done = (await queues.find({ brief: true })).map(({ state }) => state === 'done');
+    const left = range(30).filter((n) => !done[n]);
     const ran: number[] = [];
 
     queues.work('q', ({ payload }) => (ran.push(payload), 'healthy'), { concurrency });
 
-    const all = Promise.all(handles.map((each) => each.result({ timeoutMs: WITHOUT_THE_SERVERS_HELP_MS })));
-    expect([new Set(await all), ran.toSorted((a, b) => a - b)]).toEqual([new Set(['healthy']), range(30)]);
+    const all = Promise.all(left.map((n) => handles[n]!.result({ timeoutMs: WITHOUT_THE_SERVERS_HELP_MS })));
+    expect([new Set(await all), ran.toSorted((a, b) => a - b)]).toEqual([new Set(['healthy']), left]);
     if (signal === 'SIGKILL') return;
     const before = await queues.find();
     child.process.kill('SIGCONT');
