@@ -158,14 +158,15 @@ export class LeaseManager<Doc extends Leasable> {
   async renew(claims: Claim<Doc>[]): Promise<void> {
     if (claims.length === 0) return;
     const { validUntil, until } = this.#term();
-    if ((await this.#extend(idsOf(claims), tokensOf(claims), until)) < claims.length) await this.#findLost(claims);
-    for (const claim of claims) claim.validUntil = Math.max(claim.validUntil, validUntil);
+    const areAllOurs = (await this.#extend(idsOf(claims), tokensOf(claims), until)) === claims.length;
+    for (const claim of areAllOurs ? claims : await this.#loseOthers(claims))
+      claim.validUntil = Math.max(claim.validUntil, validUntil);
   }
 
   /** Marks those as lost that are no longer ours, by a read. Until then each is `verifying`. It never rejects. */
   async verify(claims: Claim<Doc>[]): Promise<void> {
     if (claims.length === 0) return;
-    const verifying: Promise<void> = this.#findLost(claims)
+    const verifying: Promise<void> = this.#loseOthers(claims)
       .catch(ignore)
       .then(() => claims.forEach((claim) => claim.verifying === verifying && (claim.verifying = undefined)));
     for (const claim of claims) claim.verifying = verifying;
@@ -240,11 +241,13 @@ export class LeaseManager<Doc extends Leasable> {
     );
   }
 
-  async #findLost(claims: Claim<Doc>[]): Promise<void> {
+  /** Resolves with those that are still ours. */
+  async #loseOthers(claims: Claim<Doc>[]): Promise<Claim<Doc>[]> {
     const filter = { _id: { $in: idsOf(claims) }, lease: { $in: tokensOf(claims) } };
     const kept = await this.table.find(filter, { hint: BY_ID, projection: { lease: 1 } });
     const tokens = new Map(kept.map(({ _id, lease }) => [_id, lease]));
     for (const claim of claims) if (tokens.get(claim.doc._id) !== claim.token) this.#lose(claim);
+    return claims.filter(({ doc, token }) => tokens.get(doc._id) === token);
   }
 
   #lose(claim: Claim<Doc>): void {

@@ -5,6 +5,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setImmediate as turn } from 'node:timers/promises';
 import type { Job } from '../../src';
+import { busOf } from '../../src/bus/bus';
+import { takeLease } from '../../src/leases/claim';
+import { LeaseManager } from '../../src/leases/lease-manager';
+import { openTable } from '../../src/leases/table';
+import { JOBS } from '../../src/queues/indexes';
 import { block } from '../support/block';
 import {
   cleanUp,
@@ -350,4 +355,20 @@ it('frees the slot of a job that is removed while its handler hangs, in another 
   expect(await queues.request('t', 'next')).toBe('next');
   release();
   expect((await nextEvent(elsewhere, 'warning')).message).toContain('discarded');
+});
+
+it("does not count a lease as renewed that is another's, when its outcome was written during the renewal", async () => {
+  const { db, publish } = await setUp();
+  const [[handle]] = (await publish([{}])) as any;
+  const leases = new LeaseManager(openTable<any>(busOf(open(db)), JOBS), 600_000);
+  await leases.table.ready();
+  const [claim] = await leases.read(await leases.claim([handle.id], (lease) => ({ update: takeLease(lease) })));
+  await db.collection('mubsub_jobs').updateOne({}, { $set: { lease: 'another' } });
+  claim!.validUntil = 0;
+
+  const renewing = leases.renew([claim!]);
+  leases.drop(claim!);
+  await renewing;
+
+  expect(claim!.valid).toBe(false);
 });
