@@ -2,6 +2,7 @@ import type { ChangeStreamOptions, Document } from 'mongodb';
 import { MIB } from '../base/heap';
 import type { StreamEvent } from '../channel/change-stream/ordered-stream';
 import { compileRegExps } from '../payload/type-hints';
+import { dateOf } from '../relay/position';
 import { PathProjection, type Projection, projectionStages } from './projection';
 import type { Change, ChangeOperation } from './types';
 
@@ -13,7 +14,8 @@ const WIRE_VERSION_WITH_IMAGES = 17;
 
 export interface ChangeEvent extends StreamEvent {
   id: unknown;
-  at: Date;
+  /** From MongoDB 6.0. */
+  at?: Date;
   fullDocument?: Document | null;
   fullDocumentBeforeChange?: Document | null;
   updateDescription?: { updatedFields: Document; removedFields: string[] };
@@ -36,7 +38,7 @@ export class ChangeReader {
     const bytes = { $sum: LARGE_PARTS.map((part) => ({ $bsonSize: part })) };
     const brief = { _id: '$_id', operationType: '$operationType', id: '$documentKey._id' };
     const parts = Object.fromEntries(LARGE_PARTS.map((part) => [part.slice(1), part]));
-    const whole = { ...brief, ...parts, at: { $ifNull: ['$wallTime', { $toDate: '$clusterTime' }] } };
+    const whole = { ...brief, ...parts, at: '$wallTime' };
     // With a $match, the server could not resume from an event that an earlier choice of `operations` let through.
     const isWhole = { $and: [{ $in: ['$operationType', operations] }, { $lte: [bytes, MAX_EVENT_BYTES] }] };
     this.#pipeline = [
@@ -70,7 +72,8 @@ export class ChangeReader {
 
   changeOf(event: ChangeEvent): Change {
     const { fullDocument, fullDocumentBeforeChange, updateDescription } = event;
-    const change: Change = { operation: event.operationType as ChangeOperation, id: event.id, at: event.at };
+    const at = event.at ?? dateOf(event._id._data);
+    const change: Change = { operation: event.operationType as ChangeOperation, id: event.id, at };
     if (fullDocument) change.document = compileRegExps(fullDocument) as Document;
     if (fullDocumentBeforeChange) change.before = compileRegExps(fullDocumentBeforeChange) as Document;
     if (updateDescription) {

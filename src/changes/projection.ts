@@ -6,7 +6,7 @@ import { isInstance } from '../base/instances';
 export type Projection = Record<string, boolean>;
 
 const DOCUMENTS = ['fullDocument', 'fullDocumentBeforeChange'];
-const OTHER_FIELDS = ['operationType', 'documentKey', 'clusterTime', 'wallTime', 'updateDescription'];
+const OTHER_FIELDS = ['operationType', 'documentKey', 'wallTime', 'updateDescription'];
 
 function keepsNamed({ _id, ...fields }: Projection): boolean {
   return Object.values(fields)[0] ?? _id ?? false;
