@@ -10,7 +10,7 @@ const OLDEST: Record<string, string[]> = {
   '.': [...IN_BOTH, 'graphql-subscriptions@3.0.0'],
   'test/compat': [
     ...IN_BOTH,
-    ...['@apollo/client@4.0.0', '@urql/core@6.0.0', 'graphql-sse@2.5.2', 'graphql-yoga@5.0.0', 'mercurius@16.0.0'],
+    ...['@apollo/client@4.0.0', '@urql/core@6.0.0', 'graphql-sse@2.5.2', 'graphql-yoga@5.0.0', 'mercurius@16.2.0'],
     ...['@nestjs/common@11.0.0', '@nestjs/core@11.0.0', '@nestjs/platform-express@11.0.0'],
     ...['@nestjs/graphql@13.2.0', '@nestjs/apollo@13.2.0', 'type-graphql@2.0.0-rc.3'],
     ...['graphql-subscriptions@2.0.0', 'graphql-subscriptions-3@npm:graphql-subscriptions@3.0.0'],
