@@ -108,7 +108,7 @@ export class Channel implements Source {
     const server = await this.database.retry(() => this.database.server());
     const stored = (await this.database.retry(() => this.#find(server)))?.options as StoredOptions | undefined;
     if (!stored || Boolean(stored.capped) === (transport === 'capped')) return false;
-    // This refuses a collection that is no channel, and the next a transport that the server lacks.
+    // `transportOf` throws if the collection is no channel, and `transportsFor` if the server lacks the transport.
     transportOf(name, stored, ['capped', 'change-stream'], true);
     await this.#replace(server, transportsFor(server, transport)[0]!);
     return true;

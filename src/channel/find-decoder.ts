@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import { BSON, type Document, type ObjectId } from 'mongodb';
+import { loadedModules } from '../base/loaded-modules';
 
 export type Decode = (bytes: Uint8Array) => Document;
 
@@ -12,12 +12,9 @@ const BSON_MODULE = /[\\/]lib[\\/]bson\.cjs$/;
  * give it away, so Mongoose's is looked for among the loaded modules. In a bundle it may not be found.
  */
 export function findDecoder(ObjectIdClass: typeof ObjectId): Decode | undefined {
-  const bson = ObjectIdClass === BSON.ObjectId ? BSON : loadedCopies().find((copy) => copy?.ObjectId === ObjectIdClass);
+  const bson =
+    ObjectIdClass === BSON.ObjectId
+      ? BSON
+      : loadedModules<typeof BSON>(BSON_MODULE).find((copy) => copy.ObjectId === ObjectIdClass);
   return bson && ((bytes) => bson.deserialize(bytes, DECODING));
-}
-
-function loadedCopies(): (typeof BSON | undefined)[] {
-  const { cache = {} } = createRequire(process.execPath) as Partial<NodeJS.Require>;
-  const paths = Object.keys(cache).filter((path) => BSON_MODULE.test(path));
-  return paths.map((path) => cache[path]?.exports as typeof BSON | undefined);
 }

@@ -1,8 +1,8 @@
-import { createRequire } from 'node:module';
 import type { ClientSession, MongoClient } from 'mongodb';
 import { ignore } from '../base/async';
 import { describe } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
+import { loadedModules } from '../base/loaded-modules';
 
 /** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
 export interface SessionHandle {
@@ -76,7 +76,8 @@ export class Sessions {
   #check(name: string, session: SessionHandle): ClientSession {
     if (typeof session.inTransaction !== 'function')
       throw invalid(`${name} is ${describe(session)}. Pass a session from client.startSession().`);
-    if (this.options.hasServer !== 'afterCommit' in session) return session as ClientSession;
+    const isFromMemory = 'afterCommit' in session;
+    if (this.options.hasServer ? !isFromMemory : isFromMemory) return session as ClientSession;
     throw new MongodbEventsError(
       'UNSUPPORTED',
       this.options.hasServer
@@ -117,8 +118,5 @@ export function transactionOf(session: ClientSession): unknown {
 /** A connection knows its Mongoose. For `mongoose.connection.db`, that is looked for among the loaded modules. */
 function findMongooses(connectionDb: unknown): Mongoose[] {
   const { base } = (connectionDb ?? {}) as { base?: Mongoose };
-  if (base) return [base];
-  const { cache = {} } = createRequire(process.execPath) as Partial<NodeJS.Require>;
-  const paths = Object.keys(cache).filter((path) => /[\\/]mongoose[\\/]index\.js$/.test(path));
-  return paths.flatMap((path) => (cache[path]?.exports as Mongoose | undefined) ?? []);
+  return base ? [base] : loadedModules<Mongoose>(/[\\/]mongoose[\\/]index\.js$/);
 }

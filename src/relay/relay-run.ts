@@ -27,7 +27,7 @@ const CHANNEL_SHARE = 1 / 16;
 const IDLE_STORE_MS = 10_000;
 /** After days with no process, the server may search the oplog for long before it has a change to answer with. */
 const MAX_REPLY_MS = 3_600_000;
-/** An election cures fewer failures in a row. */
+/** Transient failures are reported only after so many in a row, since an election causes a few. */
 const FAILURES_TO_REPORT = 4;
 
 /**
