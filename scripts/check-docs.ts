@@ -1,10 +1,10 @@
-// Compiles every ```ts block of README.md and docs/*.md, each as a module of its own, against the source.
+// Compiles every ```ts block of README.md and the pages under docs/, each as a module of its own, against the source.
 // A block may use the names in test/compat/docs/ambient.d.ts, and import whatever test/compat or the project installs.
-// A block that imports Vitest is also run.
+// A block that imports Vitest is also run. With --links, only the links and the tables are checked, which takes a moment.
 import { spawnSync } from 'node:child_process';
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { basename, join, resolve } from 'node:path';
-import ts from 'typescript';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { brokenLinksOf, findPages } from './check-links';
 
 const PROJECT = resolve('test/compat/docs');
 const TESTS = resolve('.data/docs');
@@ -27,7 +27,7 @@ function blocksOf(page: string): Block[] {
 
 /** Gives those that have failed. Each is padded, so that Vitest reports the lines of the page. */
 function runTests(tests: Block[]): Block[] {
-  const pathOf = ({ page, line }: Block): string => join(TESTS, `${basename(page, '.md')}-${line}.test.ts`);
+  const pathOf = ({ page, line }: Block): string => join(TESTS, `${page.replace(/\W/g, '-')}-${line}.test.ts`);
   rmSync(TESTS, { recursive: true, force: true });
   mkdirSync(TESTS, { recursive: true });
   for (const test of tests) writeFileSync(pathOf(test), '\n'.repeat(test.line - 1) + test.code);
@@ -44,9 +44,16 @@ function runTests(tests: Block[]): Block[] {
   return failed.length > 0 ? failed : tests;
 }
 
-const inFolder = (folder: string, pattern: RegExp): string[] =>
-  readdirSync(folder).flatMap((name) => (pattern.test(name) ? [join(folder, name)] : []));
-const pages = [...inFolder('.', /^README\.md$/), ...inFolder('docs', /\.md$/)];
+const pages = findPages();
+const padded = pages.filter((page) => /^\|.*( {2}\||-{5})/m.test(readFileSync(page, 'utf8')));
+const problems = [
+  ...pages.flatMap(brokenLinksOf),
+  ...padded.map((page) => `${page}: a table is padded. Put one space on each side of a cell.`),
+];
+for (const problem of problems) console.error(problem);
+if (process.argv.includes('--links')) process.exit(problems.length > 0 ? 1 : 0);
+
+const { default: ts } = await import('typescript');
 const blocks = new Map(pages.flatMap(blocksOf).map((block, index) => [join(PROJECT, `block-${index}.ts`), block]));
 
 const { config } = ts.readConfigFile(join(PROJECT, 'tsconfig.json'), (path) => ts.sys.readFile(path)) as {
@@ -68,7 +75,5 @@ for (const { file, start = 0, messageText } of diagnostics) {
 }
 for (const block of runTests([...blocks.values()].filter(({ code }) => code.includes("from 'vitest'"))))
   failed.add(block);
-const padded = pages.filter((page) => /^\|.*( {2}\||-{5})/m.test(readFileSync(page, 'utf8')));
-for (const page of padded) console.error(`${page}: a table is padded. Put one space on each side of a cell.`);
 console.log(`Blocks: ${failed.size} failed, ${blocks.size - failed.size} passed, ${blocks.size} total`);
-process.exitCode = diagnostics.length > 0 || failed.size > 0 || padded.length > 0 || blocks.size === 0 ? 1 : 0;
+process.exitCode = diagnostics.length > 0 || failed.size > 0 || problems.length > 0 || blocks.size === 0 ? 1 : 0;

@@ -1,4 +1,4 @@
-// `npm run test:peers`: the tests of the frameworks on the oldest version of each that docs/compatibility.md names.
+// `npm run test:peers`: the tests of the frameworks, on the oldest versions in docs/reference/compatibility.md.
 // They run in a copy of the project, so that this one's dependencies stay as the lock files have them.
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, mkdtempSync, rmSync } from 'node:fs';

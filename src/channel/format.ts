@@ -1,4 +1,4 @@
-// The format of a channel's documents. docs/storage.md describes it for other writers.
+// The format of a channel's documents. docs/reference/storage.md describes it for other writers.
 import { BSON, type Document } from 'mongodb';
 import { newerFormat } from '../base/errors';
 import { restorePayload } from '../payload/codec';

@@ -1,4 +1,4 @@
-// The stored form of a job. docs/storage.md describes it.
+// The stored form of a job. docs/reference/storage.md describes it.
 import type { Occurrence, Trace } from '../channel/format';
 import type { Claim, Leasable } from '../leases/claim';
 import {

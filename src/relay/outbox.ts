@@ -35,7 +35,7 @@ const SHAPE: Shape = {
   trace: ifPresent(isObject),
 };
 
-/** A message that was published in a transaction, until it is in the channel. docs/storage.md describes it. */
+/** A message that was published in a transaction, until it is in the channel. docs/reference/storage.md describes it. */
 export interface OutboxDocument extends Part {
   _id: string;
   v: number;

@@ -7,7 +7,7 @@ import type { Payload } from '../payload/encode';
 
 export const RELAYS: TableSpec = { suffix: 'relays', version: 1, indexes: [] };
 
-/** One for the outbox, and one for each name given to `publishChanges`. docs/storage.md describes it. */
+/** One for the outbox, and one for each name given to `publishChanges`. docs/reference/storage.md describes it. */
 export interface RelayDocument extends Leasable {
   /** The database and the collection that it follows. */
   source: string;

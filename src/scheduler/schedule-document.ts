@@ -1,4 +1,4 @@
-// The stored form of a schedule. docs/storage.md describes it.
+// The stored form of a schedule. docs/reference/storage.md describes it.
 import { BSON } from 'mongodb';
 import { asWritten, type CheckedTiming } from '../calendar/timing';
 import type { Trace } from '../channel/format';

@@ -172,7 +172,7 @@ describe("Yoga's useResume", () => {
 
   it("resumes through a proxy's 502, by the recipe in the docs", async () => {
     const { url, say, restart } = await setUp('resuming');
-    const recipe = /```ts\n(declare function show[^]*?)```/.exec(readFileSync('docs/resume.md', 'utf8'))![1]!;
+    const recipe = /```ts\n(declare function show[^]*?)```/.exec(readFileSync('docs/guides/resume.md', 'utf8'))![1]!;
     const [results, sources, statuses]: [unknown[], EventSource[], number[]] = [[], [], []];
     let positions = 0;
     /** A proxy answers 502 while its server is away, upon which an EventSource closes for good. */

@@ -1,4 +1,4 @@
-// What resuming adds to a result. docs/resume.md describes it for other clients.
+// What resuming adds to a result. docs/guides/resume.md describes it for other clients.
 import { describe } from '../../base/checks';
 import { isOurError, type MongodbEventsError } from '../../base/errors';
 
