@@ -16,8 +16,9 @@ const layers = [
   ['scheduler', 'changes'],
   ['graphql'],
   ['client'],
+  ['diagnosis'],
   ['memory', 'telemetry', 'dashboard', 'adapters'],
-  ['cli'],
+  ['cli', 'nestjs'],
 ];
 
 /** These load no driver. They may use its types. */
