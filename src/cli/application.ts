@@ -3,7 +3,7 @@ import { asGuest } from '../database/guest';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import { WorkQueues } from '../queues/work-queues';
 import { Scheduler } from '../scheduler/scheduler';
-import { Failure } from './command';
+import { Failure } from './errors';
 import type { Target } from './target';
 import type { Terminal } from './terminal';
 

@@ -1,15 +1,11 @@
 import type { Application } from './application';
-import type { Options } from './options';
+import type { Options, OptionSpec } from './options';
 import type { Target } from './target';
 import type { Terminal } from './terminal';
 
-export const PROGRAM = 'graphql-mongodb-events';
+export { Failure } from './errors';
 
-export interface OptionSpec {
-  /** What its value is called in the help. Without it, the option is a flag. */
-  value?: string;
-  help: string;
-}
+export const PROGRAM = 'graphql-mongodb-events';
 
 export interface Context {
   args: string[];
@@ -35,16 +31,3 @@ export interface Command {
   /** Resolves with the exit code, if that is not 0. */
   run(context: Context): Promise<number | void>;
 }
-
-/** The command was understood, and could not be done. */
-export class Failure extends Error {
-  constructor(
-    readonly problem: string,
-    readonly fix: string,
-  ) {
-    super(`${problem} ${fix}`);
-  }
-}
-
-/** The command line is wrong. */
-export class UsageError extends Error {}

@@ -1,5 +1,5 @@
-import { type Command, type OptionSpec, PROGRAM } from './command';
-import { COMMON_OPTIONS } from './options';
+import { type Command, PROGRAM } from './command';
+import { COMMON_OPTIONS, type OptionSpec } from './options';
 import { columns } from './table';
 
 const MAX_EXAMPLES = 6;

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { toError } from '../base/errors';
-import { Failure } from './command';
+import { Failure } from './errors';
 
 /** Any port, since a tunnel may change it. A page that has rebound its own name to this machine sends that name. */
 const LOOPBACK_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;

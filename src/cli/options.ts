@@ -1,5 +1,11 @@
 import { describe } from '../base/checks';
-import { type OptionSpec, UsageError } from './command';
+import { UsageError } from './errors';
+
+export interface OptionSpec {
+  /** What its value is called in the help. Without it, the option is a flag. */
+  value?: string;
+  help: string;
+}
 
 export const COMMON_OPTIONS: Record<string, OptionSpec> = {
   uri: { value: 'URI', help: 'The connection string. Default: MONGODB_URI, else mongodb://127.0.0.1:27017' },

@@ -1,4 +1,6 @@
-import { type Context, Failure, type OptionSpec } from './command';
+import type { Context } from './command';
+import { Failure } from './errors';
+import type { OptionSpec } from './options';
 
 const DEFAULT_LIMIT = 50;
 const MAX_LIMIT = 10_000;

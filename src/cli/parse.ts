@@ -1,7 +1,8 @@
 import { parseArgs } from 'node:util';
 import { checkOptions, describe } from '../base/checks';
 import { toError } from '../base/errors';
-import { type Command, UsageError } from './command';
+import type { Command } from './command';
+import { UsageError } from './errors';
 import { COMMON_OPTIONS, Options } from './options';
 
 type Request =

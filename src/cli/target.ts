@@ -7,7 +7,7 @@ import { DEFAULT_URI } from '../database/connection';
 import { collectionOf } from '../database/database';
 import { Code, codeOf, hideCredentials, isTransient } from '../database/driver-errors';
 import { isAllPaused, SCHEDULES, type SchedulesMeta } from '../scheduler/schedule-document';
-import { Failure, UsageError } from './command';
+import { Failure, UsageError } from './errors';
 import type { Options } from './options';
 import { some } from './text';
 

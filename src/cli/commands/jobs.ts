@@ -1,7 +1,9 @@
 import { describe } from '../../base/checks';
 import type { JobRecord } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
-import { type Command, type Context, Failure, type OptionSpec, UsageError } from '../command';
+import type { Command, Context } from '../command';
+import { Failure, UsageError } from '../errors';
+import type { OptionSpec } from '../options';
 import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
 import { columns, table } from '../table';
 import { count, shorten, time, toJson } from '../text';

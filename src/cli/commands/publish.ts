@@ -1,7 +1,8 @@
 import { describe } from '../../base/checks';
 import { toError } from '../../base/errors';
 import { MIB } from '../../base/heap';
-import { type Command, Failure, UsageError } from '../command';
+import type { Command } from '../command';
+import { Failure, UsageError } from '../errors';
 import { table } from '../table';
 
 /** Twice the largest payload, since JSON may be longer than BSON. */

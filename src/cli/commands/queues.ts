@@ -1,7 +1,8 @@
 import { describe } from '../../base/checks';
 import type { QueueStats } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
-import { type Command, type Context, Failure } from '../command';
+import type { Command, Context } from '../command';
+import { Failure } from '../errors';
 import { table } from '../table';
 import { duration, exactDuration, round, some } from '../text';
 

@@ -1,7 +1,8 @@
 import { describe } from '../../base/checks';
 import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule } from '../../scheduler/types';
-import { type Command, type Context, Failure, UsageError } from '../command';
+import type { Command, Context } from '../command';
+import { Failure, UsageError } from '../errors';
 import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
 import { table } from '../table';
 import { exactDuration, shorten, time } from '../text';
