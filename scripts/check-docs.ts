@@ -1,5 +1,6 @@
 // Compiles every ```ts block of README.md and the pages under docs/, each as a module of its own, against the source.
 // A block may use the names in test/compat/docs/ambient.d.ts, and import whatever test/compat or the project installs.
+// A block after `<!-- quote: path -->` is left out, since it is part of a file that is compiled elsewhere.
 // A block that imports Vitest is also run. With --links, only the links and the tables are checked, which takes a moment.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
@@ -18,7 +19,7 @@ interface Block {
 
 function blocksOf(page: string): Block[] {
   const text = readFileSync(page, 'utf8');
-  return [...text.matchAll(/^( *)```(?:ts|typescript)\r?\n([^]*?)^\1```/gm)].map((match) => ({
+  return [...text.matchAll(/(?<!<!-- quote: .* -->\s*)^( *)```(?:ts|typescript)\r?\n([^]*?)^\1```/gm)].map((match) => ({
     page,
     line: text.slice(0, match.index).split('\n').length + 1,
     code: `${match[2]}\nexport {};`,
