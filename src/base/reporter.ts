@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { detach } from './async-context';
 import { toError } from './errors';
+import { LruCache } from './lru-cache';
 
 const MAX_REMEMBERED = 1000;
 
@@ -8,7 +9,7 @@ type Listener = (...args: unknown[]) => unknown;
 
 /** Emits an object's events so that neither a throwing listener nor a missing one can end the process. */
 export class Reporter {
-  readonly #said = new Set<string>();
+  readonly #warned = new LruCache<string, true>(MAX_REMEMBERED);
 
   constructor(private readonly emitter: Pick<EventEmitter, 'rawListeners' | 'listenerCount'>) {}
 
@@ -48,9 +49,8 @@ export class Reporter {
   };
 
   #isNew(message: string): boolean {
-    if (this.#said.has(message)) return false;
-    if (this.#said.size >= MAX_REMEMBERED) this.#said.clear();
-    this.#said.add(message);
+    if (this.#warned.get(message)) return false;
+    this.#warned.set(message, true);
     return true;
   }
 }

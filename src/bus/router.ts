@@ -1,4 +1,5 @@
 import { GlobIndex } from '../base/glob-index';
+import { LruCache } from '../base/lru-cache';
 import type { Subscriber } from './subscriber';
 
 const MAX_CACHED_TOPICS = 10_000;
@@ -10,7 +11,7 @@ export class Router {
   readonly #exact = new Map<string, Group>();
   readonly #patterns = new GlobIndex<Group>();
   /** The groups that each recent topic reaches, so that patterns are tried once for a topic. */
-  readonly #cache = new Map<string, readonly Group[]>();
+  readonly #cache = new LruCache<string, readonly Group[]>(MAX_CACHED_TOPICS);
 
   add(subscriber: Subscriber): void {
     const { topics, pattern } = subscriber.interest;
@@ -46,7 +47,6 @@ export class Router {
     const exact = this.#exact.get(topic);
     const groups = this.#patterns.matching(topic);
     if (exact) groups.unshift(exact);
-    if (this.#cache.size >= MAX_CACHED_TOPICS) this.#cache.clear();
     this.#cache.set(topic, groups);
     return groups;
   }

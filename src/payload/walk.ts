@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { invalid } from '../base/errors';
+import { LruCache } from '../base/lru-cache';
 import { bsonBytes, fieldBytes, isBsonValue, typeOf } from './bson-size';
 import { convertedOnWrite, type Driver } from './foreign-bson';
 import { warnOfHiddenFields } from './hidden-fields';
@@ -35,7 +36,7 @@ export interface Destination {
 }
 
 /** The sizes of short keys that have passed the check. An application uses the same few again and again. */
-const knownKeys = new Map<string, number>();
+const knownKeys = new LruCache<string, number>(MAX_KNOWN_KEYS);
 
 /** One pass that checks, copies and measures a value. */
 export class Walk {
@@ -257,7 +258,6 @@ export class Walk {
           'so its fields arrive under _doc. Spread document.toObject() instead.',
       );
     }
-    if (knownKeys.size >= MAX_KNOWN_KEYS) knownKeys.clear();
     // A client with `checkKeys` refuses these, and so do some servers.
     if (key.startsWith('$') || key.includes('.')) this.mayBeRefused = true;
     else if (key.length <= 64) knownKeys.set(key, fieldBytes(key));
