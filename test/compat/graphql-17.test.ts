@@ -12,16 +12,16 @@ it('shares executions on graphql 17 in a schema that declares @defer and @stream
   let executions = 0;
   Object.assign(plain.getSubscriptionType()!.getFields().n!, {
     subscribe: () => pubsub.asyncIterator('t'),
-    resolve: ({ n }: any) => (executions++, n),
+    resolve: ({ n }: any, _: any, { factor }: any) => (executions++, n * factor),
   });
   const args: any = {
     schema: new graphql.GraphQLSchema({ ...plain.toConfig(), directives }),
     document: graphql.parse('subscription { n }'),
   };
-  const subscribe = createSharedSubscribe({ shareKey: () => 'all' });
+  const subscribe = createSharedSubscribe({ shareKey: () => 'all', eventContext: () => ({ factor: 2 }) });
   const streams: any[] = [await subscribe(args), await subscribe(args)];
 
   await pubsub.publish('t', { n: 1 });
 
-  expect([await Promise.all(streams.map(next)), executions]).toEqual([Array(2).fill({ data: { n: 1 } }), 1]);
+  expect([await Promise.all(streams.map(next)), executions]).toEqual([Array(2).fill({ data: { n: 2 } }), 1]);
 });

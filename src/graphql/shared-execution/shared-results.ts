@@ -49,10 +49,10 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
   constructor(
     private readonly events: AsyncIterator<unknown>,
     private readonly executeEvent: ExecuteEvent,
-    audience: Audience,
+    audience: Audience | undefined,
   ) {
     this.#audience = audience;
-    this.#serial = audience.serial;
+    this.#serial = audience?.serial ?? 0;
   }
 
   next(): Promise<Step> {

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import * as graphql from 'graphql';
 import type { ExecutionArgs, ExecutionResult, GraphQLSchema } from 'graphql';
-import { checkFunction, checkOptions, describe } from '../../base/checks';
+import { checkFunction, checkOptions, describe, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
 import { Audiences, type ExecuteEvent, SharedResults } from './shared-results';
@@ -10,35 +10,58 @@ export interface SharedSubscribeOptions<Context = AnyPayload> {
   /**
    * Names everything in the context that a result depends on, such as a role, a language or a user's id. Subscribers
    * with one key get results that were computed with the context of any one of them. `undefined` shares nothing. It is
-   * called once for each subscription.
+   * called once for each subscription. Without it, nothing is shared.
    */
-  shareKey: (context: Context) => string | undefined;
+  shareKey?: (context: Context) => string | undefined;
+  /**
+   * Takes the subscription's context and returns the context for executing one event, so that each event can have new
+   * DataLoaders. It may be async. With `shareKey` it runs once for each shared execution. If it throws, that event's
+   * result is the error, and the subscription goes on. The `subscribe` resolver and its filter do not use it.
+   */
+  eventContext?: (context: Context) => unknown;
 }
 
 type Subscribe = (args: ExecutionArgs) => Promise<AsyncIterableIterator<ExecutionResult> | ExecutionResult>;
 
 /**
  * A `subscribe` function for graphql-ws that executes each event once for all subscribers with the same document,
- * operation, variables and `shareKey`. Each subscriber's own `subscribe` resolver and filter still run.
+ * operation, variables and `shareKey`. Each subscriber's own `subscribe` resolver and filter still run. It can also
+ * give each event a context of its own.
  */
-export function createSharedSubscribe<Context = AnyPayload>(options: SharedSubscribeOptions<Context>): Subscribe {
-  checkOptions('the options of createSharedSubscribe', options, ['shareKey']);
-  const shareKey = checkFunction('shareKey', options.shareKey);
+export function createSharedSubscribe<Context = AnyPayload>(options: SharedSubscribeOptions<Context> = {}): Subscribe {
+  checkOptions('the options of createSharedSubscribe', options, ['shareKey', 'eventContext']);
+  const shareKey = optional(checkFunction, 'shareKey', options.shareKey);
+  const eventContext = optional(checkFunction, 'eventContext', options.eventContext);
   const bySchema = new WeakMap<GraphQLSchema, Audiences>();
 
   return async (args) => {
-    const name = audienceName(args, shareKey(args.contextValue as Context));
-    if (name === undefined) return graphql.subscribe(args);
+    const context = args.contextValue as Context;
+    const name = audienceName(args, shareKey?.(context));
+    if (name === undefined && !eventContext) return graphql.subscribe(args);
     const prepared = prepare(args);
     if ('errors' in prepared) return prepared;
     const events = await createSourceEventStream(prepared.args);
     if (!(Symbol.asyncIterator in events)) return events;
     if (!bySchema.has(args.schema)) bySchema.set(args.schema, new Audiences());
+    const { execute } = prepared;
     return new SharedResults(
       events[Symbol.asyncIterator](),
-      prepared.executeEvent,
-      bySchema.get(args.schema)!.join(name),
+      eventContext ? inNewContext(execute, () => eventContext(context)) : (event) => execute(event, context),
+      name === undefined ? undefined : bySchema.get(args.schema)!.join(name),
     );
+  };
+}
+
+function inNewContext(execute: Execute, createContext: () => unknown): ExecuteEvent {
+  return async (event) => {
+    let context: unknown;
+    try {
+      context = await createContext();
+    } catch (error) {
+      // A stream that throws would end the subscription, and before graphql-ws 6 the client's whole socket.
+      return { errors: [graphql.locatedError(error, undefined)] };
+    }
+    return execute(event, context);
   };
 }
 
@@ -63,15 +86,14 @@ function exactJson(value: object): string | undefined {
   }
 }
 
+type Execute = (event: unknown, context: unknown) => ReturnType<ExecuteEvent>;
 type Validate = (args: ExecutionArgs) => ExecutionArgs | graphql.GraphQLError[];
 
 /**
  * The steps of graphql's own `subscribe`. Version 17 validates the arguments first, and executes an event by a function of
  * its own: its `execute` refuses any schema that declares `@defer` or `@stream`.
  */
-function prepare(
-  given: ExecutionArgs,
-): { args: ExecutionArgs; executeEvent: ExecuteEvent } | { errors: graphql.GraphQLError[] } {
+function prepare(given: ExecutionArgs): { args: ExecutionArgs; execute: Execute } | { errors: graphql.GraphQLError[] } {
   // A bundler would refuse the names that version 16 does not export.
   const validate = Reflect.get(graphql, 'validateSubscriptionArgs') as Validate | undefined;
   const args = validate ? validate(given) : given;
@@ -79,7 +101,7 @@ function prepare(
   const execute = validate
     ? (Reflect.get(graphql, 'executeSubscriptionEvent') as typeof graphql.execute)
     : graphql.execute;
-  return { args, executeEvent: (event) => execute({ ...args, rootValue: event }) };
+  return { args, execute: (rootValue, contextValue) => execute({ ...args, rootValue, contextValue }) };
 }
 
 /** Early releases of graphql 16 take only positional arguments here, and 17 takes only an object. */

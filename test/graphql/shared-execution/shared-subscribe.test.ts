@@ -134,6 +134,12 @@ describe('what is not shared', () => {
     expect(counts.executions).toBe(2);
   });
 
+  it('anything, with no shareKey', async () => {
+    const { counts, join, send } = setUpLocal(null as any);
+    expect(await send([await join(), await join()], { n: 1 })).toEqual([{ n: 1 }, { n: 1 }]);
+    expect(counts.executions).toBe(2);
+  });
+
   it('an event that is not an object', async () => {
     const { counts, join, send } = setUpLocal();
     expect(await send([await join(), await join()], 7)).toEqual([{ n: 7 }, { n: 7 }]);
@@ -167,8 +173,10 @@ describe('what is not shared', () => {
     expect(await send(all, { n: 1 })).toEqual([{ kind: 'Map' }, { kind: 'Set' }, { kind: 'BigInt' }]);
   });
 
-  it('refuses a missing shareKey, and a key that is not a string', async () => {
-    expect(() => createSharedSubscribe({} as any)).toThrow(failure('INVALID_ARGUMENT', 'shareKey is undefined'));
+  it('refuses a shareKey that is no function, and a key that is not a string', async () => {
+    expect(() => createSharedSubscribe({ shareKey: 'all' } as any)).toThrow(
+      failure('INVALID_ARGUMENT', 'shareKey is "all"'),
+    );
     await expect(setUpLocal(async () => 'ann').join()).rejects.toEqual(failure('INVALID_ARGUMENT', 'not a promise'));
   });
 });
