@@ -4,7 +4,7 @@ import { explain, isCursorLost, isServerMissing, isTransient } from '../database
 import type { Observer } from './observer';
 import type { ConnectionListener, PubSubStatus } from './types';
 
-type Part = 'channel' | 'reader';
+type Part = 'channel' | 'reader' | 'primary';
 
 /** An instance's status, and telling the application about it through events, `connectionListener` and an observer. */
 export class Health {
@@ -35,11 +35,16 @@ export class Health {
     this.#raise('gap', error);
   }
 
-  failed(part: Part, error: unknown, failures: number): void {
-    if (this.status === 'closed') return;
+  /** Changes the status, and emits no error. */
+  interrupted(part: Part, error: unknown): void {
     this.troubled = true;
     this.#failing.add(part);
     if (this.status === 'ready') this.#become('reconnecting', 'reconnecting', toError(error));
+  }
+
+  failed(part: Part, error: unknown, failures: number): void {
+    if (this.status === 'closed') return;
+    this.interrupted(part, error);
 
     // What the first retry cures is no error.
     const passing = isTransient(error) || isCursorLost(error);
@@ -51,8 +56,9 @@ export class Health {
   }
 
   recovered(part: Part): void {
-    // A reader that listens has shown that the channel is there.
+    // Whichever part works again has just reached the primary and found the channel.
     this.#failing.delete('channel');
+    this.#failing.delete('primary');
     this.#failing.delete(part);
     if (this.#failing.size > 0) return;
     this.troubled = false;

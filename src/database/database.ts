@@ -73,6 +73,8 @@ export class Database {
   /** False for the memory storage. */
   readonly hasServer: boolean;
   readonly sessions: Sessions;
+  /** Called when a reply is overdue or the driver loses the primary. Either may be the start of an outage. */
+  onTrouble: (() => void) | undefined;
 
   readonly #connection: Connection;
   readonly #lifetime = new AbortController();
@@ -153,13 +155,19 @@ export class Database {
 
   /** The error for a reply that is overdue. Await `probed` before the next try. */
   noReply(deadlineMs: number): Error {
+    const error = this.overdueError(deadlineMs);
+    this.#overdue.abort(error);
+    this.#overdue = newOverdue();
+    this.onTrouble?.();
+    return error;
+  }
+
+  /** Says why a reply is overdue. If the driver knows no reason, this starts the search for a connection that answers. */
+  overdueError(deadlineMs: number): Error {
     const cause = this.#client && whyUnreachable(this.#client);
     const db = this.#server.value?.db;
     if (db && !cause) this.#probe ??= findLiveConnection(db, this.signal).then(() => (this.#probe = undefined));
-    const error = transient(cause ?? `no reply within ${deadlineMs} ms`);
-    this.#overdue.abort(error);
-    this.#overdue = newOverdue();
-    return error;
+    return transient(cause ?? `no reply within ${deadlineMs} ms`);
   }
 
   /** Resolves when the search for a connection that answers is over, if one is under way. */
@@ -225,7 +233,7 @@ export class Database {
     if (this.#client) beginEpoch();
     this.#client = client;
     this.#unwatch?.();
-    this.#unwatch = watchPrimary(client, beginEpoch);
+    this.#unwatch = watchPrimary(client, { found: beginEpoch, lost: () => this.onTrouble?.() });
   }
 
   async #askTime(): Promise<{ time: Date; routed: boolean }> {

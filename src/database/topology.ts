@@ -2,8 +2,15 @@ import type { MongoClient, TopologyDescription, TopologyDescriptionChangedEvent 
 
 const EVENT = 'topologyDescriptionChanged';
 
+export interface PrimaryListener {
+  /** A server has started to take the client's writes: after an election, a restart or a broken connection. */
+  found(): void;
+  /** The driver no longer knows of a primary or a router. */
+  lost(): void;
+}
+
 interface Watch {
-  listeners: Set<() => void>;
+  listeners: Set<PrimaryListener>;
   latest?: TopologyDescription;
   stop(): void;
 }
@@ -11,8 +18,8 @@ interface Watch {
 /** One listener on each client serves all our instances, however many share it. */
 const watched = new WeakMap<MongoClient, Watch>();
 
-/** Calls `listener` whenever a server starts to take the client's writes: after an election, a restart or a cut. */
-export function watchPrimary(client: MongoClient, listener: () => void): () => void {
+/** Returns a function that stops watching. */
+export function watchPrimary(client: MongoClient, listener: PrimaryListener): () => void {
   const watch = watched.get(client) ?? startWatching(client);
   watch.listeners.add(listener);
   return () => {
@@ -31,7 +38,8 @@ function startWatching(client: MongoClient): Watch {
   const onChange = ({ previousDescription, newDescription }: TopologyDescriptionChangedEvent): void => {
     watch.latest = newDescription;
     const primary = primaryOf(newDescription);
-    if (primary && primary !== primaryOf(previousDescription)) for (const listener of watch.listeners) listener();
+    if (primary && primary !== primaryOf(previousDescription)) for (const each of watch.listeners) each.found();
+    if (isWritable(previousDescription) && !isWritable(newDescription)) for (const each of watch.listeners) each.lost();
   };
   const watch: Watch = {
     listeners: new Set(),
@@ -43,6 +51,10 @@ function startWatching(client: MongoClient): Watch {
   client.on(EVENT, onChange);
   watched.set(client, watch);
   return watch;
+}
+
+function isWritable({ servers }: TopologyDescription): boolean {
+  return [...servers.values()].some((server) => server.isWritable);
 }
 
 function primaryOf({ servers }: TopologyDescription): string | undefined {

@@ -21,7 +21,7 @@ import { checkCursorShape } from '../channel/cursor';
 import type { SessionHandle } from '../database/sessions';
 import type { Instances } from '../payload/codec';
 import type { BufferOptions } from './mailbox';
-import type { CloseOptions, IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
+import type { IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
 
 const PUBSUB_OPTIONS = [
   ...['connectionDb', 'uri', 'channelName', 'channelOptions', 'transport', 'retentionMs', 'pack', 'name'],
@@ -75,22 +75,23 @@ export function checkPublishOptions(options: PublishOptions<SessionHandle | null
   };
 }
 
-/** Gives the timeout. A mistake only warns, since a process that cannot close is worse than one that takes the default. */
-export function checkCloseOptions(
-  options: CloseOptions | undefined,
+/** Returns the `timeoutMs` of `close` or `health`. These never reject, so a mistake gets a warning and the default. */
+export function checkTimeoutOption(
+  method: 'close' | 'health',
+  options: { timeoutMs?: number } | undefined,
   warn: (message: string) => void,
 ): number | undefined {
   // As a listener or a hook, `close` is given a signal's name, an event or the host.
   if (typeof options !== 'object' || options === null || isInstance(options)) {
-    if (typeof options === 'number') warn('close() was given a number, which it ignores. Pass { timeoutMs }.');
+    if (typeof options === 'number') warn(`${method}() was given a number, which it ignores. Pass { timeoutMs }.`);
     return undefined;
   }
   let timeoutMs: number | undefined;
   try {
-    timeoutMs = optional(checkNumber, 'timeoutMs', options.timeoutMs, 0, MAX_TIMER_MS);
-    checkOptions('the options of close', options, ['timeoutMs']);
+    timeoutMs = optional(checkNumber, 'timeoutMs', options.timeoutMs, method === 'close' ? 0 : 1, MAX_TIMER_MS);
+    checkOptions(`the options of ${method}`, options, ['timeoutMs']);
   } catch (error) {
-    warn(`close() ignores an option: ${toError(error).message}`);
+    warn(`${method}() ignores an option: ${toError(error).message}`);
   }
   return timeoutMs;
 }

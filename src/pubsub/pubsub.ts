@@ -2,37 +2,40 @@ import { EventEmitter } from 'node:events';
 import type { ClientSession } from 'mongodb';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
-import { invalid, toError } from '../base/errors';
+import { closed, invalid, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { BUS, Bus } from '../bus/bus';
 import { type Observer, observeWrite, ONLOOKER, withObservation } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
-import type { AnyPayload, Message } from '../bus/types';
+import type { AnyPayload, Message, PubSubStatus } from '../bus/types';
 import type { OutgoingMessage } from '../channel/format';
 import { Database } from '../database/database';
 import type { SessionHandle } from '../database/sessions';
 import { dropSignals } from '../leases/notifier';
 import { Outbox } from '../relay/outbox';
+import { HealthCheck } from './health-check';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
 import { Mailbox } from './mailbox';
 import { MailboxIterator } from './mailbox-iterator';
 import {
   checkBufferOptions,
-  checkCloseOptions,
   checkInterest,
   checkPublishOptions,
   checkPubSubOptions,
+  checkTimeoutOption,
 } from './options';
 import { publishInSession } from './publish-in-session';
 import type {
   AnyTopics,
   CloseOptions,
+  HealthOptions,
   IteratorOptions,
   MessageOf,
   PublishOptions,
   PubSubEvents,
+  PubSubHealth,
   PubSubIterator,
   PubSubMongoDbOptions,
   PubSubStats,
@@ -64,6 +67,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   readonly #bus: Bus;
   readonly #outbox: Outbox;
+  readonly #healthCheck: HealthCheck;
   readonly #callbacks = new Map<number, Subscriber>();
   readonly #payloadOf: (message: Message) => unknown;
   readonly #messageOf: (message: Message) => Message;
@@ -79,7 +83,13 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener };
     this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
     this.#bus.outbox = this.#outbox = new Outbox(this.#bus);
+    this.#healthCheck = new HealthCheck(this.#bus);
     Object.defineProperty(this, BUS, { value: this.#bus });
+  }
+
+  /** The value of the last `'status'` event, and `'connecting'` before the first. */
+  get status(): PubSubStatus {
+    return this.#bus.health.status;
   }
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
@@ -218,6 +228,14 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return this.#bus.ready();
   }
 
+  /** Asks the database now whether this instance can work, as a readiness route needs. It never rejects. */
+  async health(options?: HealthOptions): Promise<PubSubHealth> {
+    const timeoutMs = checkTimeoutOption('health', options, (message) => this.#bus.health.warn(message));
+    const health = this.#closing ? undefined : await this.#healthCheck.run(timeoutMs);
+    if (health && !this.#closing) return health;
+    return { ok: false, status: this.status, latencyMs: 0, error: closed('MongodbPubSub').message };
+  }
+
   stats(): PubSubStats {
     const { writer, subscriptions, health } = this.#bus;
     const { delivered, dropped } = subscriptions.dispatcher;
@@ -247,7 +265,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   close(): Promise<void>;
   close(options?: CloseOptions): Promise<void> {
     const bus = this.#bus;
-    const jobsTimeoutMs = checkCloseOptions(options, (message) => bus.health.warn(message));
+    const jobsTimeoutMs = checkTimeoutOption('close', options, (message) => bus.health.warn(message));
     return (this.#closing ??= bus.close({ jobsTimeoutMs }).then(() => bus.database.close()));
   }
 

@@ -96,6 +96,24 @@ export interface CloseOptions {
   timeoutMs?: number;
 }
 
+export interface HealthOptions {
+  /**
+   * How long the database may take to answer. Past this, `ok` is false.
+   * @default 2_000
+   */
+  timeoutMs?: number;
+}
+
+export interface PubSubHealth {
+  /** Whether the primary has answered in time, the status is `'ready'`, and `close` has not been called. */
+  ok: boolean;
+  status: PubSubStatus;
+  /** How long the check took. */
+  latencyMs: number;
+  /** Why `ok` is false. It may name a host, but never a password. */
+  error?: string;
+}
+
 export interface SubscribeOptions {
   /**
    * Reads the topic as a glob: `*` is any run of characters, `?` is one.

@@ -15,7 +15,7 @@ const CALLS: Record<string, Record<string, unknown[]>> = {
       reset: [{ force: true, ...odd }],
     },
     ...{ asyncIterator: ['t', odd], asyncIterableIterator: ['t', odd], messages: ['t', odd] },
-    ...{ position: [odd], ready: [odd], stats: [odd], close: [odd] },
+    ...{ position: [odd], ready: [odd], health: [odd], stats: [odd], close: [odd] },
   },
   scheduler: {
     ...{ schedule: [{ topic: 't' }, odd], scheduleMany: [[], odd], cancelMany: [{ topic: 't' }, odd] },
@@ -38,7 +38,9 @@ it.each([
 ] as const)('every method of %s refuses an unknown option or warns of it', async (name, { prototype }) => {
   const instance: any = (await memory())[name];
   const warnings = record(instance, 'warning');
-  const methods = Object.getOwnPropertyNames(prototype).filter((method) => !(method in EventEmitter.prototype));
+  const methods = Object.getOwnPropertyNames(prototype).filter(
+    (method) => !(method in EventEmitter.prototype) && !Object.getOwnPropertyDescriptor(prototype, method)!.get,
+  );
   expect(Object.keys(CALLS[name]!).sort()).toEqual(methods.sort());
 
   const silent = [];

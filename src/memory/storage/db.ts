@@ -95,7 +95,8 @@ export class MemoryDb {
 
   #hello(): Document {
     const localTime = new Date(this.storage.time.date());
-    return { maxWireVersion: WIRE_VERSION, localTime, topologyVersion: { processId: new ObjectId() } };
+    const topologyVersion = { processId: new ObjectId() };
+    return { isWritablePrimary: true, maxWireVersion: WIRE_VERSION, localTime, topologyVersion };
   }
 
   async #find(
