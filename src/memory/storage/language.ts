@@ -15,6 +15,7 @@ const COMPARISONS = ['$eq', '$ne', '$gt', '$gte', '$lt', '$lte', '$in', '$and', 
 const FUNCTIONS = ['$cond', '$ifNull', '$literal', '$add', '$subtract', '$multiply', '$concat', '$toInt'] as const;
 
 const LISTS = ['$arrayElemAt', '$concatArrays', '$filter', '$map', '$isArray', '$isNumber'] as const;
+const SETS = ['$size', '$setUnion', '$setDifference'] as const;
 
 function pick<T, Name extends keyof T>(all: T, names: readonly Name[]): Pick<T, Name> {
   return Object.fromEntries(names.map((name) => [name, all[name]])) as Pick<T, Name>;
@@ -23,7 +24,7 @@ function pick<T, Name extends keyof T>(all: T, names: readonly Name[]): Pick<T, 
 /** mingo copies its table of operators for each query, so this has few beyond those that the library sends. */
 const context = Context.init({
   query: pick(filters, [...COMPARISONS, '$nin', '$nor', '$exists', '$expr']),
-  expression: pick(expressions, [...COMPARISONS, ...FUNCTIONS, ...LISTS, '$mergeObjects']),
+  expression: pick(expressions, [...COMPARISONS, ...FUNCTIONS, ...LISTS, ...SETS, '$mergeObjects']),
   accumulator: { $avg, $first, $last, $max, $min, $sum },
   pipeline: { $group, $limit, $match, $project, $set, $sort, $unset },
 });
