@@ -119,3 +119,8 @@ function compareDialects(words: string[], given: number, remarks: Remarks): void
     );
   }
 }
+
+/** Whether a field has an `H`, whose value is derived from the schedule's key. */
+export function needsKey(cron: unknown): boolean {
+  return typeof cron === 'string' && /(^|[\s,])h(?![^\s,(/#l])/i.test(cron.replace(COMMENT, ''));
+}

@@ -1,0 +1,2 @@
+export { importAgendaJobs } from './import';
+export type { AgendaImportLine, AgendaImportOptions, AgendaImportOutcome, AgendaImportReport } from './types';
