@@ -14,7 +14,7 @@ const layers = [
   ['pubsub', 'follow'],
   ['queues'],
   ['scheduler', 'changes'],
-  ['graphql'],
+  ['graphql', 'operations'],
   ['client'],
   ['diagnosis'],
   ['memory', 'telemetry', 'dashboard', 'adapters'],
