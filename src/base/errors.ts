@@ -28,13 +28,16 @@ export function invalid(message: string): MongodbEventsError {
   return new MongodbEventsError('INVALID_ARGUMENT', message);
 }
 
+export function unsupported(message: string, options?: { cause: unknown }): MongodbEventsError {
+  return new MongodbEventsError('UNSUPPORTED', message, options);
+}
+
 export function closed(what: string): MongodbEventsError {
   return new MongodbEventsError('CLOSED', `This ${what} is closed. Create a new one.`);
 }
 
 export function newerFormat(what: string, version: unknown): MongodbEventsError {
-  return new MongodbEventsError(
-    'UNSUPPORTED',
+  return unsupported(
     `${what} has format version ${String(version)}, which this release cannot read. Upgrade graphql-mongodb-events.`,
   );
 }

@@ -1,5 +1,3 @@
-import { width } from './glob';
-
 /** The globs that begin with the same run of literals and wildcards share a node. */
 class Node<T> {
   /** By `*`, `?` or a whole literal. */
@@ -85,6 +83,18 @@ export class GlobIndex<T> {
     }
     return path;
   }
+}
+
+/** Returns a function that tells whether a text matches any of the globs. */
+export function globMatcher(globs: readonly string[]): (text: string) => boolean {
+  const index = new GlobIndex<true>();
+  for (const glob of globs) index.set(glob, true);
+  return (text) => index.matching(text).length > 0;
+}
+
+/** The number of UTF-16 code units of the character at this index. */
+function width(text: string, index: number): number {
+  return text.codePointAt(index)! > 0xffff ? 2 : 1;
 }
 
 function tokensOf(glob: string): string[] {

@@ -1,7 +1,7 @@
 // Node's own timers and clock. An application's tests may replace the global ones, while the database goes on in real time.
 import { performance as realPerformance } from 'node:perf_hooks';
 import timers from 'node:timers';
-import { spareTimers } from './spare-timers';
+import { fallbackTimers } from './fallback-timers';
 
 /** The fakes of Jest and Vitest carry their clock, and those of node:test are bound private methods. */
 function isFake(method: { name: string }): boolean {
@@ -10,7 +10,9 @@ function isFake(method: { name: string }): boolean {
 
 const areFake = [timers.setTimeout, timers.setInterval, timers.setImmediate].some(isFake);
 
-export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = areFake ? spareTimers() : timers;
+export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = areFake
+  ? fallbackTimers()
+  : timers;
 
 export const performance = { now: realPerformance.now.bind(realPerformance) };
 

@@ -1,13 +1,15 @@
 import { toError } from '../base/errors';
-import { matchesGlob } from '../base/glob';
+import { globMatcher } from '../base/glob-index';
+import { LruCache } from '../base/lru-cache';
 import { cursorPrefix } from '../channel/cursor';
 import { type ChannelDocument, countOf, type Part, partsOf, payloadsOf, publishedAtOf } from '../channel/format';
 import type { Entry } from '../channel/transport';
 import { Skipped } from '../channel/undecoded';
 import type { Codec } from '../payload/codec';
-import type { Health } from './health';
-import { TRACE, type TracedMessage } from './observer';
+import { type DeliveryHooks, TRACE, type TracedMessage } from './observer';
 import type { Message } from './types';
+
+const MAX_CACHED_RECIPIENTS = 256;
 
 export interface Selection {
   wants: (topic: string) => boolean;
@@ -23,11 +25,14 @@ export interface Selection {
 
 /** Turns a channel's documents into messages. Topics that nobody here wants are left out. */
 export class Decoder {
+  /** Whether each recent `to` matches this instance's name. */
+  readonly #recipients = new LruCache<string, boolean>(MAX_CACHED_RECIPIENTS);
+
   constructor(
     readonly namespace: string,
     private readonly codec: Codec,
     private readonly instanceName: string | undefined,
-    private readonly health: Pick<Health, 'error' | 'observer'>,
+    private readonly hooks: DeliveryHooks,
   ) {}
 
   /** A bad document is reported and costs only its own messages. One of a newer format throws. */
@@ -56,7 +61,7 @@ export class Decoder {
           };
           if (document.sentBy !== undefined) message.sentBy = document.sentBy;
           if (part.schedule) message.schedule = part.schedule;
-          if (this.health.observer) message[TRACE] = { stored: part.trace };
+          if (this.hooks.observer) message[TRACE] = { stored: part.trace };
           if (this.#deserialize(message, entry)) messages.push(message);
         }
       } catch (error) {
@@ -78,11 +83,15 @@ export class Decoder {
   }
 
   #isForUs({ to }: Part): boolean {
-    return to === undefined || (this.instanceName !== undefined && matchesGlob(to, this.instanceName));
+    if (typeof to !== 'string' || this.instanceName === undefined) return to === undefined;
+    if (!/[*?]/.test(to)) return to === this.instanceName;
+    let matches = this.#recipients.get(to);
+    if (matches === undefined) this.#recipients.set(to, (matches = globMatcher([to])(this.instanceName)));
+    return matches;
   }
 
   #report({ id }: Entry, cause: unknown): void {
-    this.health.error(
+    this.hooks.reportError(
       new Error(`A message in document ${id} of ${this.namespace} was skipped: ${toError(cause).message}`, { cause }),
     );
   }

@@ -1,6 +1,5 @@
 import { nextTurn } from '../base/timers';
-import type { Health } from './health';
-import type { Observer } from './observer';
+import type { DeliveryHooks, Observer } from './observer';
 import { Router } from './router';
 import type { Subscriber } from './subscriber';
 import type { Message } from './types';
@@ -17,7 +16,7 @@ export class Dispatcher {
   #serial = 0;
   #deliveredAtTurn = 0;
 
-  constructor(private readonly health: Pick<Health, 'error' | 'observer'>) {}
+  constructor(private readonly hooks: DeliveryHooks) {}
 
   /** The subscriber starts with the next document, even if this one is still being delivered. */
   add(subscriber: Subscriber): void {
@@ -47,21 +46,21 @@ export class Dispatcher {
     document: object | undefined,
     signal: AbortSignal,
   ): Promise<void> | undefined {
-    const { observer } = this.health;
+    const { observer } = this.hooks;
     for (const message of messages) {
       if (signal.aborted) break;
       this.delivered++;
       try {
         subscriber.backfill(message, document ?? message, observer);
       } catch (error) {
-        this.health.error(error);
+        this.hooks.reportError(error);
       }
     }
     return this.#isTurnOver() ? this.#yieldTurn().then(() => subscriber.drained()) : subscriber.drained();
   }
 
   #deliverFrom(start: number, messages: Message[], firstSerial: number): Promise<void> | undefined {
-    const { observer } = this.health;
+    const { observer } = this.hooks;
     for (let index = start; index < messages.length; index++) {
       const filled = this.#deliver(messages[index]!, firstSerial + index, observer);
       if (filled || this.#isTurnOver()) {
@@ -86,7 +85,7 @@ export class Dispatcher {
           this.delivered--;
           this.dropped++;
         } catch (error) {
-          this.health.error(error);
+          this.hooks.reportError(error);
         }
       }
     }

@@ -62,6 +62,11 @@ export interface Observable {
   readonly observer: Observer | undefined;
 }
 
+/** What the code that delivers messages needs from its bus. */
+export interface DeliveryHooks extends Observable {
+  reportError(error: unknown): void;
+}
+
 /** Returns the write's own promise, which from then on counts as handled. */
 export function observeWrite<T>(
   observer: Observer,

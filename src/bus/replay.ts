@@ -1,11 +1,11 @@
 import { deferred } from '../base/async';
-import { Trail } from '../channel/capped/trail';
+import { ReorderWindow } from '../channel/capped/reorder-window';
 import { type Cursor, END_OF_DOCUMENT, foreignCursor, isExpired, parseCursor } from '../channel/cursor';
 import type { Locate, Replays, ReplayTarget } from '../channel/replay/replays';
 import type { Entry } from '../channel/transport';
 import { countMessages } from './decoder';
-import { TRAIL_SIGN } from './places';
-import type { Interest } from './subscriber';
+import { WINDOW_SEPARATOR } from './position-tracker';
+import type { Interest, RunningReplay } from './subscriber';
 
 /** What a replay does to its subscriber. */
 export interface Recipient {
@@ -18,12 +18,12 @@ export interface Recipient {
 }
 
 /** One subscriber's way through stored messages: from its place to the live reader, or over a stretch once more. */
-export class Replay {
+export class Replay implements RunningReplay {
   /** Resolves when its starting point is known to exist. */
   readonly started = deferred();
   hasStarted = false;
   readonly #stopped = new AbortController();
-  #trail: Trail | undefined;
+  #window: ReorderWindow | undefined;
 
   constructor(private readonly recipient: Recipient) {}
 
@@ -31,9 +31,8 @@ export class Replay {
     return this.#stopped.signal;
   }
 
-  /** What makes a place of a cursor in the document that is being delivered. */
-  get trail(): string {
-    return this.#trail ? TRAIL_SIGN + this.#trail.toString() : '';
+  get windowSuffix(): string {
+    return this.#window ? WINDOW_SEPARATOR + this.#window.toString() : '';
   }
 
   stop(): void {
@@ -41,15 +40,17 @@ export class Replay {
   }
 
   async run(replays: Replays, namespace: string, { after, rereadFrom }: Interest): Promise<void> {
-    const [text = '', trail] = after!.split(TRAIL_SIGN);
+    const [text = '', windowSuffix] = after!.split(WINDOW_SEPARATOR);
     const from = text === 'earliest' ? text : parseCursor(namespace, text);
-    if (trail !== undefined) this.#trail = Trail.parse(trail);
+    if (windowSuffix !== undefined) this.#window = ReorderWindow.parse(windowSuffix);
     const target =
-      rereadFrom === undefined ? this.#goOn(from) : this.#reread(parseCursor(namespace, rereadFrom), from as Cursor);
+      rereadFrom === undefined
+        ? this.#continueFrom(from)
+        : this.#reread(parseCursor(namespace, rereadFrom), from as Cursor);
     await replays.run(from, target, this.signal);
   }
 
-  #goOn(from: Cursor | 'earliest'): ReplayTarget {
+  #continueFrom(from: Cursor | 'earliest'): ReplayTarget {
     const { recipient } = this;
     const index = from === 'earliest' ? -1 : from.index;
     return {
@@ -57,17 +58,17 @@ export class Replay {
         if (first && index !== END_OF_DOCUMENT && index >= countMessages(first)) throw foreignCursor();
         this.hasStarted = true;
         this.started.resolve();
-        const base = this.#trail && (await ifStored(locate, { id: this.#trail.base }));
-        if (!base) this.#trail = undefined;
+        const base = this.#window && (await ifStored(locate, { id: this.#window.base }));
+        if (!base) this.#window = undefined;
         if (first) await recipient.deliver(first, index);
         return base ?? first;
       },
-      entry: (entry) => (this.#trail?.pass(entry.id) === false ? undefined : recipient.deliver(entry)),
+      entry: (entry) => (this.#window?.record(entry.id) === false ? undefined : recipient.deliver(entry)),
       gap: () => recipient.gap(),
       failed: (error) => recipient.end(error),
       join: () => {
         // A document that was rolled back could still come again, and be a repeat.
-        if (this.#trail?.met === false) recipient.gap();
+        if (this.#window?.isComplete === false) recipient.gap();
         if (!this.signal.aborted) recipient.join();
       },
     };

@@ -19,7 +19,7 @@ export class Router {
     for (const topic of topics) {
       if (groups.get(topic)?.add(subscriber)) continue;
       groups.set(topic, new Set([subscriber]));
-      this.#changed(topic, pattern);
+      this.#invalidate(topic, pattern);
     }
   }
 
@@ -30,7 +30,7 @@ export class Router {
       const group = groups.get(topic);
       if (!group?.delete(subscriber) || group.size > 0) continue;
       groups.delete(topic);
-      this.#changed(topic, pattern);
+      this.#invalidate(topic, pattern);
     }
   }
 
@@ -51,7 +51,7 @@ export class Router {
     return groups;
   }
 
-  #changed(topic: string, pattern: boolean): void {
+  #invalidate(topic: string, pattern: boolean): void {
     if (pattern) this.#cache.clear();
     else this.#cache.delete(topic);
   }

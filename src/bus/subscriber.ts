@@ -1,8 +1,7 @@
 import { captureContext, type RunInContext } from '../base/async-context';
 import { toError } from '../base/errors';
-import { GlobIndex } from '../base/glob-index';
+import { globMatcher } from '../base/glob-index';
 import { observeMessage, type Observer } from './observer';
-import type { Replay } from './replay';
 import type { Message } from './types';
 
 /** What a subscriber wants to hear. */
@@ -18,21 +17,26 @@ export interface Interest {
 /** `'full'` asks the producer to let consumers run before it pushes again. */
 export type PushResult = 'taken' | 'full' | 'dropped';
 
+export interface RunningReplay {
+  /** Whether the replay has found its starting point. */
+  readonly hasStarted: boolean;
+  /** Append it to the cursor of a message that is being replayed, to get that message's position. */
+  readonly windowSuffix: string;
+  stop(): void;
+}
+
 export abstract class Subscriber {
   /** The number of the last message that it has had, or that came before it. */
   serial = 0;
   /** Set while it replays. */
-  replay: Replay | undefined;
+  replay: RunningReplay | undefined;
 
   constructor(readonly interest: Interest) {}
 
   /** Tells whether it wants a topic, however many it has. */
   matcher(): (topic: string) => boolean {
     const { topics, pattern } = this.interest;
-    if (!pattern) return Set.prototype.has.bind(new Set(topics));
-    const globs = new GlobIndex<true>();
-    for (const glob of topics) globs.set(glob, true);
-    return (topic) => globs.matching(topic).length > 0;
+    return pattern ? globMatcher(topics) : Set.prototype.has.bind(new Set(topics));
   }
 
   /** May throw, if it runs a user's function. */

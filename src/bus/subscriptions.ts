@@ -4,7 +4,7 @@ import { MongodbEventsError, toError } from '../base/errors';
 import { delay, performance } from '../base/timers';
 import type { Channel } from '../channel/channel';
 import { decodeInPlace, isResetMarker } from '../channel/format';
-import { Gathering } from '../channel/gathering';
+import { ReadThrottle } from '../channel/read-throttle';
 import { LiveFollower } from '../channel/live-follower';
 import { Reader } from '../channel/reader';
 import { Replays } from '../channel/replay/replays';
@@ -14,21 +14,22 @@ import { isTransient } from '../database/driver-errors';
 import type { Codec } from '../payload/codec';
 import { Decoder, type Selection } from './decoder';
 import { Dispatcher } from './dispatcher';
-import type { Health } from './health';
-import { Places } from './places';
+import type { DeliveryHooks } from './observer';
+import { PositionTracker } from './position-tracker';
 import { Replay } from './replay';
+import type { StatusTracker } from './status';
 import type { Subscriber } from './subscriber';
-import type { Message } from './types';
+import type { Message, PubSubStats } from './types';
 
 /** An instance's subscribers, and the one reader that serves them all. The first subscriber starts it. */
 export class Subscriptions {
-  readonly dispatcher: Dispatcher;
-  readonly places: Places;
+  readonly positions: PositionTracker;
+  readonly #dispatcher: Dispatcher;
   readonly #all = new Set<Subscriber>();
   readonly #lifetime = new AbortController();
   readonly #reader: Reader;
   readonly #replays: Replays;
-  readonly #gathering = new Gathering();
+  readonly #throttle = new ReadThrottle();
   readonly #rolledBackKeys = new RolledBackKeys();
   /** Resolves when the first cursor is open, or has failed with its position already fixed. */
   readonly #opened = deferred();
@@ -38,11 +39,12 @@ export class Subscriptions {
   constructor(
     private readonly channel: Channel,
     private readonly codec: Codec,
-    private readonly health: Health,
+    private readonly status: StatusTracker,
+    private readonly hooks: DeliveryHooks,
   ) {
-    this.dispatcher = new Dispatcher(health);
+    this.#dispatcher = new Dispatcher(hooks);
     const follower = new LiveFollower(channel);
-    this.places = new Places(channel, follower);
+    this.positions = new PositionTracker(channel, follower);
     this.#replays = new Replays(channel, follower);
     this.#reader = new Reader(
       channel,
@@ -50,7 +52,7 @@ export class Subscriptions {
       {
         entry: (entry) => this.#onEntry(entry, follower.restores.isRestored(entry)),
         takesUndecoded: true,
-        replyPassed: () => this.#gather(),
+        afterReply: () => this.#pauseReads(),
         gap: () => {
           follower.restores.gap();
           this.#onGap();
@@ -59,44 +61,38 @@ export class Subscriptions {
         failed: (error, failures) => this.#onFailure(error, failures),
         listening: () => {
           this.#opened.resolve();
-          health.recovered('reader');
+          status.recovered('reader');
         },
       },
       this.#lifetime.signal,
     );
   }
 
-  get size(): number {
-    return this.#all.size;
+  counts(): Pick<PubSubStats, 'delivered' | 'dropped' | 'subscribers'> {
+    const { delivered, dropped } = this.#dispatcher;
+    return { delivered, dropped, subscribers: this.#all.size };
   }
 
-  get closed(): boolean {
-    return this.#lifetime.signal.aborted;
-  }
-
-  /** Starts the reader, unless it is running. */
   start(): void {
     if (this.#running) return;
     this.#running = true;
     void detach(() => this.#reader.run());
   }
 
-  /** For a replay, returns a promise that rejects if it cannot start. The subscriber is then ended. */
   add(subscriber: Subscriber): Promise<void> | undefined {
     this.#all.add(subscriber);
     this.start();
     if (subscriber.interest.after !== undefined) return detach(() => this.#replay(subscriber));
-    this.dispatcher.add(subscriber);
+    this.#dispatcher.add(subscriber);
     return undefined;
   }
 
   remove(subscriber: Subscriber): void {
     this.#all.delete(subscriber);
-    this.dispatcher.remove(subscriber);
+    this.#dispatcher.remove(subscriber);
     subscriber.replay?.stop();
   }
 
-  /** Resolves when every subscriber so far will get whatever is published from now on. */
   async listening(): Promise<void> {
     if (!this.#running) return;
     if (!this.#reader.positioned) await this.channel.database.retry(() => this.#reader.position());
@@ -115,39 +111,39 @@ export class Subscriptions {
     this.#lifetime.abort();
     this.#opened.resolve();
     this.#endAll();
-    this.#replays.broken();
+    this.#replays.onLiveGap();
   }
 
   get #decoder(): Decoder {
     const { namespace, settings } = this.channel;
-    return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.health));
+    return (this.#decoderOnceOpen ??= new Decoder(namespace, this.codec, settings.sentBy, this.hooks));
   }
 
-  readonly #wants = (topic: string): boolean => this.dispatcher.wants(topic);
+  readonly #wants = (topic: string): boolean => this.#dispatcher.wants(topic);
 
-  readonly #onCounted = (messages: number, own: number): void => this.#gathering.passed(messages, own, performance.now);
+  readonly #onCounted = (messages: number, own: number): void => this.#throttle.record(messages, own, performance.now);
 
-  #gather(): Promise<void> | undefined {
+  #pauseReads(): Promise<void> | undefined {
     const { database, current } = this.channel;
-    const pauseMs = this.#gathering.pauseMs(performance.now(), database.time.isManual ? undefined : current);
+    const pauseMs = this.#throttle.pauseMs(performance.now(), database.time.isManual ? undefined : current);
     return pauseMs > 0 ? delay(pauseMs) : undefined;
   }
 
   #onEntry(entry: Entry, isRestored: boolean): Promise<void> | undefined {
-    this.places.beginDocument();
+    this.positions.beginDocument();
     if (isResetMarker(entry.document)) this.#onGap();
-    this.#replays.passed(entry);
+    this.#replays.record(entry);
     const repeats = this.#rolledBackKeys.repeatsIn(entry);
     const selection = { wants: this.#wants, repeats, onCounted: this.#onCounted };
-    const paused = this.dispatcher.dispatch(isRestored ? [] : this.#decode(entry, selection, () => this.#onGap()));
-    return paused ? paused.then(this.places.endDocument) : this.places.endDocument();
+    const paused = this.#dispatcher.dispatch(isRestored ? [] : this.#decode(entry, selection, () => this.#onGap()));
+    return paused ? paused.then(this.positions.endDocument) : this.positions.endDocument();
   }
 
   #decode(entry: Entry, selection: Selection, onGap: () => void): Message[] {
     try {
       return this.#decoder.messagesOf(entry, selection);
     } catch (error) {
-      this.health.error(error);
+      this.status.error(error);
       onGap();
       return [];
     }
@@ -155,13 +151,13 @@ export class Subscriptions {
 
   #onGap(): void {
     const error = messagesLost();
-    this.#replays.broken();
+    this.#replays.onLiveGap();
     for (const subscriber of [...this.#all]) if (!subscriber.replay) subscriber.gap(error);
-    this.health.gap(error);
+    this.status.gap(error);
   }
 
   #onFailure(error: unknown, failures: number): void {
-    this.health.failed('reader', error, failures);
+    this.status.failed('reader', error, failures);
     if (this.#reader.positioned) this.#opened.resolve();
     // Waiting will not cure a wrong kind of collection or a missing privilege.
     else if (!isTransient(error)) this.#endAll(toError(error));
@@ -179,7 +175,7 @@ export class Subscriptions {
     const gap = (): void => {
       const error = messagesLost();
       subscriber.gap(error);
-      this.health.gap(error);
+      this.status.gap(error);
     };
     const end = (error?: Error): void => {
       this.remove(subscriber);
@@ -191,13 +187,13 @@ export class Subscriptions {
         decodeInPlace(entry.document);
         const messages = this.#decode(entry, { wants, afterIndex, lastIndex }, gap);
         const origin = this.codec.isPlain ? entry.document : undefined;
-        return this.dispatcher.backfill(subscriber, messages, origin, replay.signal);
+        return this.#dispatcher.backfill(subscriber, messages, origin, replay.signal);
       },
       gap,
       end,
       join: () => {
         subscriber.replay = undefined;
-        this.dispatcher.add(subscriber);
+        this.#dispatcher.add(subscriber);
         subscriber.joined();
       },
     }));

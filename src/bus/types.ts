@@ -19,3 +19,27 @@ export interface Message<Payload = AnyPayload, Topic extends string = string> {
 export type PubSubStatus = 'connecting' | 'ready' | 'reconnecting' | 'closed';
 
 export type ConnectionListener = (event: string, data: AnyPayload) => unknown;
+
+export interface PubSubHealth {
+  /** Whether the primary has answered in time, the status is `'ready'`, and `close` has not been called. */
+  ok: boolean;
+  status: PubSubStatus;
+  /** How long the check took. */
+  latencyMs: number;
+  /** Why `ok` is false. It may name a host, but never a password. */
+  error?: string;
+}
+
+export interface PubSubStats {
+  /** Publishes that the database has acknowledged. */
+  published: number;
+  /** Messages handed to subscribers, counted once for each. */
+  delivered: number;
+  /** Messages that a full iterator had no room for. */
+  dropped: number;
+  gaps: number;
+  reconnects: number;
+  subscribers: number;
+  /** Publishes that are waiting for the database. */
+  backlog: number;
+}

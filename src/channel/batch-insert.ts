@@ -16,7 +16,7 @@ export interface Outgoing extends OutgoingMessage {
 }
 
 /** The messages of one document. Its envelope, and so its `_id`, is the same in every try. */
-interface Slot {
+interface PendingDocument {
   envelope: Envelope;
   messages: Outgoing[];
 }
@@ -31,7 +31,7 @@ interface Failure {
 
 /** One batch on its way into the channel. However often it is tried, each message is stored once. */
 export class BatchInsert {
-  #slots: Slot[];
+  #pending: PendingDocument[];
   #tries = 0;
   readonly #messages: Outgoing[];
   readonly #pack: boolean;
@@ -53,7 +53,7 @@ export class BatchInsert {
     this.#pack = open.pack;
     this.#keyed = keys.size > 0;
     this.#durable = messages.some(({ durable }) => durable);
-    this.#slots = (open.pack && unique.length > 0 ? [unique] : unique.map((message) => [message])).map((group) => ({
+    this.#pending = (open.pack && unique.length > 0 ? [unique] : unique.map((message) => [message])).map((group) => ({
       envelope: channel.envelope(open.server),
       messages: group,
     }));
@@ -62,21 +62,21 @@ export class BatchInsert {
   async attempt(open: OpenChannel): Promise<void> {
     const attempt = ++this.#tries;
     if (this.#keyed) await open.keyIndex.get();
-    if (attempt > 1 && this.#slots.length > 1) await this.#skipWritten(open);
+    if (attempt > 1 && this.#pending.length > 1) await this.#skipWritten(open);
 
     // An attempt that was given up for lack of a reply may still wake, and must then stop.
     while (attempt === this.#tries) {
       if (this.#durable) this.#keep(({ permit }) => permit?.wanted() ?? true);
-      const slots = this.#slots;
-      if (slots.length === 0) return;
-      const failure = await this.#insert(open, slots);
+      const pending = this.#pending;
+      if (pending.length === 0) return;
+      const failure = await this.#insert(open, pending);
       if (!failure || attempt !== this.#tries) return;
       if (failure.code !== Code.DuplicateKey) {
-        this.#markStoredBefore(slots.slice(failure.index));
+        this.#markStoredBefore(pending.slice(failure.index));
         throw serverError(failure, failure.errorLabels);
       }
       const isOwnId = failure.keyPattern ? '_id' in failure.keyPattern : failure.errmsg.includes('index: _id_ ');
-      this.#slots = slots.slice(failure.index + (isOwnId ? 1 : 0));
+      this.#pending = pending.slice(failure.index + (isOwnId ? 1 : 0));
       if (isOwnId) continue;
       if (!this.#keyed || (failure.keyPattern && !('keys' in failure.keyPattern))) throw serverError(failure);
       await this.#dropStoredKeys(open);
@@ -95,19 +95,22 @@ export class BatchInsert {
       await open.keyIndex.get();
       await this.#dropStoredKeys(open, session);
     }
-    for (const slot of this.#slots) {
-      await open.collection.insertOne(this.#document(slot), options).catch((error: unknown) => {
+    for (const each of this.#pending) {
+      await open.collection.insertOne(this.#document(each), options).catch((error: unknown) => {
         throw (session.inTransaction() && asAborted(error)) || explainRefusal(error);
       });
     }
   }
 
   // The plain command, because insertMany cannot carry the guard.
-  async #insert({ server: { db }, collection, guard }: OpenChannel, slots: Slot[]): Promise<Failure | undefined> {
+  async #insert(
+    { server: { db }, collection, guard }: OpenChannel,
+    pending: PendingDocument[],
+  ): Promise<Failure | undefined> {
     const { w, j, wtimeout } = db.writeConcern ?? {};
     // Without an acknowledgement there would be no way to keep order, or to know of a failure.
     const writeConcern = this.#durable ? { w: 'majority' } : db.writeConcern && { w: w === 0 ? 1 : w, j, wtimeout };
-    const documents = slots.map((slot) => this.#document(slot));
+    const documents = pending.map((each) => this.#document(each));
     const command = { insert: collection.collectionName, documents, writeConcern };
     const reply = await guard.run(command, { ignoreUndefined: true, signal: this.channel.database.overdue });
     const errorLabels = reply.errorLabels as string[] | undefined;
@@ -116,12 +119,12 @@ export class BatchInsert {
     return failure && { ...failure, errorLabels };
   }
 
-  #markStoredBefore(rest: Slot[]): void {
+  #markStoredBefore(rest: PendingDocument[]): void {
     const unwritten = new Set(rest.flatMap(({ messages }) => messages));
     for (const message of this.#messages) if (!unwritten.has(message)) message.stored = true;
   }
 
-  #document({ envelope, messages }: Slot): Document {
+  #document({ envelope, messages }: PendingDocument): Document {
     this.onDocument?.(envelope._id, messages);
     return this.#pack ? packedDocument(envelope, messages) : singleDocument(envelope, messages[0]!);
   }
@@ -131,22 +134,22 @@ export class BatchInsert {
    * That last one is sent again: its duplicate-key error waits for the write concern.
    */
   async #skipWritten({ collection }: OpenChannel): Promise<void> {
-    const ids = this.#slots.map(({ envelope }) => envelope._id as ObjectId);
+    const ids = this.#pending.map(({ envelope }) => envelope._id as ObjectId);
     const found = await collection.find({ _id: { $in: ids } }, { projection: { _id: 1 } }).toArray();
     const stored = new Set(found.map(({ _id }) => idText(_id)));
-    const last = this.#slots.findLastIndex(({ envelope }) => stored.has(idText(envelope._id)));
-    this.#slots = this.#slots.slice(Math.max(0, last));
+    const last = this.#pending.findLastIndex(({ envelope }) => stored.has(idText(envelope._id)));
+    this.#pending = this.#pending.slice(Math.max(0, last));
   }
 
   async #dropStoredKeys({ collection }: OpenChannel, session?: ClientSession): Promise<void> {
-    const keys = this.#slots.flatMap(({ messages }) => messages.flatMap(({ key }) => key ?? []));
+    const keys = this.#pending.flatMap(({ messages }) => messages.flatMap(({ key }) => key ?? []));
     const found = collection.find({ keys: { $in: keys, $exists: true } }, { projection: { keys: 1 }, session });
     const stored = new Set((await found.toArray()).flatMap((document) => document.keys as string[]));
     this.#keep(({ key }) => key === undefined || !stored.has(key));
   }
 
   #keep(test: (message: Outgoing) => boolean): void {
-    this.#slots = this.#slots
+    this.#pending = this.#pending
       .map(({ envelope, messages }) => ({ envelope, messages: messages.filter(test) }))
       .filter(({ messages }) => messages.length > 0);
   }

@@ -42,7 +42,7 @@ export class BsonFields {
 
   /** `name` must be ASCII. */
   is(type: number, name: string): boolean {
-    return this.type === type && spells(this.bytes, this.start + 1, this.value - 1, name);
+    return this.type === type && equalsAscii(this.bytes, this.start + 1, this.value - 1, name);
   }
 
   #afterText(at: number): number {
@@ -51,7 +51,7 @@ export class BsonFields {
   }
 }
 
-export function spells(bytes: Uint8Array, start: number, end: number, ascii: string): boolean {
+export function equalsAscii(bytes: Uint8Array, start: number, end: number, ascii: string): boolean {
   if (end - start !== ascii.length) return false;
   for (let index = 0; index < ascii.length; index++) if (bytes[start + index] !== ascii.charCodeAt(index)) return false;
   return true;

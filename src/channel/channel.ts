@@ -17,7 +17,7 @@ import {
   versionOf,
 } from './choose-transport';
 import { type Envelope, FORMAT_VERSION } from './format';
-import { Guard } from './guard';
+import { DropGuard } from './drop-guard';
 import type { Source } from './reader';
 import type { Transport } from './transport';
 
@@ -51,7 +51,7 @@ export interface OpenChannel {
   size: number;
   max: number;
   pack: boolean;
-  guard: Guard;
+  guard: DropGuard;
   /** The unique index on keys, which is made when it is first needed. */
   keyIndex: Shared<Document>;
 }
@@ -159,7 +159,7 @@ export class Channel implements Source {
     this.collectionId = info.info?.uuid?.toString('hex');
 
     const canGuard = server.wireVersion >= WIRE_VERSION_WITH_UUID_GUARD && !server.strictApi;
-    const guard = new Guard(server.db, canGuard ? info.info?.uuid : undefined);
+    const guard = new DropGuard(server.db, canGuard ? info.info?.uuid : undefined);
     const keys = { key: { keys: 1 }, name: 'keys', unique: true, partialFilterExpression: { keys: { $exists: true } } };
     const max = options.max !== undefined && options.max > 0 && options.max < 2 ** 31 - 1 ? options.max : Infinity;
     const channel: OpenChannel = {
@@ -220,7 +220,7 @@ export class Channel implements Source {
     }
   }
 
-  #createIndex(server: Server, index: Document, guard: Guard): Promise<Document> {
+  #createIndex(server: Server, index: Document, guard: DropGuard): Promise<Document> {
     const command = { createIndexes: this.settings.name, indexes: [index], ...indexQuorum(server) };
     return this.database.reply(guard.run(command), SET_UP_DEADLINE_MS);
   }

@@ -1,4 +1,4 @@
-import { invalid, MongodbEventsError, newerFormat } from '../base/errors';
+import { invalid, type MongodbEventsError, newerFormat, unsupported } from '../base/errors';
 import type { Server } from '../database/database';
 import { FORMAT_VERSION } from './format';
 
@@ -77,9 +77,5 @@ export function versionOf({ validator }: StoredOptions): string | undefined {
 
 export function noCappedCollections(cause: Error): MongodbEventsError {
   const message = `This server refuses capped collections (${cause.message}). Use transport: 'change-stream', on a replica set.`;
-  return new MongodbEventsError('UNSUPPORTED', message, { cause });
-}
-
-function unsupported(message: string): MongodbEventsError {
-  return new MongodbEventsError('UNSUPPORTED', message);
+  return unsupported(message, { cause });
 }

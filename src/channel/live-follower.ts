@@ -15,8 +15,8 @@ export class LiveFollower implements Follower {
     return this.#follower?.position;
   }
 
-  get passedIds(): readonly string[] | undefined {
-    return this.#follower?.passedIds;
+  get recentIds(): readonly string[] | undefined {
+    return this.#follower?.recentIds;
   }
 
   start(attempt: Attempt): Promise<void> {
@@ -28,7 +28,7 @@ export class LiveFollower implements Follower {
     return this.#follower!.read(attempt, sink, listening);
   }
 
-  hasPassed(entry: Entry): boolean {
-    return this.#follower?.hasPassed(entry) ?? false;
+  hasRead(entry: Entry): boolean {
+    return this.#follower?.hasRead(entry) ?? false;
   }
 }

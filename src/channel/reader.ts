@@ -5,7 +5,7 @@ import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server, socketLimit } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
-import type { Attempt, Feed, Sink } from './transport';
+import type { Attempt, BasicFollower, Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
 const QUERY_DEADLINE_MS = 30_000;
@@ -14,7 +14,7 @@ const AWAIT_MS = 1000;
 /** Each wait is a command, which hosted services count. It leaves time for the reply within `REPLY_DEADLINE_MS`. */
 const LONG_AWAIT_MS = 3000;
 /** In a smaller pool, writes may have to queue behind the waiting cursors. */
-const ROOMY_POOL = 5;
+const MIN_POOL_FOR_LONG_AWAIT = 5;
 
 /** A collection that may have to be found, or made, again after a failure. */
 export interface Source {
@@ -37,7 +37,7 @@ export class Reader {
 
   constructor(
     private readonly source: Source,
-    private readonly follower: Feed,
+    private readonly follower: BasicFollower,
     private readonly sink: ReaderSink,
     private readonly signal: AbortSignal,
     private readonly maxDeadlineMs = MAX_DEADLINE_MS,
@@ -164,6 +164,6 @@ function attemptOn(
 
 function awaitMsFor({ client }: Db): number {
   const { maxPoolSize, socketTimeoutMS } = client.options;
-  const wanted = (maxPoolSize || Infinity) < ROOMY_POOL ? AWAIT_MS : LONG_AWAIT_MS;
+  const wanted = (maxPoolSize || Infinity) < MIN_POOL_FOR_LONG_AWAIT ? AWAIT_MS : LONG_AWAIT_MS;
   return Math.min(wanted, Math.ceil((socketTimeoutMS || Infinity) / 2));
 }

@@ -9,7 +9,7 @@ import type { Entry } from './transport';
 export class RestoreDetector {
   #collectionId: string | undefined;
   /** The latest time of publishing that the reader has passed. */
-  #passedAt = -Infinity;
+  #latestReadAt = -Infinity;
   /** What that was when the collection was last replaced. */
   #replacedAt = -Infinity;
 
@@ -18,7 +18,7 @@ export class RestoreDetector {
   /** The channel must be open. Messages up to `time` count as passed. */
   start(time: number | undefined): void {
     this.#collectionId = this.channel.collectionId;
-    this.#passedAt = time ?? -Infinity;
+    this.#latestReadAt = time ?? -Infinity;
   }
 
   /** Ask for each entry in turn. */
@@ -28,14 +28,14 @@ export class RestoreDetector {
     // A capped reader knows the documents of that last millisecond by their ids.
     if (this.channel.transportName === 'capped' ? time < this.#replacedAt : time <= this.#replacedAt) return true;
     // A writer whose clock is ahead must not make later messages look old.
-    if (time > this.#passedAt) this.#passedAt = Math.min(time, this.channel.database.clock.after(1));
+    if (time > this.#latestReadAt) this.#latestReadAt = Math.min(time, this.channel.database.clock.after(1));
     return false;
   }
 
   /** A change stream reports a drop as it passes it. A capped reader has opened the new collection by the time of its gap. */
   gap(): void {
     const { transportName, collectionId } = this.channel;
-    if (transportName === 'change-stream' || collectionId !== this.#collectionId) this.#replacedAt = this.#passedAt;
+    if (transportName === 'change-stream' || collectionId !== this.#collectionId) this.#replacedAt = this.#latestReadAt;
     this.#collectionId = collectionId;
   }
 }

@@ -34,7 +34,7 @@ export interface Sink {
   /** Whether an entry's `packed` may be left as BSON. */
   takesUndecoded?: boolean;
   /** Every document of a reply has been passed on. The next read waits for a returned promise. */
-  replyPassed?(): Promise<void> | undefined;
+  afterReply?(): Promise<void> | undefined;
 }
 
 /** One try at reading. It ends at the first failure, and when another server takes over. */
@@ -61,15 +61,15 @@ export interface Follower {
   start(attempt: Attempt): Promise<void>;
   /** Passes on what follows the position, until it fails. Calls `listening` once its cursor is open. */
   read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never>;
-  hasPassed(entry: Entry): boolean;
+  hasRead(entry: Entry): boolean;
   /** How far it has come. There is none before the start, and for a moment after a gap. */
   readonly position: Position | undefined;
   /** The ids that it has passed last, oldest first, if another member may store those documents in another order. */
-  readonly passedIds?: readonly string[] | undefined;
+  readonly recentIds?: readonly string[] | undefined;
 }
 
 /** As much of a follower as it takes to keep reading. */
-export type Feed = Pick<Follower, 'start' | 'read'>;
+export type BasicFollower = Pick<Follower, 'start' | 'read'>;
 
 export interface RecentRequest {
   /** Stored positions that the result should reach back to. */
@@ -111,7 +111,7 @@ export function release(cursor: { close(): Promise<void> }, opening: Promise<unk
 
 /** Call it between one reply's last document and the next read. */
 export async function awaitNextRead(attempt: Attempt, sink: Sink): Promise<void> {
-  await sink.replyPassed?.();
+  await sink.afterReply?.();
   attempt.signal.throwIfAborted();
 }
 

@@ -1,6 +1,6 @@
 // Every process reads every document, and most want little of it. So the live reader leaves the parts as BSON.
 import type { Document } from 'mongodb';
-import { BsonFields, BsonType, spells } from './bson-fields';
+import { BsonFields, BsonType, equalsAscii } from './bson-fields';
 import { type Decode, findDecoder } from './find-decoder';
 import type { Attempt, Sink } from './transport';
 
@@ -23,10 +23,10 @@ export class UndecodedParts {
 
   /** Decodes the parts whose topic is wanted, and those that have none. */
   read(wants: (topic: string) => boolean): unknown[] {
-    const { parts, stretches } = select(this.bytes, wants);
-    if (stretches.length === 0) return parts;
+    const { parts, ranges } = select(this.bytes, wants);
+    if (ranges.length === 0) return parts;
     // One call for all. A call for each would cost half as much again.
-    const wanted = this.decode(joinItems(this.bytes, stretches))[''] as unknown[];
+    const wanted = this.decode(joinItems(this.bytes, ranges))[''] as unknown[];
     let next = 0;
     return parts.map((skipped) => skipped ?? wanted[next++]);
   }
@@ -54,12 +54,12 @@ interface Selected {
   /** With a hole for each wanted part. */
   parts: (Skipped | undefined)[];
   /** The start and end of each stretch of wanted parts. */
-  stretches: number[];
+  ranges: number[];
 }
 
 function select(packed: Uint8Array, wants: (topic: string) => boolean): Selected {
   const [part, field] = [new BsonFields(packed), new BsonFields(packed)];
-  const { parts, stretches }: Selected = { parts: [], stretches: [] };
+  const { parts, ranges }: Selected = { parts: [], ranges: [] };
   while (part.next()) {
     let topic: string | undefined;
     let run: number | undefined;
@@ -70,8 +70,8 @@ function select(packed: Uint8Array, wants: (topic: string) => boolean): Selected
     }
     if (topic === undefined || wants(topic)) {
       parts.push(undefined);
-      if (stretches.at(-1) === part.start) stretches[stretches.length - 1] = part.end;
-      else stretches.push(part.start, part.end);
+      if (ranges.at(-1) === part.start) ranges[ranges.length - 1] = part.end;
+      else ranges.push(part.start, part.end);
       continue;
     }
     let skipped = parts.at(-1);
@@ -79,20 +79,20 @@ function select(packed: Uint8Array, wants: (topic: string) => boolean): Selected
     if (run === undefined) skipped.count++;
     else for (field.enter(run); field.next();) skipped.count++;
   }
-  return { parts, stretches };
+  return { parts, ranges };
 }
 
 /** The document `{ '': […] }` with these items of an array. */
-function joinItems(array: Uint8Array, stretches: number[]): Uint8Array {
+function joinItems(array: Uint8Array, ranges: number[]): Uint8Array {
   let size = 12;
-  for (let index = 0; index < stretches.length; index += 2) size += stretches[index + 1]! - stretches[index]!;
+  for (let index = 0; index < ranges.length; index += 2) size += ranges[index + 1]! - ranges[index]!;
   const bytes = Buffer.allocUnsafe(size);
   let at = bytes.writeInt32LE(size);
   at = bytes.writeUInt16LE(BsonType.array, at);
   at = bytes.writeInt32LE(size - 7, at);
-  for (let index = 0; index < stretches.length; index += 2) {
-    bytes.set(array.subarray(stretches[index], stretches[index + 1]), at);
-    at += stretches[index + 1]! - stretches[index]!;
+  for (let index = 0; index < ranges.length; index += 2) {
+    bytes.set(array.subarray(ranges[index], ranges[index + 1]), at);
+    at += ranges[index + 1]! - ranges[index]!;
   }
   bytes.writeUInt16LE(0, at);
   return bytes;
@@ -109,7 +109,7 @@ function topicAt(bytes: Uint8Array, start: number, end: number): string {
   if (bits > 0x7f) return textAt(bytes, start, end);
   const slot = (hash ^ (hash >>> 15)) & (TOPIC_SLOTS - 1);
   const known = (knownTopics ??= new Array<string>(TOPIC_SLOTS).fill(''))[slot]!;
-  return spells(bytes, start, end, known) ? known : (knownTopics[slot] = textAt(bytes, start, end));
+  return equalsAscii(bytes, start, end, known) ? known : (knownTopics[slot] = textAt(bytes, start, end));
 }
 
 function textAt({ buffer, byteOffset }: Uint8Array, start: number, end: number): string {

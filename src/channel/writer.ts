@@ -22,7 +22,7 @@ const ENVELOPE_BYTES = 50;
 const MESSAGE_MEMORY = 130;
 
 /** Messages that go into one write and share one promise. */
-class Pending {
+class PendingWrite {
   readonly messages: Outgoing[] = [];
   bytes = 0;
   /** The part of them that is the application's. */
@@ -55,11 +55,11 @@ export class Writer {
   written = 0;
   /** Messages that it has not yet. */
   backlog = 0;
-  readonly #allowance: Backlog;
-  readonly #queue = new Fifo<Pending>();
+  readonly #limit: Backlog;
+  readonly #queue = new Fifo<PendingWrite>();
   /** The last of the queue, while further messages may join it. */
-  #joinable: Pending | undefined;
-  readonly #unsettled = new Set<Pending>();
+  #joinable: PendingWrite | undefined;
+  readonly #unsettled = new Set<PendingWrite>();
   /** What `onFailure` has been told. */
   readonly #reported = new WeakSet<object>();
   #draining = false;
@@ -69,7 +69,7 @@ export class Writer {
     private readonly channel: Channel,
     private readonly options: WriterOptions,
   ) {
-    this.#allowance = new Backlog('messages', options.maxBacklogBytes);
+    this.#limit = new Backlog('messages', options.maxBacklogBytes);
   }
 
   /** Numbers the messages from now on. Only those who ask pay for that. */
@@ -82,7 +82,7 @@ export class Writer {
     // The scheduler bounds its own messages, and neither uses up the application's allowance nor fails for lack of it.
     const isCounted = !message.durable;
     const memory = message.payload.memory + MESSAGE_MEMORY;
-    const refusal = isCounted && this.#allowance.admit(bytes, memory);
+    const refusal = isCounted && this.#limit.admit(bytes, memory);
     if (refusal) return this.#refuse(refusal);
     this.backlog++;
     if (this.#own) message.serial = ++this.#own.latest;
@@ -91,7 +91,7 @@ export class Writer {
     const open = message.payload.mayBeRefused ? undefined : this.channel.current;
     let pending = this.#joinable;
     if (!open || !pending || !isOneWrite(open, pending.messages.length + 1, pending.bytes + bytes)) {
-      this.#queue.push((pending = new Pending()));
+      this.#queue.push((pending = new PendingWrite()));
       this.#unsettled.add(pending);
       this.#joinable = open && isOneWrite(open, 1, bytes) ? pending : undefined;
     }
@@ -117,7 +117,7 @@ export class Writer {
   }
 
   /** For a write that somebody has listened to: a promise that is an unhandled rejection whenever its own would have been. */
-  unheard(written: Promise<void>): Promise<void> {
+  preserveUnhandled(written: Promise<void>): Promise<void> {
     const promise: Promise<void> = written.catch((error: unknown) => {
       if (this.#reported.has(error as object)) promise.catch(ignore);
       throw error;
@@ -148,7 +148,7 @@ export class Writer {
 
   async #writeBatch(): Promise<void> {
     const waitingSinceStart = this.#queue.length;
-    let batch: Pending[] = [];
+    let batch: PendingWrite[] = [];
     try {
       const open = this.channel.current ?? (await this.#retry(() => this.channel.open()));
       batch = this.#take(open);
@@ -162,7 +162,7 @@ export class Writer {
     }
   }
 
-  async #store(open: OpenChannel, batch: Pending[]): Promise<void> {
+  async #store(open: OpenChannel, batch: PendingWrite[]): Promise<void> {
     if (batch.length === 0) return;
     const insert = new BatchInsert(
       this.channel,
@@ -184,7 +184,7 @@ export class Writer {
   }
 
   /** Finds the messages that have failed a batch. A failure of the database ends the search, and fails the rest. */
-  async #storeEachAlone(open: OpenChannel, batch: Pending[]): Promise<void> {
+  async #storeEachAlone(open: OpenChannel, batch: PendingWrite[]): Promise<void> {
     for (const pending of batch) {
       await this.#store(open, [pending]).catch((error: unknown) => {
         if (!isBsonError(error)) throw error;
@@ -206,8 +206,8 @@ export class Writer {
     return this.channel.database.retry(operation, { onFailure });
   }
 
-  #take(open: OpenChannel): Pending[] {
-    const batch: Pending[] = [];
+  #take(open: OpenChannel): PendingWrite[] {
+    const batch: PendingWrite[] = [];
     let count = 0;
     let bytes = 0;
     for (let next = this.#queue.peek(); next; next = this.#queue.peek()) {
@@ -225,32 +225,24 @@ export class Writer {
     return batch;
   }
 
-  #shift(): Pending {
+  #shift(): PendingWrite {
     if (this.#queue.length === 1) this.#joinable = undefined;
     return this.#queue.shift()!;
   }
 
-  #settle(pending: Pending, error?: unknown): void {
+  #settle(pending: PendingWrite, error?: unknown): void {
     const { messages, countedBytes, countedMemory, resolve, reject } = pending;
     if (!this.#unsettled.delete(pending)) return;
     this.backlog -= messages.length;
-    this.#allowance.release(countedBytes, countedMemory);
+    this.#limit.release(countedBytes, countedMemory);
     if (error !== undefined) return reject(error);
     this.written += messages.length;
     resolve();
   }
 
-  #fail(batch: Pending[], error: unknown): void {
-    for (const pending of batch) {
-      pending.promise.catch(ignore);
-      this.#settle(pending, error);
-    }
-    this.#report(error);
-  }
-
-  #report(error: unknown): void {
-    this.#reported.add(Object(error) as object);
-    this.options.onFailure(error);
+  #fail(batch: PendingWrite[], error: unknown): void {
+    for (const pending of batch) this.#settle(pending, error);
+    this.markHandled(Promise.all(batch.map(({ promise }) => promise)), error);
   }
 
   #refuse(error: Error): Promise<never> {
@@ -272,6 +264,11 @@ function isOneWrite({ pack, size, max }: OpenChannel, count: number, bytes: numb
   return (
     count <= maxCount && bytes + (pack ? 0 : count * ENVELOPE_BYTES) <= Math.min(MAX_WRITE_BYTES, size * CHANNEL_SHARE)
   );
+}
+
+/** Whether one value can never be stored, so that a retry would only hold up the others. */
+export function isItemFault(error: unknown): boolean {
+  return isBsonError(error) || (isOurError(error) && error.code === 'PAYLOAD_TOO_LARGE');
 }
 
 /** MongoDB would accept a document that is larger than the channel, and evict every other. */

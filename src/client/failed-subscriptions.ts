@@ -3,24 +3,24 @@ import type { Payload } from './types';
 /** The server takes this cursor for a gap. */
 export const UNKNOWN = 'unknown';
 /** A subscription with this cursor loses nothing by starting anew. */
-const ANEW = 'anew';
+const FROM_SNAPSHOT = 'anew';
 /** Parts a failed subscription's cursor from its user. */
-const USER_SIGN = '@';
+const USER_SEPARATOR = '@';
 /** A later subscription is no retry, and does not expect old results. */
 const RETRY_MS = 60_000;
 /** Each takes some hundred bytes. */
 const MAX_FAILED = 10_000;
 
 /** Where a subscription stands. `user` is empty unless the server identifies users. */
-export interface Place {
+export interface ResumeState {
   after: string | null;
   user: string;
 }
 
 /** A link that retries subscribes again with the same operation, and must go on from where the failed one ended. */
 export function failedSubscriptions(hasOnGap: boolean): {
-  keep(payload: Payload, place: Place, isUsable: boolean): void;
-  take(payload: Payload): Place;
+  keep(payload: Payload, state: ResumeState, isUsable: boolean): void;
+  take(payload: Payload): ResumeState;
 } {
   const failed: { key: string; cursor: string; user: string; at: number }[] = [];
   const keyOf = ({ query, operationName, variables }: Payload): string =>
@@ -30,8 +30,8 @@ export function failedSubscriptions(hasOnGap: boolean): {
 
   return {
     keep(payload, { after, user }, isUsable) {
-      if (!after || after === ANEW) return;
-      const cursor = isUsable ? after.split(USER_SIGN)[0]! : UNKNOWN;
+      if (!after || after === FROM_SNAPSHOT) return;
+      const cursor = isUsable ? after.split(USER_SEPARATOR)[0]! : UNKNOWN;
       if (failed.push({ key: keyOf(payload), cursor, user, at: Date.now() }) > MAX_FAILED) failed.shift();
     },
 
@@ -42,7 +42,7 @@ export function failedSubscriptions(hasOnGap: boolean): {
       const { cursor, user, at } = failed.splice(index, 1)[0]!;
       // Somebody else may have signed in meanwhile, which only the server can tell.
       const canResume = user && cursor !== UNKNOWN && Date.now() - at <= RETRY_MS;
-      if (canResume || hasOnGap) return { after: (canResume ? cursor : UNKNOWN) + USER_SIGN + user, user };
+      if (canResume || hasOnGap) return { after: (canResume ? cursor : UNKNOWN) + USER_SEPARATOR + user, user };
       console.warn(
         'A failed subscription starts anew, and may have missed results. Give createResumingClient an onGap.',
       );

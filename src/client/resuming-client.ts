@@ -47,10 +47,10 @@ export function createResumingClient<C extends { subscribe: unknown }>(
   }
 
   const subscribe = (payload: Payload, sink: Sink, on?: Listeners): (() => void) => {
-    const place = failed.take(payload);
-    let { user } = place;
+    const state = failed.take(payload);
+    let { user } = state;
     // The client writes this same object out again whenever it has reconnected.
-    const resume = { after: place.after };
+    const resume = { after: state.after };
     const request = { ...payload, extensions: { ...payload.extensions, resume } };
     let connection: number | undefined;
     let failures = 0;
@@ -74,13 +74,13 @@ export function createResumingClient<C extends { subscribe: unknown }>(
     const next = (frame: Frame): void => {
       if (ended) return;
       const { extensions, ...result } = frame;
-      const { resume: mark, ...others } = extensions ?? {};
+      const { resume: resumeData, ...others } = extensions ?? {};
       const isFirst = connection !== connections;
       connection = connections;
-      const gap = mark ? mark.gap : isFirst && resume.after && 'data' in result && NOT_RESUMED;
-      if (mark || gap) {
-        resume.after = mark?.cursor ?? UNKNOWN;
-        user = mark?.user ?? user;
+      const gap = resumeData ? resumeData.gap : isFirst && resume.after && 'data' in result && NOT_RESUMED;
+      if (resumeData || gap) {
+        resume.after = resumeData?.cursor ?? UNKNOWN;
+        user = resumeData?.user ?? user;
         resumable.add(leave);
       } else if (!('data' in result)) {
         // The server has refused it, as for an expired token.
@@ -92,16 +92,16 @@ export function createResumingClient<C extends { subscribe: unknown }>(
         const operationName = payload.operationName ?? /subscription\s+(\w+)/.exec(payload.query)?.[1];
         (async () => onGap({ operationName, code }))().catch((cause) => end(() => sink.error(cause)));
       }
-      if (!mark) sink.next(frame);
+      if (!resumeData) sink.next(frame);
       else if (!isEmpty(result)) sink.next(isEmpty(others) ? result : { ...result, extensions: others });
     };
 
     const error = (cause: unknown): void => {
       if (ended) return;
-      const isAsked = (cause as Frame[] | undefined)?.[0]?.extensions?.resume;
+      const isRetryRequested = (cause as Frame[] | undefined)?.[0]?.extensions?.resume;
       // By default graphql-ws gives up when a connection is refused, whatever its retryAttempts.
       const isRefused = resume.after && (cause as Event | undefined)?.type === 'error';
-      if (!isAsked && !isRefused) {
+      if (!isRetryRequested && !isRefused) {
         // The operation's own error may come of the very next message, on which a retry would fail again.
         keepCursor(!Array.isArray(cause));
         return end(() => sink.error(cause));

@@ -69,7 +69,8 @@ export class SampledClock implements Clock {
       const takenAt = performance.now();
       samples.push({ low: time.getTime() - takenAt, high: time.getTime() + 1 - asked, takenAt });
       if (routed) {
-        if (samples.length >= (this.#offset ? MAX_SAMPLES : FIRST_ROUTED_SAMPLES)) return this.#hull(samples, takenAt);
+        if (samples.length >= (this.#offset ? MAX_SAMPLES : FIRST_ROUTED_SAMPLES))
+          return this.#spanAll(samples, takenAt);
       } else if (samples.length >= MAX_SAMPLES || takenAt - asked <= GOOD_ROUND_TRIP_MS) {
         return samples.reduce((best, each) => (widthOf(each) < widthOf(best) ? each : best));
       }
@@ -77,7 +78,7 @@ export class SampledClock implements Clock {
   }
 
   /** Spans all the routers' clocks. A slow sample that overlaps a quicker one shows no other clock, and is left out. */
-  #hull(samples: Offset[], takenAt: number): Offset {
+  #spanAll(samples: Offset[], takenAt: number): Offset {
     const recent = this.#routed.filter((each) => takenAt - each.takenAt < MAX_ROUTED_AGE_MS);
     const all = (this.#routed = [...recent, ...samples].slice(-MAX_ROUTED_SAMPLES));
     const best = all.filter((a) => !all.some((b) => widthOf(b) < widthOf(a) && b.low <= a.high && a.low <= b.high));

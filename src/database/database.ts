@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { Collection, CollectionInfo, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
 import { settleWithin, Shared, sleep, within } from '../base/async';
-import { closed, MongodbEventsError, toError } from '../base/errors';
+import { closed, toError, unsupported } from '../base/errors';
 import { realTime, type Time } from '../base/time';
 import { performance } from '../base/timers';
 import { type Clock, SampledClock } from './clock';
@@ -103,8 +103,7 @@ export class Database {
   /** Refuses a feature that the memory storage cannot have. */
   needServer(feature: string): void {
     if (this.hasServer) return;
-    throw new MongodbEventsError(
-      'UNSUPPORTED',
+    throw unsupported(
       `${feature} needs a MongoDB server, and createMemoryEvents has none. Leave it out, or test this on a real server.`,
     );
   }

@@ -1,7 +1,7 @@
 import type { ClientSession, MongoClient } from 'mongodb';
 import { ignore } from '../base/async';
 import { describe } from '../base/checks';
-import { invalid, MongodbEventsError } from '../base/errors';
+import { invalid, unsupported } from '../base/errors';
 import { loadedModules } from '../base/loaded-modules';
 
 /** A `ClientSession` of any copy of driver 6 or 7, such as Mongoose's. */
@@ -78,8 +78,7 @@ export class Sessions {
       throw invalid(`${name} is ${describe(session)}. Pass a session from client.startSession().`);
     const isFromMemory = 'afterCommit' in session;
     if (this.options.hasServer ? !isFromMemory : isFromMemory) return session as ClientSession;
-    throw new MongodbEventsError(
-      'UNSUPPORTED',
+    throw unsupported(
       this.options.hasServer
         ? 'This session is from memory.transaction(), and this instance has a server. Use client.startSession().'
         : 'This session needs a MongoDB server, and createMemoryEvents has none. Use memory.transaction().',

@@ -1,44 +1,44 @@
 import { SeenIds } from '../channel/capped/seen-ids';
 import { operationTime, timeOf } from '../channel/change-stream/changes';
 import { type StreamFilter, StreamFollower } from '../channel/change-stream/follower';
-import type { Attempt, Entry, Feed, Sink } from '../channel/transport';
-import type { Place } from './cursor';
-import { PAGE_SIZE, type Ranking } from './ranking';
+import type { Attempt, Entry, BasicFollower, Sink } from '../channel/transport';
+import type { FollowPosition } from './cursor';
+import { PAGE_SIZE, type FieldOrder } from './field-order';
 
 /**
  * Reads what a collection holds, then follows its change stream from the time at which that began. The stream alone
  * would not do, since the oplog forgets old inserts.
  */
-export class CatchUpFollower implements Feed {
+export class CatchUpFollower implements BasicFollower {
   /** The last stored documents. Those that were inserted as the reading began are in the stream too. */
   readonly #seen = new SeenIds();
   #stream!: StreamFollower;
   /** When the stream takes over, if it has not yet. */
-  #unread: Place | undefined;
+  #unread: FollowPosition | undefined;
   #storedReadAt: bigint | undefined;
 
   constructor(
-    private readonly from: Place,
-    private readonly ranking: Ranking,
+    private readonly from: FollowPosition,
+    private readonly fieldOrder: FieldOrder,
     private readonly filter: StreamFilter | undefined,
   ) {}
 
   async start(attempt: Attempt): Promise<void> {
-    const place = this.from.time === undefined ? { ...this.from, ...(await this.#findEnd(attempt)) } : this.from;
-    this.#unread = place.lastStored && { ...place };
-    this.#stream = new StreamFollower({ id: '', time: place.time! }, this.filter);
+    const position = this.from.time === undefined ? { ...this.from, ...(await this.#findEnd(attempt)) } : this.from;
+    this.#unread = position.lastStored && { ...position };
+    this.#stream = new StreamFollower({ id: '', time: position.time! }, this.filter);
     await this.#stream.start(attempt);
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
     while (this.#unread) {
-      const { mark, lastStored, time } = this.#unread;
-      const page = await this.ranking.page(attempt, mark, lastStored);
+      const { sortKey, lastStored, time } = this.#unread;
+      const page = await this.fieldOrder.page(attempt, sortKey, lastStored);
       for (const entry of page) {
-        this.#unread.mark = entry.mark;
+        this.#unread.sortKey = entry.sortKey;
         this.#seen.add(entry.id);
-        const placed: Entry & Place = { ...entry, time: time!, lastStored };
-        await sink.entry(placed);
+        const positioned: Entry & FollowPosition = { ...entry, time: time!, lastStored };
+        await sink.entry(positioned);
       }
       if (page.length < PAGE_SIZE) this.#unread = undefined;
     }
@@ -48,8 +48,8 @@ export class CatchUpFollower implements Feed {
     return this.#stream.read(attempt, { entry, gap: () => sink.gap() }, listening);
   }
 
-  async #findEnd(attempt: Attempt): Promise<Place> {
+  async #findEnd(attempt: Attempt): Promise<FollowPosition> {
     const now = await operationTime(attempt);
-    return { time: timeOf(now), lastStored: await this.ranking.last(attempt) };
+    return { time: timeOf(now), lastStored: await this.fieldOrder.last(attempt) };
   }
 }

@@ -9,23 +9,23 @@ const CHECKSUM_LENGTH = 8;
 export type Method = 'oplog' | 'tail' | 'stream' | 'poll';
 
 /** A document's rank by the tracked field. Its `_id` breaks ties. */
-export interface Mark {
+export interface SortKey {
   value: unknown;
   _id?: unknown;
 }
 
 /** What a cursor holds. Each method sets the fields that it needs to go on. */
-export interface Place {
+export interface FollowPosition {
   id?: string | undefined;
   time?: bigint | undefined;
-  mark?: Mark | undefined;
+  sortKey?: SortKey | undefined;
   /** While stored documents are read ahead of a change stream: the last of them. */
-  lastStored?: Mark | undefined;
+  lastStored?: SortKey | undefined;
   /** Inside an oplog entry of several writes: how many come after this one. */
   unread?: number | undefined;
 }
 
-type Fields = [Method, id?: string, time?: string, mark?: unknown, lastStored?: unknown, unread?: number];
+type Fields = [Method, id?: string, time?: string, sortKey?: unknown, lastStored?: unknown, unread?: number];
 
 export function isCursor(value: unknown): value is string {
   return typeof value === 'string' && value.startsWith(PREFIX);
@@ -39,14 +39,14 @@ export class Cursors {
     private readonly ObjectIdClass: typeof ObjectId,
   ) {}
 
-  write({ id, time, mark, lastStored, unread }: Place): string {
-    const fields = [this.method, id, time?.toString(), toJson(mark), toJson(lastStored)];
+  write({ id, time, sortKey, lastStored, unread }: FollowPosition): string {
+    const fields = [this.method, id, time?.toString(), toJson(sortKey), toJson(lastStored)];
     if (unread !== undefined) fields.push(unread);
     const body = Buffer.from(JSON.stringify(fields)).toString('base64url');
     return PREFIX + this.#checksum(body) + body;
   }
 
-  read(cursor: string): Place {
+  read(cursor: string): FollowPosition {
     const body = cursor.slice(PREFIX.length + CHECKSUM_LENGTH);
     if (PREFIX + this.#checksum(body) + body !== cursor) {
       throw invalid(
@@ -54,13 +54,13 @@ export class Cursors {
       );
     }
     const json = Buffer.from(body, 'base64url').toString();
-    const [method, id, time, mark, lastStored, unread] = JSON.parse(json) as Fields;
+    const [method, id, time, sortKey, lastStored, unread] = JSON.parse(json) as Fields;
     if (method !== this.method) throw expiredCursor('The collection or the server is no longer of the same kind');
     return {
       id: id ?? undefined,
       time: time ? BigInt(time) : undefined,
-      mark: (this.#fromJson(mark) ?? undefined) as Mark | undefined,
-      lastStored: (this.#fromJson(lastStored) ?? undefined) as Mark | undefined,
+      sortKey: (this.#fromJson(sortKey) ?? undefined) as SortKey | undefined,
+      lastStored: (this.#fromJson(lastStored) ?? undefined) as SortKey | undefined,
       unread,
     };
   }

@@ -9,7 +9,7 @@ import { Database } from '../database/database';
 import { Code, codeOf, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
 import { chooseFollower, type FollowerChoice } from './choose-follower';
 import { expiredCursor } from './cursor';
-import { Inbox } from './inbox';
+import { ReadAhead } from './read-ahead';
 import { load, type Loaded } from './load';
 import { OplogFollower } from './oplog';
 import { checkCollection, checkFollowOptions, type Settings } from './options';
@@ -27,11 +27,15 @@ export function followCollection<Doc = Document>(
   findBus(collection)?.database.needServer('followCollection');
   const { name, connectionDb } = checkCollection(collection);
   const settings = checkFollowOptions(options);
-  return new Following(new Database({ connectionDb }), name, settings) as FollowIterator as FollowIterator<Doc>;
+  return new CollectionIterator(
+    new Database({ connectionDb }),
+    name,
+    settings,
+  ) as FollowIterator as FollowIterator<Doc>;
 }
 
-class Following implements FollowIterator {
-  readonly #inbox = new Inbox();
+class CollectionIterator implements FollowIterator {
+  readonly #readAhead = new ReadAhead();
   readonly #started: Promise<FollowerChoice>;
   readonly #results = this.#generate();
   /** Whether the consumer has left. */
@@ -81,7 +85,7 @@ class Following implements FollowIterator {
 
   #stop(): void {
     this.#unlisten?.();
-    this.#inbox.end();
+    this.#readAhead.end();
     void this.database.close();
   }
 
@@ -94,7 +98,7 @@ class Following implements FollowIterator {
     }
     const reading = new AbortController();
     const fail = (error: Error): void => {
-      this.#inbox.end(error);
+      this.#readAhead.end(error);
       reading.abort();
     };
     const source = { database, open: async () => choice, forget: ignore };
@@ -112,11 +116,11 @@ class Following implements FollowIterator {
       listening: () => void (resuming = false),
       entry: (entry) => {
         resuming = false;
-        return this.#inbox.add(entry);
+        return this.#readAhead.add(entry);
       },
-      gap: () => (resuming ? fail(expiredCursor('Its document is no longer stored')) : this.#inbox.addGap()),
+      gap: () => (resuming ? fail(expiredCursor('Its document is no longer stored')) : this.#readAhead.addGap()),
       failed: (error) => {
-        if (!mayPass(error)) fail(explainEnd(error));
+        if (!isRetryable(error)) fail(explainEnd(error));
       },
     };
   }
@@ -124,10 +128,10 @@ class Following implements FollowIterator {
   async *#generate(): AsyncGenerator<Followed, undefined> {
     try {
       const choice = await this.#started;
-      for (let run = await this.#inbox.take(); run && !this.#cancelled; run = await this.#inbox.take()) {
+      for (let run = await this.#readAhead.take(); run && !this.#cancelled; run = await this.#readAhead.take()) {
         if (run === 'gap') this.#onGap();
         for (let count = run.length; run !== 'gap' && run.length > 0 && !this.#cancelled;) {
-          const loaded = await this.#loadPatiently(choice, run.slice(0, count));
+          const loaded = await this.#loadWithRetries(choice, run.slice(0, count));
           if (!loaded) {
             count = Math.ceil(count / 4);
             continue;
@@ -149,20 +153,20 @@ class Following implements FollowIterator {
   }
 
   /** As the reader does, it outlasts any outage. */
-  async #loadPatiently(choice: FollowerChoice, entries: Entry[]): Promise<Loaded | undefined> {
+  async #loadWithRetries(choice: FollowerChoice, entries: Entry[]): Promise<Loaded | undefined> {
     for (;;) {
       try {
         return await this.database.retry(() => load(choice, entries));
       } catch (error) {
-        if (!mayPass(error) && !(isOurError(error) && error.code === 'TIMEOUT')) throw error;
+        if (!isRetryable(error) && !(isOurError(error) && error.code === 'TIMEOUT')) throw error;
       }
     }
   }
 }
 
-function mayPass(error: unknown): boolean {
-  const lostPlace = [Code.NamespaceNotFound, Code.CappedPositionLost].includes(codeOf(error) as never);
-  return lostPlace || isTransient(error) || isCursorLost(error);
+function isRetryable(error: unknown): boolean {
+  const isPositionLost = [Code.NamespaceNotFound, Code.CappedPositionLost].includes(codeOf(error) as never);
+  return isPositionLost || isTransient(error) || isCursorLost(error);
 }
 
 function explainEnd(error: unknown): Error {

@@ -28,13 +28,13 @@ export async function load(choice: FollowerChoice, all: OplogEntry[]): Promise<L
   const writes = inner?.writes ?? new Map<string, Write[]>();
 
   // Only a change stream's entries, which have a token, come with their documents.
-  const bare = entries.filter(({ id, token }) => token === undefined && !writes.has(id));
+  const keysOnly = entries.filter(({ id, token }) => token === undefined && !writes.has(id));
   // An entry of several writes comes whole to a filter that matches none of them, at its own place in the oplog.
-  const whole = bare.filter(({ batch }) => !batch?.commit && !batch?.skip);
+  const whole = keysOnly.filter(({ batch }) => !batch?.commit && !batch?.skip);
   const loaded = whole.length > 0 ? await selection.load(collection, whole) : new Map<string, Document>();
   if (!loaded) return undefined;
   // Eviction takes the oldest first. While that one is stored, the filter is why any other is missing.
-  const oldestMissing = evicts ? bare.find(({ id }) => !loaded.has(id)) : undefined;
+  const oldestMissing = evicts ? keysOnly.find(({ id }) => !loaded.has(id)) : undefined;
   const gap = oldestMissing !== undefined && !(await selection.isStored(collection, oldestMissing));
 
   const results = entries.flatMap((entry): Followed[] => {
@@ -42,11 +42,11 @@ export async function load(choice: FollowerChoice, all: OplogEntry[]): Promise<L
     if (batch && writes.has(id)) {
       return (batch.uncommitted ? [] : writes.get(id)!).map(({ index, document }) => ({
         cursor: cursors.write({ ...entry, unread: batch.size - index - 1 + batch.later }),
-        document: selection.present(document),
+        document: selection.forUser(document),
       }));
     }
     const document = token === undefined ? loaded.get(id) : entry.document;
-    return document ? [{ cursor: cursors.write(entry), document: selection.present(document) }] : [];
+    return document ? [{ cursor: cursors.write(entry), document: selection.forUser(document) }] : [];
   });
   return { results, gap, rest };
 }

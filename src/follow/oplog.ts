@@ -1,12 +1,12 @@
 import type { Document, Timestamp } from 'mongodb';
 import { startingAt, timeOf } from '../channel/change-stream/changes';
-import { type Attempt, type Entry, type Feed, release, type Sink } from '../channel/transport';
+import { type Attempt, type Entry, type BasicFollower, release, type Sink } from '../channel/transport';
 import { limitReads } from '../database/database';
 import { transient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 
 /** What it takes to find an entry's writes. */
-interface Outline {
+interface EntrySummary {
   ts: Timestamp;
   command?: {
     /** The length of its `applyOps`. */
@@ -20,7 +20,7 @@ interface Outline {
 }
 
 const IS_UNCOMMITTED = { $or: ['$o.partialTxn', '$o.prepare'] };
-const OUTLINE = {
+const SUMMARY = {
   ts: 1,
   command: {
     $cond: [
@@ -60,7 +60,7 @@ export interface OplogEntry extends Entry {
 export type OplogStart = 'now' | { time: bigint; anchored: boolean };
 
 /** Tails the oplog. Its entries have no `_id`, but their times rise, and the server can seek to one. */
-export class OplogFollower implements Feed {
+export class OplogFollower implements BasicFollower {
   #ts!: Timestamp;
   /** Whether `#ts` is that of an entry, which shows by its absence that the oplog was cut or rolled back. */
   #anchored = false;
@@ -72,7 +72,7 @@ export class OplogFollower implements Feed {
   constructor(
     private readonly from: OplogStart,
     /** Otherwise an `applyOps` entry is an entry like any other. */
-    private readonly opensBatches: boolean,
+    private readonly expandsBatches: boolean,
   ) {}
 
   /** Starts with the last `unread` writes of the entry that it would otherwise start after. */
@@ -94,24 +94,24 @@ export class OplogFollower implements Feed {
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
-    const projection = this.opensBatches ? OUTLINE : { ts: 1 };
+    const projection = this.expandsBatches ? SUMMARY : { ts: 1 };
     const options = { tailable: true, awaitData: true, maxAwaitTimeMS: attempt.awaitMs, projection };
-    const cursor = attempt.collection.find<Outline>({ ts: { $gte: this.#ts } }, options);
+    const cursor = attempt.collection.find<EntrySummary>({ ts: { $gte: this.#ts } }, options);
     limitReads(cursor, attempt.socketLimit);
-    let read: Promise<Outline | null> | undefined;
+    let read: Promise<EntrySummary | null> | undefined;
     try {
       for (let opening = true; ;) {
         const first = await attempt.reply((read = cursor.tryNext()));
         if (!first && cursor.closed) throw transient('the server closed the cursor');
-        for (const outline of first ? [first, ...cursor.readBufferedDocuments()] : []) {
-          const isAnchor = timeOf(outline.ts) === timeOf(this.#ts);
+        for (const summary of first ? [first, ...cursor.readBufferedDocuments()] : []) {
+          const isAnchor = timeOf(summary.ts) === timeOf(this.#ts);
           const unread = isAnchor ? this.#unread : Infinity;
           const { entries, isWhole } =
-            unread === undefined ? { entries: [], isWhole: true } : await this.#entriesOf(attempt, outline, unread);
+            unread === undefined ? { entries: [], isWhole: true } : await this.#entriesOf(attempt, summary, unread);
           if (!isWhole || (opening && this.#anchored && !isAnchor)) sink.gap();
           if (opening) listening();
           opening = false;
-          this.#ts = outline.ts;
+          this.#ts = summary.ts;
           this.#anchored = true;
           this.#unread = undefined;
           for (const entry of entries) await sink.entry(entry);
@@ -125,7 +125,7 @@ export class OplogFollower implements Feed {
   /** The entry, behind the earlier ones whose writes it commits, as far back as its last `unread` writes reach. */
   async #entriesOf(
     attempt: Attempt,
-    { ts, command }: Outline,
+    { ts, command }: EntrySummary,
     unread: number,
   ): Promise<{ entries: OplogEntry[]; isWhole: boolean }> {
     const entryAt = (stored: Timestamp, batch?: Batch): OplogEntry => {
@@ -141,7 +141,7 @@ export class OplogFollower implements Feed {
     let previous = uncommitted ? undefined : command.previous;
     for (let later = size; previous && timeOf(previous) >= this.#oldest && later < unread;) {
       const filter: Document = { ts: previous };
-      const earlier = await attempt.reply(attempt.collection.findOne<Outline>(filter, { projection: OUTLINE }));
+      const earlier = await attempt.reply(attempt.collection.findOne<EntrySummary>(filter, { projection: SUMMARY }));
       if (!earlier) return { entries, isWhole: false };
       if (!earlier.command?.uncommitted) break;
       entries.unshift(entryAt(previous, { ...batchOf(earlier.command.size, later), commit: { ts, wall } }));

@@ -1,28 +1,28 @@
 import { sleep } from '../base/async';
-import type { Attempt, Feed, Sink } from '../channel/transport';
-import type { Mark } from './cursor';
-import { PAGE_SIZE, type Ranking } from './ranking';
+import type { Attempt, BasicFollower, Sink } from '../channel/transport';
+import type { SortKey } from './cursor';
+import { PAGE_SIZE, type FieldOrder } from './field-order';
 
 /** Asks again and again for what ranks above the last document passed. */
-export class PollingFollower implements Feed {
-  #mark: Mark | undefined;
+export class PollingFollower implements BasicFollower {
+  #sortKey: SortKey | undefined;
 
   constructor(
-    private readonly from: 'now' | 'earliest' | Mark,
-    private readonly ranking: Ranking,
+    private readonly from: 'now' | 'earliest' | SortKey,
+    private readonly fieldOrder: FieldOrder,
     private readonly intervalMs: number,
   ) {}
 
   async start(attempt: Attempt): Promise<void> {
-    if (this.from !== 'earliest') this.#mark = this.from === 'now' ? await this.ranking.last(attempt) : this.from;
+    if (this.from !== 'earliest') this.#sortKey = this.from === 'now' ? await this.fieldOrder.last(attempt) : this.from;
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
     for (;;) {
-      const page = await this.ranking.page(attempt, this.#mark);
+      const page = await this.fieldOrder.page(attempt, this.#sortKey);
       listening();
       for (const entry of page) {
-        this.#mark = entry.mark;
+        this.#sortKey = entry.sortKey;
         await sink.entry(entry);
       }
       if (page.length < PAGE_SIZE) await sleep(this.intervalMs, attempt.signal);

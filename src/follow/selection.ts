@@ -100,7 +100,7 @@ export class Selection {
   }
 
   /** A selected document as the user gets it. */
-  present(document: Document): Document {
+  forUser(document: Document): Document {
     if (this.#hidesKey) delete document[this.key];
     return compileRegExps(document) as Document;
   }

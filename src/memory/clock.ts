@@ -1,5 +1,5 @@
 import { checkNumber } from '../base/checks';
-import { invalid, MongodbEventsError } from '../base/errors';
+import { invalid, unsupported } from '../base/errors';
 import type { Time } from '../base/time';
 import { checkInstant, LAST_INSTANT } from '../calendar/instant';
 import type { Settler } from './settler';
@@ -9,10 +9,7 @@ import type { MemoryClock } from './types';
 export function createClock(time: Time, timers: ManualTimers | undefined, settler: Settler): MemoryClock {
   function move(targetOf: (now: number) => number): Promise<void> {
     if (timers) return settler.advance(timers, targetOf);
-    throw new MongodbEventsError(
-      'UNSUPPORTED',
-      'This clock is real, and cannot be moved. Pass now to createMemoryEvents.',
-    );
+    throw unsupported('This clock is real, and cannot be moved. Pass now to createMemoryEvents.');
   }
 
   return {

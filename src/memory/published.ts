@@ -9,10 +9,11 @@ import type { Storage } from './storage/storage';
 import { sent } from './storage/wire';
 
 /** Decodes what the channel holds. It needs no subscription, which would show in the figures and start the reader. */
-export function readPublished({ channel, codec, health }: Bus, storage: Storage, given: unknown): Message[] {
+export function readPublished(bus: Bus, storage: Storage, given: unknown): Message[] {
+  const { channel, codec } = bus;
   const topic = optional(checkName, 'topic', given);
   const selection = { wants: (each: string): boolean => topic === undefined || each === topic };
-  const decoder = new Decoder(channel.namespace, codec, undefined, health);
+  const decoder = new Decoder(channel.namespace, codec, undefined, bus);
   const rows = storage.stores.get(channel.settings.name)!.find({ filter: {} });
   return rows.flatMap(({ bytes }) => {
     const document: ChannelDocument = sent(bytes, READ_OPTIONS);

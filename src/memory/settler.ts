@@ -13,15 +13,15 @@ import type { ManualTimers } from './time/manual-timers';
 import { Watchdog } from './time/watchdog';
 
 /** The library puts some steps off by a turn without telling anybody, but never by two in a row. */
-const CALM_TURNS = 2;
+const QUIET_TURNS = 2;
 /** How often the patience is looked at while only handlers run. */
-const LOOK_MS = 5;
+const POLL_MS = 5;
 /** On a real clock, the timer for what is due may be about to fire. */
 const TIMER_LAG_MS = 6;
 
 /** Waits until an instance is quiet, and moves its clock from one timer to the next. Calls take turns. */
 export class Settler {
-  #turn: Promise<void> = Promise.resolve();
+  #lastCall: Promise<void> = Promise.resolve();
   #watchdog: Watchdog | undefined;
   /** The last job that was stored before the present instant. */
   #backlogEnd = 0;
@@ -50,70 +50,71 @@ export class Settler {
   }
 
   settle(): Promise<void> {
-    return this.#inTurn('settle', async (watchdog) => {
-      await this.#quiet(watchdog, false);
+    return this.#enqueue('settle', async (watchdog) => {
+      await this.#untilQuiet(watchdog, false);
       if (this.storage.time.isManual) return;
       await delay(TIMER_LAG_MS);
-      await this.#quiet(watchdog, false);
+      await this.#untilQuiet(watchdog, false);
     });
   }
 
   /** `targetOf` is asked when earlier calls have ended. */
   advance(timers: ManualTimers, targetOf: (now: number) => number): Promise<void> {
-    return this.#inTurn('advance', async (watchdog) => {
+    return this.#enqueue('advance', async (watchdog) => {
       const start = timers.now;
       const target = targetOf(start);
-      await this.#quiet(watchdog, true);
+      await this.#untilQuiet(watchdog, true);
       for (let next = timers.nextAt; next <= target; next = timers.nextAt) {
         timers.moveTo(next);
-        await this.#quiet(watchdog, true);
-        watchdog.checkPace((next - start) / (target - start));
+        await this.#untilQuiet(watchdog, true);
+        watchdog.checkSpeed((next - start) / (target - start));
       }
       timers.moveTo(target);
     });
   }
 
-  #inTurn(caller: string, work: (watchdog: Watchdog) => Promise<void>): Promise<void> {
-    const result = this.#turn.then(async () => {
+  #enqueue(caller: string, work: (watchdog: Watchdog) => Promise<void>): Promise<void> {
+    const result = this.#lastCall.then(async () => {
       try {
         await work((this.#watchdog = new Watchdog(caller, this.patienceMs)));
       } finally {
         this.#watchdog = undefined;
       }
     });
-    this.#turn = result.catch(ignore);
+    this.#lastCall = result.catch(ignore);
     return result;
   }
 
-  async #quiet(watchdog: Watchdog, mayMove: boolean): Promise<void> {
+  async #untilQuiet(watchdog: Watchdog, mayMove: boolean): Promise<void> {
     const { activities, storage } = this;
     this.#backlogEnd = storage.stores.get(this.#jobs)?.lastRecordId ?? 0;
-    for (let calm = 0; calm < CALM_TURNS;) {
+    for (let quietTurns = 0; quietTurns < QUIET_TURNS;) {
       const before = this.#steps;
       await nextTurn();
       this.bus.checkOpen();
       const awaited = activities.wait(watchdog.lap(), mayMove);
       if (typeof awaited === 'object') throw watchdog.hung(awaited);
       watchdog.checkInstant(awaited);
-      const isStill = storage.turns.pending === 0 && this.#steps === before && this.#isAllDelivered;
-      calm = isStill && !awaited ? calm + 1 : 0;
-      if (isStill && awaited) await settleWithin(new Promise<void>((end) => (activities.onEnded = end)), LOOK_MS);
+      const isIdle = storage.turns.pending === 0 && this.#steps === before && this.#isAllDelivered;
+      quietTurns = isIdle && !awaited ? quietTurns + 1 : 0;
+      if (isIdle && awaited) await settleWithin(new Promise<void>((end) => (activities.onEnded = end)), POLL_MS);
     }
   }
 
   /** Rises with all that the instance does. */
   get #steps(): number {
-    const { delivered, dropped } = this.bus.subscriptions.dispatcher;
+    const { delivered, dropped } = this.bus.stats();
     return this.storage.turns.begun + this.activities.changes + delivered + dropped;
   }
 
   get #isAllDelivered(): boolean {
-    const { writer, subscriptions, channel } = this.bus;
-    if (writer.backlog > 0) return false;
+    const { positions, channel } = this.bus;
+    const { backlog, subscribers } = this.bus.stats();
+    if (backlog > 0) return false;
     const store = this.storage.stores.get(channel.settings.name);
     const newest = store?.at(store.lastRecordId);
-    if (subscriptions.size === 0 || !newest) return true;
-    return subscriptions.places.delivered?.includes(idText(newest.doc._id)) ?? false;
+    if (subscribers === 0 || !newest) return true;
+    return positions.delivered?.includes(idText(newest.doc._id)) ?? false;
   }
 }
 

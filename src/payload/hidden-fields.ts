@@ -13,18 +13,20 @@ import {
   unselectedPaths,
   valueAt,
 } from './mongoose';
-import type { Destination } from './walk';
 
 const MAX_NAMED = 10;
 const MAX_DEPTH = 20;
 /** Any other key is likely to be data, such as an address. */
 const FIELD_NAME = /^[a-z_$][\w$]{0,39}$/i;
 
-/** By destination, the classes and schemas that it has been warned of. */
-const warned = new WeakMap<Destination, WeakSet<object>>();
+export interface WarningTarget {
+  warn: (message: string) => void;
+  /** The classes and schemas that have had their warning. */
+  warnedOf?: WeakSet<object>;
+}
 
 /** `sent` are the fields that go out. `json` is the `toJSON()` of an instance that is not Mongoose's. */
-export function warnOfHiddenFields(instance: object, sent: unknown, json: unknown, destination: Destination): void {
+export function warnOfHiddenFields(instance: object, sent: unknown, json: unknown, destination: WarningTarget): void {
   if (Array.isArray(instance) || types.isMap(instance)) {
     // The subdocuments of a Mongoose array or map, which is sent without its owner.
     for (const item of subdocumentsIn(instance)) warnOfHiddenFields(item, item._doc, undefined, destination);
@@ -32,7 +34,7 @@ export function warnOfHiddenFields(instance: object, sent: unknown, json: unknow
   }
   const document = isMongooseValue(instance) ? (instance as MongooseDocument) : undefined;
   const kind = document?.$__schema ?? (Object.getPrototypeOf(instance) as object | null);
-  if (!kind || !isFields(sent) || warned.get(destination)?.has(kind)) return;
+  if (!kind || !isFields(sent) || destination.warnedOf?.has(kind)) return;
 
   const hidden = new Set(document ? unselectedIn(document, sent) : []);
   for (const path of missingPaths(sent, document ? customJsonOf(document) : (json ?? jsonOf(instance)))) {
@@ -40,7 +42,7 @@ export function warnOfHiddenFields(instance: object, sent: unknown, json: unknow
   }
   if (hidden.size === 0) return;
 
-  warned.set(destination, (warned.get(destination) ?? new WeakSet()).add(kind));
+  (destination.warnedOf ??= new WeakSet()).add(kind);
   const { modelName, name = 'a class' } = (instance.constructor ?? {}) as { modelName?: string; name?: string };
   const names = [...hidden].slice(0, MAX_NAMED).join(', ') + (hidden.size > MAX_NAMED ? ' and more' : '');
   destination.warn(

@@ -6,7 +6,7 @@ const HIDDEN_STATE =
   /^((Weak)?(Map|Set|Ref)|Error|DOMException|Promise|URL(SearchParams)?|(Shared)?ArrayBuffer|Blob|File|Headers|Request|Response|FormData|String|Number|Boolean|BigInt|Symbol|.*(Generator|Iterator|Stream)|(Temporal|Intl)\..*)$/;
 
 /** Names an instance that cannot be sent as its own fields, as in "a Map". */
-export function hiddenKind(instance: object): string | undefined {
+export function unsupportedKind(instance: object): string | undefined {
   const kind = Object.prototype.toString.call(instance).slice(8, -1);
   if (!HIDDEN_STATE.test(kind) && !ArrayBuffer.isView(instance)) return undefined;
   return `${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}`;

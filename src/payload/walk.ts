@@ -3,12 +3,12 @@ import { invalid } from '../base/errors';
 import { LruCache } from '../base/lru-cache';
 import { bsonBytes, fieldBytes, isBsonValue, typeOf } from './bson-size';
 import { convertedOnWrite, type Driver } from './foreign-bson';
-import { warnOfHiddenFields } from './hidden-fields';
+import { type WarningTarget, warnOfHiddenFields } from './hidden-fields';
 import { NO_JSON, shownJson } from './json';
 import {
   copyBsonValue,
   hasToBson,
-  hiddenKind,
+  unsupportedKind,
   isInvalidDate,
   jsonOf,
   keepsStateInGetters,
@@ -23,16 +23,15 @@ const MAX_KNOWN_KEYS = 4096;
 const MAX_WASTED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 const REFUSAL_BYTES = 200;
 /** Ends a try that nobody will hear of. An error of its own, with its stack, would cost more than the try. */
-const GIVEN_UP = new Error('given up');
+const TRY_FAILED = new Error('given up');
 
 export type Instances = 'fields' | 'json';
 
 /** Where a payload is going. */
-export interface Destination {
+export interface Destination extends WarningTarget {
   instances?: Instances | undefined;
   /** Known once the database has answered, and so before any write. */
   driver: () => Driver | undefined;
-  warn: (message: string) => void;
 }
 
 /** The sizes of short keys that have passed the check. An application uses the same few again and again. */
@@ -46,7 +45,7 @@ export class Walk {
   mayBeRefused = false;
   readonly #path: Path = [];
   readonly #ancestors: object[] = [];
-  #uncarried: Set<object> | undefined;
+  #unencodable: Set<object> | undefined;
   #openTries = 0;
   #wastedBytes = 0;
   /** How many of the ancestors are being sent as their `toJSON()`. */
@@ -86,8 +85,8 @@ export class Walk {
     this.objects++;
     const prototype: unknown = Object.getPrototypeOf(value);
     const isPlain = prototype === Object.prototype || Array.isArray(value);
-    const atom = isPlain ? undefined : this.#atom(value, prototype);
-    if (atom) return atom;
+    const scalar = isPlain ? undefined : this.#scalar(value, prototype);
+    if (scalar) return scalar;
 
     if (this.#ancestors.includes(value)) this.#refuse('a circular reference');
     if (this.#ancestors.length >= SAFE_DEPTH) this.#checkDepth();
@@ -128,7 +127,7 @@ export class Walk {
   }
 
   /** Copies an object that BSON stores as one value. Any other gives nothing. */
-  #atom(value: object, prototype: unknown): unknown {
+  #scalar(value: object, prototype: unknown): unknown {
     // Nearly every document has these, and nothing refuses an id of the driver's own.
     if (prototype === this.destination?.driver()?.ObjectId.prototype && !hasToBson(value)) {
       this.bytes += 16;
@@ -162,7 +161,7 @@ export class Walk {
     if (json === undefined) return this.#withoutJson(instance);
     if (json === null && isInvalidDate(instance)) this.#refuse('an invalid date');
     const hasFields = typeof json === 'object' && json !== null && Object.keys(instance).length > 0;
-    const fields = hasFields && !this.#uncarried?.has(instance) && this.#tryFields(instance);
+    const fields = hasFields && !this.#unencodable?.has(instance) && this.#tryFields(instance);
     if (!fields) return this.copy(json);
     this.#checkHidden(instance, { ...instance }, json);
     return fields;
@@ -193,7 +192,7 @@ export class Walk {
       if (this.#wastedBytes > MAX_WASTED_BYTES) {
         throw invalid(`${this.name} holds too many instances whose fields BSON cannot carry. Pass their toJSON().`);
       }
-      (this.#uncarried ??= new Set()).add(instance);
+      (this.#unencodable ??= new Set()).add(instance);
       [this.bytes, this.objects, this.mayBeRefused] = [bytes, objects, mayBeRefused];
       [this.#path.length, this.#ancestors.length] = [depth, ancestors];
       if (hints === 0) this.hints = undefined;
@@ -209,7 +208,7 @@ export class Walk {
     if (types.isMap(instance) && this.#ancestors.some(hasToBson)) {
       if ([...instance.keys()].every((key) => typeof key === 'string')) return Object.fromEntries(instance) as object;
     }
-    const kind = hiddenKind(instance);
+    const kind = unsupportedKind(instance);
     return kind ? this.#refuse(kind) : instance;
   }
 
@@ -274,7 +273,7 @@ export class Walk {
   }
 
   #refuse(what: string): never {
-    if (this.#openTries > 0) throw GIVEN_UP;
+    if (this.#openTries > 0) throw TRY_FAILED;
     throw invalid(
       `${this.#where} is ${what}, which BSON cannot carry. Convert it, or give MongodbPubSub a serializer.`,
     );

@@ -8,7 +8,7 @@ const MAX_DEPTH = 200;
 
 /** About the memory that a value keeps alive. Many small objects take several times their size as BSON. */
 export function weigh(value: unknown): number {
-  return typeof value === 'object' ? new Scale().weigh(value, 0, false) : weighPrimitive(value);
+  return typeof value === 'object' ? new MemoryEstimator().weigh(value, 0, false) : weighPrimitive(value);
 }
 
 function weighPrimitive(value: unknown): number {
@@ -17,7 +17,7 @@ function weighPrimitive(value: unknown): number {
   return SLOT_BYTES + (value.length > 256 && /[^\0-\xff]/.test(value) ? 2 : 1) * value.length;
 }
 
-class Scale {
+class MemoryEstimator {
   /** Made once the depth shows a cycle, which a serializer or another engine may have made. */
   #seen: Set<object> | undefined;
 

@@ -1,8 +1,8 @@
 import { toError } from '../base/errors';
 import { BUS } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
-import { Mailbox } from './mailbox';
-import { MailboxIterator } from './mailbox-iterator';
+import { IteratorBuffer } from './iterator-buffer';
+import { BufferIterator } from './buffer-iterator';
 import { checkBufferOptions } from './options';
 import type { MongodbPubSub } from './pubsub';
 import type { IteratorOptions, PubSubIterator } from './types';
@@ -42,14 +42,14 @@ export class PubSubAsyncIterator<T = AnyPayload> implements PubSubIterator<T> {
 }
 
 function iterate<T>(engine: Engine, topics: string[], options: IteratorOptions | undefined): PubSubIterator<T> {
-  const mailbox = new Mailbox<T>(checkBufferOptions(options));
-  const fail = (error: unknown): void => mailbox.end(toError(error));
+  const buffer = new IteratorBuffer<T>(checkBufferOptions(options));
+  const fail = (error: unknown): void => buffer.end(toError(error));
   const push = (payload: T): void =>
-    void mailbox.push(payload, typeof payload === 'object' && payload !== null ? payload : [payload]);
-  const ids = mailbox.open ? topics.map(async (topic) => engine.subscribe(topic, push, options ?? {})) : [];
+    void buffer.push(payload, typeof payload === 'object' && payload !== null ? payload : [payload]);
+  const ids = buffer.open ? topics.map(async (topic) => engine.subscribe(topic, push, options ?? {})) : [];
   for (const id of ids) id.catch(fail);
-  mailbox.onEnd = () => {
+  buffer.onEnd = () => {
     for (const id of ids) id.then((value) => engine.unsubscribe(value)).catch(fail);
   };
-  return new MailboxIterator(mailbox);
+  return new BufferIterator(buffer);
 }

@@ -2,13 +2,13 @@ import type { AsyncLocalStorage } from 'node:async_hooks';
 import type { Bus } from '../bus/bus';
 import type { Interest } from '../bus/subscriber';
 import type { Message } from '../bus/types';
-import type { BufferOptions } from './mailbox';
+import type { BufferOptions } from './iterator-buffer';
 import type { PubSubIterator } from './types';
 
 export interface IteratorRequest<T> {
   bus: Bus;
   interest: Interest;
-  buffer: BufferOptions;
+  bufferOptions: BufferOptions;
   project: (message: Message) => T;
 }
 

@@ -1,47 +1,47 @@
+import type { Bus } from '../bus/bus';
 import { type Observer, observeReceipt } from '../bus/observer';
 import { type Interest, type PushResult, Subscriber } from '../bus/subscriber';
-import type { Subscriptions } from '../bus/subscriptions';
 import type { Message } from '../bus/types';
-import { Announced, type Mailbox } from './mailbox';
+import { ObservedItem, type IteratorBuffer } from './iterator-buffer';
 
 export class IteratorSubscriber<T, Out = T> extends Subscriber {
   constructor(
     interest: Interest,
-    readonly mailbox: Mailbox<T, Out>,
+    readonly buffer: IteratorBuffer<T, Out>,
     private readonly project: (message: Message) => T,
   ) {
     super(interest);
   }
 
   /** Listens until the mailbox is ended. */
-  listen(subscriptions: Subscriptions): void {
-    if (!this.mailbox.open) return;
-    this.mailbox.onEnd = () => subscriptions.remove(this);
-    void subscriptions.add(this);
+  listen(bus: Bus): void {
+    if (!this.buffer.open) return;
+    this.buffer.onEnd = () => bus.unsubscribe(this);
+    void bus.subscribe(this);
   }
 
   deliver(message: Message, observer?: Observer): PushResult {
-    return this.mailbox.push(this.#itemOf(message, observer), message);
+    return this.buffer.push(this.#itemOf(message, observer), message);
   }
 
   backfill(message: Message, origin: object, observer?: Observer): void {
-    this.mailbox.add(this.#itemOf(message, observer), origin);
+    this.buffer.add(this.#itemOf(message, observer), origin);
   }
 
   drained(): Promise<void> | undefined {
-    return this.mailbox.drained();
+    return this.buffer.drained();
   }
 
   gap(error: Error): void {
-    this.mailbox.gap(error);
+    this.buffer.gap(error);
   }
 
   end(error?: Error): void {
-    this.mailbox.end(error);
+    this.buffer.end(error);
   }
 
-  #itemOf(message: Message, observer: Observer | undefined): T | Announced<T> {
+  #itemOf(message: Message, observer: Observer | undefined): T | ObservedItem<T> {
     const item = this.project(message);
-    return observer ? new Announced(item, () => observeReceipt(observer, message)) : item;
+    return observer ? new ObservedItem(item, () => observeReceipt(observer, message)) : item;
   }
 }

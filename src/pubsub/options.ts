@@ -20,7 +20,7 @@ import type { ChannelSettings } from '../channel/channel';
 import { checkCursorShape } from '../channel/cursor';
 import type { SessionHandle } from '../database/sessions';
 import type { Instances } from '../payload/codec';
-import type { BufferOptions } from './mailbox';
+import type { BufferOptions } from './iterator-buffer';
 import type { IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
 
 const PUBSUB_OPTIONS = [

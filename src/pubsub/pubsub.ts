@@ -1,24 +1,21 @@
 import { EventEmitter } from 'node:events';
-import type { ClientSession } from 'mongodb';
 import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
 import { closed, invalid, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { BUS, Bus } from '../bus/bus';
-import { type Observer, observeWrite, ONLOOKER, withObservation } from '../bus/observer';
+import { ONLOOKER } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message, PubSubStatus } from '../bus/types';
-import type { OutgoingMessage } from '../channel/format';
 import { Database } from '../database/database';
 import type { SessionHandle } from '../database/sessions';
 import { dropSignals } from '../leases/notifier';
 import { Outbox } from '../relay/outbox';
-import { HealthCheck } from './health-check';
 import { currentInterceptor } from './interception';
 import { IteratorSubscriber } from './iterator-subscriber';
-import { Mailbox } from './mailbox';
-import { MailboxIterator } from './mailbox-iterator';
+import { IteratorBuffer } from './iterator-buffer';
+import { BufferIterator } from './buffer-iterator';
 import {
   checkBufferOptions,
   checkInterest,
@@ -26,7 +23,6 @@ import {
   checkPubSubOptions,
   checkTimeoutOption,
 } from './options';
-import { publishInSession } from './publish-in-session';
 import type {
   AnyTopics,
   CloseOptions,
@@ -61,13 +57,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
         reset: [0, 'force'],
         ...{ unsubscribe: [1], position: [0], ready: [0], stats: [0] },
       },
-      (pubsub, message) => pubsub.#bus.health.warn(message),
+      (pubsub, message) => pubsub.#bus.warn(message),
     );
   }
 
   readonly #bus: Bus;
-  readonly #outbox: Outbox;
-  readonly #healthCheck: HealthCheck;
   readonly #callbacks = new Map<number, Subscriber>();
   readonly #payloadOf: (message: Message) => unknown;
   readonly #messageOf: (message: Message) => Message;
@@ -80,16 +74,15 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const { serializer, connectionListener, commonMessageHandler: handler } = options;
     this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
-    const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener };
+    const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener, watchesPrimary: true };
     this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
-    this.#bus.outbox = this.#outbox = new Outbox(this.#bus);
-    this.#healthCheck = new HealthCheck(this.#bus);
+    this.#bus.outbox = new Outbox(this.#bus);
     Object.defineProperty(this, BUS, { value: this.#bus });
   }
 
   /** The value of the last `'status'` event, and `'connecting'` before the first. */
   get status(): PubSubStatus {
-    return this.#bus.health.status;
+    return this.#bus.status;
   }
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
@@ -111,9 +104,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
       bus.checkOpen();
       const message = { topic: checkName('topic', topic), payload: bus.codec.encode(payload) };
       const addressed = options == null ? message : { ...message, ...checkPublishOptions(options) };
-      const session = bus.sessionOf(options?.session);
-      const { observer } = bus.health;
-      return observer ? this.#writeObserved(observer, addressed, session) : this.#write(addressed, session);
+      return bus.publish(addressed, bus.sessionOf(options?.session));
     } catch (error) {
       return Promise.reject(toError(error));
     }
@@ -151,7 +142,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
         return time.track?.({ kind: 'subscriber', topic: stored.topic }, outcome) ?? outcome;
       };
       const subscribed = this.#subscribe(
-        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.health.error, {
+        new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.reportError, {
           isObserved: !isOnlooker,
         }),
       );
@@ -168,7 +159,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const subscriber = this.#callbacks.get(id);
     if (!subscriber) throw invalid(`There is no subscription of id "${id}"`);
     this.#callbacks.delete(id);
-    this.#bus.subscriptions.remove(subscriber);
+    this.#bus.unsubscribe(subscriber);
   }
 
   /** Yields payloads. It listens from this call on, not from the first `next()`. */
@@ -220,7 +211,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   /** A cursor for now. Take it before a query and subscribe `after` it, and no message falls between the two. */
   async position(): Promise<string> {
     this.#bus.checkOpen();
-    return this.#bus.subscriptions.places.end();
+    return this.#bus.positions.end();
   }
 
   /** Resolves when the channel exists and every subscription made so far is listening. */
@@ -230,18 +221,14 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   /** Asks the database now whether this instance can work, as a readiness route needs. It never rejects. */
   async health(options?: HealthOptions): Promise<PubSubHealth> {
-    const timeoutMs = checkTimeoutOption('health', options, (message) => this.#bus.health.warn(message));
-    const health = this.#closing ? undefined : await this.#healthCheck.run(timeoutMs);
+    const timeoutMs = checkTimeoutOption('health', options, this.#bus.warn);
+    const health = this.#closing ? undefined : await this.#bus.checkHealth(timeoutMs);
     if (health && !this.#closing) return health;
     return { ok: false, status: this.status, latencyMs: 0, error: closed('MongodbPubSub').message };
   }
 
   stats(): PubSubStats {
-    const { writer, subscriptions, health } = this.#bus;
-    const { delivered, dropped } = subscriptions.dispatcher;
-    const { gaps, reconnects } = health;
-    const { written: published, backlog } = writer;
-    return { published, delivered, dropped, gaps, reconnects, subscribers: subscriptions.size, backlog };
+    return this.#bus.stats();
   }
 
   /**
@@ -251,9 +238,8 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   async reset(options: { force: true }): Promise<void> {
     this.#bus.checkOpen();
     checkForce('reset', options);
-    await this.#bus.writer.flush();
-    if (await this.#bus.channel.changeTransport()) await dropSignals(this.#bus);
-    else await this.#bus.channel.reset();
+    const { hasNewTransport } = await this.#bus.reset();
+    if (hasNewTransport) await dropSignals(this.#bus);
   }
 
   /**
@@ -265,7 +251,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   close(): Promise<void>;
   close(options?: CloseOptions): Promise<void> {
     const bus = this.#bus;
-    const jobsTimeoutMs = checkTimeoutOption('close', options, (message) => bus.health.warn(message));
+    const jobsTimeoutMs = checkTimeoutOption('close', options, bus.warn);
     return (this.#closing ??= bus.close({ jobsTimeoutMs }).then(() => bus.database.close()));
   }
 
@@ -273,23 +259,12 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return this.close();
   }
 
-  #write(message: OutgoingMessage, session: ClientSession | undefined): Promise<void> {
-    return session ? publishInSession(this.#bus, this.#outbox, session, message) : this.#bus.writer.write(message);
-  }
-
-  #writeObserved(observer: Observer, message: OutgoingMessage, session: ClientSession | undefined): Promise<void> {
-    const written = observeWrite(observer, { name: 'send', target: 'subscribers', topic: message.topic }, (trace) =>
-      this.#write({ ...message, payload: withObservation(message.payload), trace }, session),
-    );
-    return this.#bus.writer.unheard(written);
-  }
-
   async #subscribe(subscriber: Subscriber): Promise<number> {
     const bus = this.#bus;
     const id = this.#nextId++;
     this.#callbacks.set(id, subscriber);
     try {
-      await (bus.subscriptions.add(subscriber) ?? bus.subscriptions.listening());
+      await (bus.subscribe(subscriber) ?? bus.listening());
     } catch (error) {
       if (bus.closed) return id;
       if (this.#callbacks.has(id)) this.unsubscribe(id);
@@ -306,11 +281,11 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     const bus = this.#bus;
     bus.checkOpen();
     const interest = checkInterest(topics, options);
-    const buffer = checkBufferOptions(options);
+    const bufferOptions = checkBufferOptions(options);
     const interceptor = currentInterceptor();
-    if (interceptor) return interceptor.iterator({ bus, interest, buffer, project });
-    const mailbox = new Mailbox<T>(buffer);
-    new IteratorSubscriber(interest, mailbox, project).listen(bus.subscriptions);
-    return new MailboxIterator(mailbox);
+    if (interceptor) return interceptor.iterator({ bus, interest, bufferOptions, project });
+    const buffer = new IteratorBuffer<T>(bufferOptions);
+    new IteratorSubscriber(interest, buffer, project).listen(bus);
+    return new BufferIterator(buffer);
   }
 }

@@ -4,6 +4,8 @@ import type { DbHandle } from '../database/connection';
 import type { SessionHandle } from '../database/sessions';
 import type { Instances, Serializer } from '../payload/codec';
 
+export type { PubSubHealth, PubSubStats } from '../bus/types';
+
 export type AnyTopics = Record<string, AnyPayload>;
 export type TopicOf<Topics> = keyof Topics & string;
 /** Without a map of topics, a call may name its payload's type instead, as in graphql-mongodb-subscriptions. */
@@ -104,16 +106,6 @@ export interface HealthOptions {
   timeoutMs?: number;
 }
 
-export interface PubSubHealth {
-  /** Whether the primary has answered in time, the status is `'ready'`, and `close` has not been called. */
-  ok: boolean;
-  status: PubSubStatus;
-  /** How long the check took. */
-  latencyMs: number;
-  /** Why `ok` is false. It may name a host, but never a password. */
-  error?: string;
-}
-
 export interface SubscribeOptions {
   /**
    * Reads the topic as a glob: `*` is any run of characters, `?` is one.
@@ -168,18 +160,4 @@ export interface PubSubEvents {
   gap: [error: Error];
   warning: [warning: Error];
   error: [error: Error];
-}
-
-export interface PubSubStats {
-  /** Publishes that the database has acknowledged. */
-  published: number;
-  /** Messages handed to subscribers, counted once for each. */
-  delivered: number;
-  /** Messages that a full iterator had no room for. */
-  dropped: number;
-  gaps: number;
-  reconnects: number;
-  subscribers: number;
-  /** Publishes that are waiting for the database. */
-  backlog: number;
 }

@@ -51,14 +51,14 @@ function filterIterator<T>(
     while (!ended) {
       const result = await source.next();
       if (result.done || ended) break;
-      let verdict: unknown;
+      let isWanted: unknown;
       try {
-        verdict = test(result.value);
+        isWanted = test(result.value);
       } catch (error) {
         return iterator.throw(error);
       }
-      if (typeof verdict === 'object') verdict = await Promise.resolve(verdict).catch(() => false);
-      if (verdict === true && !ended) return result;
+      if (typeof isWanted === 'object') isWanted = await Promise.resolve(isWanted).catch(() => false);
+      if (isWanted === true && !ended) return result;
     }
     return { done: true, value: undefined };
   };

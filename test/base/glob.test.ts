@@ -1,6 +1,7 @@
 import fc from 'fast-check';
-import { matchesGlob } from '../../src/base/glob';
-import { GlobIndex } from '../../src/base/glob-index';
+import { GlobIndex, globMatcher } from '../../src/base/glob-index';
+
+const matchesGlob = (glob: string, text: string) => globMatcher([glob])(text);
 
 it('matches as the equivalent regular expression does', () => {
   const text = (...units: string[]) =>

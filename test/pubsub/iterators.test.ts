@@ -2,8 +2,8 @@ import { getEventListeners } from 'node:events';
 import fc from 'fast-check';
 import { PubSub } from 'graphql-subscriptions';
 import { PubSubAsyncIterator, withFilter } from '../../src';
-import { Mailbox } from '../../src/pubsub/mailbox';
-import { MailboxIterator } from '../../src/pubsub/mailbox-iterator';
+import { IteratorBuffer } from '../../src/pubsub/iterator-buffer';
+import { BufferIterator } from '../../src/pubsub/buffer-iterator';
 import { failure, freshDb, heapUsed, next, open, range, take, takeUntilLast, until } from '../support/harness';
 
 const DONE = { done: true, value: undefined };
@@ -108,8 +108,8 @@ it('behaves as a bounded queue under any interleaving of next, return and publis
     policy,
     fc.integer({ min: 1, max: 4 }),
     async (actions, overflow, bufferSize) => {
-      const mailbox = new Mailbox<number>({ bufferSize, bufferBytes: 1e6, overflow, onGap: 'error' });
-      const iterator = new MailboxIterator(mailbox);
+      const mailbox = new IteratorBuffer<number>({ bufferSize, bufferBytes: 1e6, overflow, onGap: 'error' });
+      const iterator = new BufferIterator(mailbox);
       let ends = 0;
       mailbox.onEnd = () => ends++;
       const pulls: Promise<unknown>[] = [];

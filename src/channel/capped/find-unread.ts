@@ -33,12 +33,12 @@ export async function findUnreadOnSameServer(
   lastId: string,
 ): Promise<Unread> {
   if (!(await isStored(attempt, last))) return LOST;
-  const tally = new Tally();
+  const collector = new UnreadCollector();
   const exhausted = await scanRows(attempt, (row) => {
-    tally.add(row, !seen.has(row.id));
+    collector.add(row, !seen.has(row.id));
     return row.id !== lastId;
   });
-  return exhausted ? LOST : { ...tally.result(), gap: false, rolledBack: [] };
+  return exhausted ? LOST : { ...collector.result(), gap: false, rolledBack: [] };
 }
 
 /**
@@ -46,9 +46,9 @@ export async function findUnreadOnSameServer(
  * writers then store again further on. So no single document marks the position: all remembered ids are compared.
  */
 export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Promise<Unread> {
-  const floor = seen.floor();
+  const oldestIds = seen.oldestIds();
   const found = new Set<string>();
-  const tally = new Tally();
+  const collector = new UnreadCollector();
   let seenRun = 0;
   let older: { anchor: Row; distance: number } | undefined;
   const exhausted = await scanRows(attempt, (row) => {
@@ -56,9 +56,9 @@ export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Pr
     if (known) found.add(row.id);
     seenRun = known ? seenRun + 1 : 0;
     if (!known && seen.partial && madeNoLaterThan(row.id, seen.ids[0]!))
-      older ??= { anchor: row, distance: tally.rows };
-    tally.add(row, !known);
-    return !floor.has(row.id);
+      older ??= { anchor: row, distance: collector.rows };
+    collector.add(row, !known);
+    return !oldestIds.has(row.id);
   });
 
   const oldestFound = seen.ids.findIndex((id) => found.has(id));
@@ -66,7 +66,7 @@ export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Pr
   // A rollback of everything remembered leaves documents that were read long ago. They must not be read again.
   if (oldestFound < 0) return { ...LOST, ...older, rolledBack, forgotten: true };
 
-  const result = tally.result();
+  const result = collector.result();
   const safeRun = attempt.replicated && oldestFound > 0 && result.rows.length > 0 ? MAX_DISPLACEMENT : 1;
   return { ...result, gap: exhausted && seenRun < safeRun, rolledBack };
 }
@@ -77,7 +77,7 @@ function madeNoLaterThan(id: string, other: string): boolean {
 }
 
 /** Takes rows newest first, and keeps the oldest unread ones. */
-class Tally {
+class UnreadCollector {
   rows = 0;
   #newest: Row | undefined;
   #unread: { row: Row; distance: number }[] = [];

@@ -16,12 +16,12 @@ import {
 } from '../transport';
 import { envelopeDecoder } from '../undecoded';
 import { findUnreadOnNewServer, findUnreadOnSameServer, type Unread } from './find-unread';
-import { endsAlike, hasSkipped } from './hidden-election';
+import { matchesPrimary, hasSkipped } from './hidden-election';
 import { recordIdOf, type Row, scanRows } from './scan';
 import { SeenIds } from './seen-ids';
 
 /** Documents before the starting point that count as passed. It exceeds the largest write that can be rolled back. */
-const START_MEMORY = 1024;
+const IDS_AT_START = 1024;
 const FETCH_BYTES = 1024 * 1024;
 const FIRST_MARGIN = 2;
 
@@ -34,7 +34,7 @@ export class CappedFollower implements Follower {
   /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
   #last: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
   /** At `'oldest'`, the newest document at the time. Whatever follows it is owed, even before reading has begun. */
-  #horizon: Row | undefined;
+  #newestAtStart: Row | undefined;
   #epoch = -1;
   /** How far before the anchor the tailable cursor starts, to allow for evictions while it opens. */
   #margin = FIRST_MARGIN;
@@ -57,11 +57,11 @@ export class CappedFollower implements Follower {
     return typeof this.#last === 'string' ? undefined : { id: this.#seen.ids.at(-1)! };
   }
 
-  get passedIds(): readonly string[] {
+  get recentIds(): readonly string[] {
     return this.#seen.ids;
   }
 
-  hasPassed({ id }: Entry): boolean {
+  hasRead({ id }: Entry): boolean {
     return this.#seen.has(id);
   }
 
@@ -93,7 +93,7 @@ export class CappedFollower implements Follower {
     const rows: Row[] = [];
     const exhausted = await scanRows(attempt, (row) => {
       if (id === undefined || rows.length > 0 || row.id === id) rows.push(row);
-      return rows.length < START_MEMORY;
+      return rows.length < IDS_AT_START;
     });
     if (rows.length > 0) this.#seen.restart(rows.map((row) => row.id).reverse(), !exhausted);
     return rows[0];
@@ -101,16 +101,16 @@ export class CappedFollower implements Follower {
 
   async #startAtOldest(attempt: Attempt): Promise<void> {
     await scanRows(attempt, (newest) => {
-      this.#horizon = newest;
+      this.#newestAtStart = newest;
       return false;
     });
     this.#last = 'oldest';
   }
 
   /** If it is not, and is not in the first batch either, that batch begins beyond it. */
-  async #isHorizonStored(attempt: Attempt, first: Document): Promise<boolean> {
-    const horizon = this.#horizon;
-    return !horizon || idText(first._id) === horizon.id || isStored(attempt, horizon._id);
+  async #isNewestAtStartStored(attempt: Attempt, first: Document): Promise<boolean> {
+    const newest = this.#newestAtStart;
+    return !newest || idText(first._id) === newest.id || isStored(attempt, newest._id);
   }
 
   async #findUnread(attempt: Attempt): Promise<Unread> {
@@ -134,7 +134,7 @@ export class CappedFollower implements Follower {
       for (const { id } of chunk) {
         const document = documents.get(id);
         if (!document) return false;
-        await this.#pass(attempt, document, sink);
+        await this.#deliver(attempt, document, sink);
       }
     }
     return true;
@@ -164,21 +164,21 @@ export class CappedFollower implements Follower {
     let read: Promise<Document | null> | undefined;
     const decode = (found: Document): Document => fromBytes?.(found as Uint8Array) ?? found;
     let recordId = 0;
-    let doubted = false;
+    let isSuspect = false;
     try {
       if (!anchor) listening();
       for (;;) {
         const found = await attempt.reply((read = cursor.tryNext()));
         const first = found && decode(found);
         let documents: Iterable<Document> = first ? withFirst(first, buffered(cursor), decode) : [];
-        if (first && this.#last === 'oldest' && !(await this.#isHorizonStored(attempt, first))) {
+        if (first && this.#last === 'oldest' && !(await this.#isNewestAtStartStored(attempt, first))) {
           documents = [...documents];
-          if (!(documents as Document[]).some(({ _id }) => idText(_id) === this.#horizon!.id)) sink.gap();
+          if (!(documents as Document[]).some(({ _id }) => idText(_id) === this.#newestAtStart!.id)) sink.gap();
         }
         for (const document of documents) {
           if (attempt.routed) recordId = recordIdOf(document);
           if (!anchor) {
-            const delivery = this.#pass(attempt, document, sink);
+            const delivery = this.#deliver(attempt, document, sink);
             if (delivery) await delivery;
           } else if (idText(document._id) === anchor.id) {
             if (attempt.routed && (await hasSkipped(attempt, this.#seen, recordId))) return;
@@ -192,8 +192,8 @@ export class CappedFollower implements Follower {
         if (!first && cursor.closed) throw transient('the server closed the cursor');
         if (!first && anchor) return this.#widenMargin();
         // A write may have come just after the wait. Then the next read brings it.
-        if (!first && doubted) return;
-        doubted = !first && attempt.routed && !(await endsAlike(attempt, this.#seen, recordId));
+        if (!first && isSuspect) return;
+        isSuspect = !first && attempt.routed && !(await matchesPrimary(attempt, this.#seen, recordId));
         await awaitNextRead(attempt, sink);
       }
     } finally {
@@ -205,7 +205,7 @@ export class CappedFollower implements Follower {
     this.#margin = Math.min(this.#margin * 8, Number.MAX_SAFE_INTEGER);
   }
 
-  #pass(attempt: Attempt, document: Document, sink: Sink): Promise<void> | void {
+  #deliver(attempt: Attempt, document: Document, sink: Sink): Promise<void> | void {
     attempt.signal.throwIfAborted();
     const id = idText(document._id);
     this.#last = { id, _id: document._id as Row['_id'] };

@@ -13,7 +13,7 @@ export async function hasSkipped(attempt: Attempt, seen: SeenIds, recordId: numb
 }
 
 /** Whether the primary's collection ends as that of a cursor's member does, which is at this record. */
-export async function endsAlike(attempt: Attempt, seen: SeenIds, recordId: number): Promise<boolean> {
+export async function matchesPrimary(attempt: Attempt, seen: SeenIds, recordId: number): Promise<boolean> {
   const rows: Row[] = [];
   await scanRows(attempt, (row) => rows.push(row) < NEWEST_ROWS, NEWEST_ROWS);
   return rows[0]?.recordId === recordId && rows.every(({ id }) => seen.has(id));

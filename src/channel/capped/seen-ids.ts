@@ -1,12 +1,12 @@
 const KEEP = 4096;
-const FLOOR = 64;
+const OLDEST_IDS = 64;
 
 /** The ids of the latest documents that a reader has passed, oldest first. */
 export class SeenIds {
   #order: string[] = [];
   #ids = new Set<string>();
   /** Documents that were passed and then rolled back all together. Their writers may store them again. */
-  #undone = new Set<string>();
+  #rolledBack = new Set<string>();
   /** Whether older documents were passed too, which are not remembered. */
   partial = false;
 
@@ -15,7 +15,7 @@ export class SeenIds {
   }
 
   has(id: string): boolean {
-    return this.#ids.has(id) || this.#undone.has(id);
+    return this.#ids.has(id) || this.#rolledBack.has(id);
   }
 
   /** Returns false if the id is known already. */
@@ -26,19 +26,19 @@ export class SeenIds {
       for (const old of this.#order.splice(0, KEEP)) this.#ids.delete(old);
       this.partial = true;
     }
-    return this.#undone.size === 0 || !this.#undone.delete(id);
+    return this.#rolledBack.size === 0 || !this.#rolledBack.delete(id);
   }
 
   /** Starts again from these ids, which the server holds, in place of those that it has lost. */
   restart(ids: string[], partial: boolean): void {
-    this.#undone = this.#ids;
+    this.#rolledBack = this.#ids;
     this.#order = ids;
     this.#ids = new Set(ids);
     this.partial = partial;
   }
 
   /** Ids at the edge of memory. A search that went further back would take passed documents for new ones. */
-  floor(): Set<string> {
-    return new Set(this.partial ? this.#order.slice(0, FLOOR) : []);
+  oldestIds(): Set<string> {
+    return new Set(this.partial ? this.#order.slice(0, OLDEST_IDS) : []);
   }
 }

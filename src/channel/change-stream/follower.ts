@@ -26,8 +26,8 @@ export class StreamFollower implements Follower {
   position: Position | undefined;
   #resume: ChangeStreamOptions = {};
   /** Everything up to this time counts as passed. */
-  #passedTime = 0n;
-  #passedToken = '';
+  #readTime = 0n;
+  #readToken = '';
   /** While set, the stream is still short of its starting point. */
   #seeking: Earliest | Exclude<Start, string> | undefined;
 
@@ -41,12 +41,12 @@ export class StreamFollower implements Follower {
     const { from } = this;
     const seeking = from === 'earliest' ? await Earliest.find(attempt) : from === 'now' ? undefined : from;
     this.#seeking = seeking;
-    this.#passTime(seeking?.time === undefined ? timeOf(now) : seeking.time - 1n);
-    this.#resume = startingAt(this.#passedTime + 1n, now);
+    this.#advanceTo(seeking?.time === undefined ? timeOf(now) : seeking.time - 1n);
+    this.#resume = startingAt(this.#readTime + 1n, now);
   }
 
-  hasPassed({ time, token }: Entry): boolean {
-    return time! <= this.#passedTime || token! <= this.#passedToken;
+  hasRead({ time, token }: Entry): boolean {
+    return time! <= this.#readTime || token! <= this.#readToken;
   }
 
   async read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never> {
@@ -56,8 +56,8 @@ export class StreamFollower implements Follower {
       if (!isHistoryLost(error)) throw error;
       const now = await operationTime(attempt);
       this.#seeking = undefined;
-      this.#passTime(timeOf(now));
-      this.#resume = startingAt(this.#passedTime + 1n, now);
+      this.#advanceTo(timeOf(now));
+      this.#resume = startingAt(this.#readTime + 1n, now);
       sink.gap();
       throw transient('the position has left the oplog');
     }
@@ -76,19 +76,19 @@ export class StreamFollower implements Follower {
       for (;;) {
         const change = await stream.next();
         if (!change) {
-          this.#passIdleTime(stream);
+          this.#advanceWhileIdle(stream);
           continue;
         }
         if (change.operationType === 'invalidate') {
           this.#resume = { startAfter: change._id };
-          this.#passTime(timeOf(change.clusterTime));
+          this.#advanceTo(timeOf(change.clusterTime));
           sink.gap();
           throw transient('the collection was dropped');
         }
         const entry = entryOf(change);
         const wanted = !this.#seeking || (await this.#isPastStart(attempt, entry));
         this.#resume = { startAfter: change._id };
-        this.#passedToken = change._id._data;
+        this.#readToken = change._id._data;
         this.position = { id: entry.id, time: entry.time };
         if (wanted) await sink.entry(entry);
         if (stream.isDrained) await awaitNextRead(attempt, sink);
@@ -106,7 +106,7 @@ export class StreamFollower implements Follower {
     if (options) return { ...options, stages: filter.stages };
     const stream = new OrderedStream(attempt, { ...this.#resume, maxAwaitTimeMS: attempt.awaitMs, onOpen: listening });
     try {
-      while (!(await stream.next())) this.#passIdleTime(stream);
+      while (!(await stream.next())) this.#advanceWhileIdle(stream);
     } finally {
       stream.close();
     }
@@ -114,14 +114,14 @@ export class StreamFollower implements Follower {
   }
 
   /** The token moves on in an idle channel too, which keeps the position inside the oplog. */
-  #passIdleTime({ token }: OrderedStream): void {
+  #advanceWhileIdle({ token }: OrderedStream): void {
     if (token) this.#resume = { startAfter: token };
-    const passed = (timeOfToken(token) ?? 0n) - 1n;
-    if (passed >= this.position!.time!) this.#passTime(passed);
+    const readUpTo = (timeOfToken(token) ?? 0n) - 1n;
+    if (readUpTo >= this.position!.time!) this.#advanceTo(readUpTo);
   }
 
-  #passTime(time: bigint): void {
-    this.#passedTime = time;
+  #advanceTo(time: bigint): void {
+    this.#readTime = time;
     this.position = { id: NO_DOCUMENT, time };
   }
 

@@ -64,13 +64,13 @@ export class History {
    * Extends the history backwards with what was read from the database, and returns the entries that the live reader
    * has yet to reach. `lossesBefore` is the value of `losses` when that read began.
    */
-  prepend({ entries, complete, since }: Recent, hasPassed: (entry: Entry) => boolean, lossesBefore: number): Entry[] {
-    const passed = entries.findLastIndex(hasPassed) + 1;
+  prepend({ entries, complete, since }: Recent, hasRead: (entry: Entry) => boolean, lossesBefore: number): Entry[] {
+    const readCount = entries.findLastIndex(hasRead) + 1;
     let end = entries.findIndex(({ id }) => this.#links.has(id));
     if (end < 0) {
       // With no entry in common, the two runs touch only if nothing was dropped meanwhile.
-      if (this.losses !== lossesBefore) return entries.slice(passed);
-      end = passed;
+      if (this.losses !== lossesBefore) return entries.slice(readCount);
+      end = readCount;
     }
     for (const entry of entries.slice(0, end).reverse()) {
       const link = this.#link(entry);
@@ -83,11 +83,11 @@ export class History {
       if (since !== undefined && since < (this.since ?? Infinity)) this.since = since;
     }
     this.#trim();
-    return entries.slice(passed);
+    return entries.slice(readCount);
   }
 
   /** Resolves when the live reader has passed this document, or has had a gap. */
-  arrival(id: string): Promise<void> {
+  whenAppended(id: string): Promise<void> {
     if (!this.#awaited.has(id)) this.#awaited.set(id, deferred());
     return this.#awaited.get(id)!.promise;
   }
@@ -96,7 +96,7 @@ export class History {
     this.#links.clear();
     this.#first = this.#last = undefined;
     this.#bytes = 0;
-    this.#lose();
+    this.#markIncomplete();
     for (const { resolve } of this.#awaited.values()) resolve();
     this.#awaited.clear();
   }
@@ -114,11 +114,11 @@ export class History {
       this.#links.delete(this.#first.entry.id);
       this.#bytes -= this.#first.bytes;
       this.#first = this.#first.next;
-      this.#lose();
+      this.#markIncomplete();
     }
   }
 
-  #lose(): void {
+  #markIncomplete(): void {
     this.complete = false;
     this.since = undefined;
     this.losses++;

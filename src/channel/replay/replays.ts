@@ -9,7 +9,7 @@ import { expiredCursor } from '../cursor';
 import { query } from '../reader';
 import { publishTimeOf, RestoreDetector } from '../restore-detector';
 import { type Entry, type Follower, isOnlyTime, type Position } from '../transport';
-import { FarReads, positionOf } from './far-reads';
+import { DedicatedReplays, positionOf } from './dedicated-replays';
 import { History } from './history';
 import { SharedRead } from './shared-read';
 
@@ -43,7 +43,7 @@ export interface ReplayTarget {
 /** Takes subscribers from a stored position up to the live reader. Those near the end share one read. */
 export class Replays {
   #history: History | undefined;
-  readonly #farReads: FarReads;
+  readonly #dedicated: DedicatedReplays;
   readonly #shared: SharedRead;
   readonly #fetches = new Slots(MAX_FETCHES);
   readonly #fetching = new Map<string, Promise<Document | null | undefined>>();
@@ -57,17 +57,17 @@ export class Replays {
     private readonly channel: Channel,
     private readonly live: Follower,
   ) {
-    this.#farReads = new FarReads(channel);
+    this.#dedicated = new DedicatedReplays(channel);
     this.#shared = new SharedRead(channel);
   }
 
   /** Must be told of each entry before the live reader delivers it. */
-  passed(entry: Entry): void {
+  record(entry: Entry): void {
     this.#history?.append(entry);
   }
 
   /** Must be told of each gap of the live reader. */
-  broken(): void {
+  onLiveGap(): void {
     this.#history?.clear();
   }
 
@@ -93,7 +93,7 @@ export class Replays {
         .then(positionOf);
       while (!signal.aborted) {
         if (!isInHistory(last)) {
-          last = await this.#farReads.read(last ?? from, last, isInHistory, target, signal);
+          last = await this.#dedicated.read(last ?? from, last, isInHistory, target, signal);
           continue;
         }
         const next = last ? history.after(last.id) : history.first;
@@ -148,7 +148,7 @@ export class Replays {
   }
 
   #held(from: From): boolean {
-    if (isOnlyTime(from) && !this.live.hasPassed({ ...from, document: {} })) return false;
+    if (isOnlyTime(from) && !this.live.hasRead({ ...from, document: {} })) return false;
     return this.#entryAt(from) !== undefined || this.#reachesBackTo(from);
   }
 
@@ -196,17 +196,18 @@ export class Replays {
       };
       const { losses } = history;
       const recent = await this.#shared.read(request);
-      unread = history.prepend(recent, (entry) => this.live.hasPassed(entry), losses);
+      unread = history.prepend(recent, (entry) => this.live.hasRead(entry), losses);
     }
     const ahead = new Set(unread.map(({ id }) => id));
     return wanted.map((from) => {
       if (from === 'earliest') return undefined;
       if (isOnlyTime(from)) {
         const awaited = unread.findLast(({ time }) => time! <= from.time);
-        return awaited ? history.arrival(awaited.id).then(() => awaited) : history.at(from.time);
+        return awaited ? history.whenAppended(awaited.id).then(() => awaited) : history.at(from.time);
       }
       // The cursor comes from a process whose reader is ahead of ours.
-      if (ahead.has(from.id)) return history.arrival(from.id).then(() => history.get(from.id) ?? this.#fetch(from));
+      if (ahead.has(from.id))
+        return history.whenAppended(from.id).then(() => history.get(from.id) ?? this.#fetch(from));
       return history.get(from.id) ?? this.#fetch(from, stored.has(from.id) || !missing.includes(from));
     });
   }

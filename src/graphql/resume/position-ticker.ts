@@ -5,7 +5,7 @@ const TICK_MS = 100;
 /** Each position is a system call. With more quiet subscriptions than this allows for, each gets them less often. */
 const MAX_POSITIONS_PER_SECOND = 500;
 
-export interface Ticked {
+export interface TickedStream {
   /** When it last sent a cursor, by the database's clock. */
   readonly sentAt: number;
   /** How many documents the live reader had passed at that cursor's place. */
@@ -16,7 +16,7 @@ export interface Ticked {
 
 /** Visits streams in turn, each once in an interval, so that their positions are spread out and need one timer. */
 export class PositionTicker {
-  readonly #streams = new Set<Ticked>();
+  readonly #streams = new Set<TickedStream>();
   #turn = this.#streams.values();
   #timer: NodeJS.Timeout | undefined;
   readonly #tickMs: number;
@@ -30,12 +30,12 @@ export class PositionTicker {
     this.#tickMs = Math.min(TICK_MS, intervalMs);
   }
 
-  add(stream: Ticked): void {
+  add(stream: TickedStream): void {
     this.#streams.add(stream);
     this.#timer ??= setInterval(() => this.#tick(), this.#tickMs).unref();
   }
 
-  delete(stream: Ticked): void {
+  delete(stream: TickedStream): void {
     if (!this.#streams.delete(stream) || this.#streams.size > 0) return;
     clearInterval(this.#timer);
     this.#timer = undefined;
@@ -43,7 +43,7 @@ export class PositionTicker {
 
   #tick(): void {
     const now = this.bus.database.clock.now();
-    const { documents } = this.bus.subscriptions.places;
+    const { documents } = this.bus.positions;
     let visits = Math.ceil((this.#streams.size * this.#tickMs) / this.intervalMs);
     let positions = (MAX_POSITIONS_PER_SECOND * this.#tickMs) / 1000;
     for (; visits > 0 && positions > 0; visits--) {

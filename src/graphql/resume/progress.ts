@@ -9,27 +9,27 @@ const MAX_GATHERED = 100;
 const MAX_HELD_DOCUMENTS = 1000;
 
 /** All that it takes to go on from a result or a position, in any process. */
-export interface Point {
+export interface ResumePoint {
   /** Messages after this are new. */
-  place: string;
-  /** How many results the message at `place` has had. It is set while the wrapper may have more for it. */
+  position: string;
+  /** How many results the message at `position` has had. It is set while the wrapper may have more for it. */
   results?: number | undefined;
-  /** The cursors of messages that the wrapper may still hold, and has to be given again. They default to `place`. */
+  /** The cursors of messages that the wrapper may still hold, and has to be given again. They default to `position`. */
   rereadFrom?: string | undefined;
   rereadTo?: string | undefined;
   /** The text of the run's `Opening`. */
-  opening: string;
+  snapshot: string;
 }
 
 /** A message that the wrapper has taken. */
-export interface Taken {
+export interface TakenMessage {
   cursor: string;
-  place: string;
+  position: string;
   /** How many documents the live reader had passed when it arrived. */
   documents: number;
   replayed: boolean;
   /** How many of its results the client has had before this run. */
-  resultsHad: number;
+  resultsSent: number;
 }
 
 /** The first message after a result, at which a wrapper that gathers messages starts afresh. */
@@ -41,7 +41,7 @@ interface Start {
 
 /** Works out a stream's point. `documents` is always the number that the live reader has passed. */
 export class Progress {
-  last: Taken | undefined;
+  last: TakenMessage | undefined;
   #results = 0;
   #takes = 0;
   /** The latest start, and two that lie at least `MAX_LAG` messages apart. */
@@ -51,15 +51,15 @@ export class Progress {
   /** Whether a message has ever had no result. */
   #mayHold = false;
 
-  constructor(private readonly opening: string) {}
+  constructor(private readonly snapshot: string) {}
 
   /** Whether the last message has had fewer results than the client got for it. */
-  get fallsShort(): boolean {
-    const had = this.last?.resultsHad ?? 0;
+  get isMissingResults(): boolean {
+    const had = this.last?.resultsSent ?? 0;
     return this.#results < had && had < Infinity;
   }
 
-  took(message: Taken): void {
+  messageTaken(message: TakenMessage): void {
     if (this.last && this.#results === 0) {
       this.#mayHold = true;
     } else {
@@ -73,21 +73,21 @@ export class Progress {
   }
 
   /** Counts a result of the last message, and returns whether it is new to the client. */
-  gave(): boolean {
-    return ++this.#results > this.last!.resultsHad;
+  countResult(): boolean {
+    return ++this.#results > this.last!.resultsSent;
   }
 
   /** The point after the latest result. */
-  afterResult(documents: number): Point {
-    const { opening } = this;
-    return { place: this.last!.place, results: this.#results, rereadFrom: this.#heldSince(documents), opening };
+  afterResult(documents: number): ResumePoint {
+    const { snapshot } = this;
+    return { position: this.last!.position, results: this.#results, rereadFrom: this.#heldSince(documents), snapshot };
   }
 
   /** The point at a later place, while the wrapper waits for a message. */
-  at(place: string, documents: number): Point {
+  at(position: string, documents: number): ResumePoint {
     if (this.last && this.#results === 0) this.#mayHold = true;
     const rereadFrom = this.#heldSince(documents);
-    return { place, rereadFrom, rereadTo: rereadFrom && this.last!.cursor, opening: this.opening };
+    return { position, rereadFrom, rereadTo: rereadFrom && this.last!.cursor, snapshot: this.snapshot };
   }
 
   #heldSince(documents: number): string | undefined {

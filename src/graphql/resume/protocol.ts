@@ -12,13 +12,13 @@ export const UNKNOWN = 'unknown';
  * The cursor of a stream that begins with the present state, and so loses nothing by starting anew. A client keeps only
  * those subscriptions alive that have a cursor.
  */
-export const ANEW = 'anew';
+export const FROM_SNAPSHOT = 'anew';
 
 /**
  * A subscription that takes the place of a failed one sends that one's cursor, this sign and that one's `user`. Somebody
  * else may have signed in meanwhile. The client has this sign too.
  */
-export const USER_SIGN = '@';
+export const USER_SEPARATOR = '@';
 
 /** A frame: a result of graphql's, or a position. */
 export interface Result {
@@ -47,7 +47,7 @@ export function gapOf(code: Gap['code'], cause: string): Gap {
   return { code, message: `${cause}, so results may have been missed. Refetch the current state.` };
 }
 
-export const UNKNOWN_PLACE = gapOf('MESSAGES_LOST', 'The server cannot tell where this subscription broke off');
+export const UNKNOWN_POSITION = gapOf('MESSAGES_LOST', 'The server cannot tell where this subscription broke off');
 
 export function resumeOf(frame: Result): Resume | undefined {
   return frame.extensions?.resume as Resume | undefined;

@@ -7,9 +7,9 @@ import type { Interest } from '../../bus/subscriber';
 import type { Interceptor, IteratorRequest } from '../../pubsub/interception';
 import { checkBufferOptions } from '../../pubsub/options';
 import type { PubSubIterator } from '../../pubsub/types';
-import { Opening } from './opening';
-import { type Point, Progress, type Taken } from './progress';
-import { ANEW, type Gap, gapOf, type Result, UNKNOWN } from './protocol';
+import { SnapshotDigest } from './snapshot-digest';
+import { type ResumePoint, Progress, type TakenMessage } from './progress';
+import { FROM_SNAPSHOT, type Gap, gapOf, type Result, UNKNOWN } from './protocol';
 import { ResolverScope } from './resolver-scope';
 import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 
@@ -21,24 +21,24 @@ const STILL_BLOCKED =
   'A client has left, and the iterator that its generator made was ended, but the generator has not finished. If that ' +
   'iterator fed other subscribers too, they get no more: create it outside the generator.';
 
-const OPENS_OTHERWISE = gapOf('MESSAGES_LOST', "The subscription's topics or its first results have changed");
+const SNAPSHOT_CHANGED = gapOf('MESSAGES_LOST', "The subscription's topics or its first results have changed");
 
 type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'release' | 'return'>;
 
 export type Subscribe = () => unknown;
 
 /** `'own'` starts wherever the resolver says, and `'now'` with live messages whatever it says. */
-export type Start = Point | 'own' | 'now';
+export type Start = ResumePoint | 'own' | 'now';
 
 export interface RunListener {
   /** A result that the client has not had. With no point, the stream is plain so far. */
-  result(result: Result, point: Point | typeof UNKNOWN | typeof ANEW | undefined): void;
+  result(result: Result, point: ResumePoint | typeof UNKNOWN | typeof FROM_SNAPSHOT | undefined): void;
   /** `pointNow` may have an answer. */
   idle(): void;
   /** It turns out that the run has not gone on exactly where the last one ended. */
-  misplaced(gap?: Gap): void;
+  positionLost(gap?: Gap): void;
   /** One of our iterators has failed. Unless the run is closed here, the resolver gets the error. */
-  broken(error: unknown): void;
+  iteratorFailed(error: unknown): void;
   /** The results have ended, or have failed. */
   ended(failure?: { error: unknown }): void;
 }
@@ -51,8 +51,8 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   #state: 'starting' | 'tracked' | 'untracked' | 'plain' | 'closed' = 'starting';
   #scope: ResolverScope | undefined = new ResolverScope(this);
   readonly #scopeTimer = setTimeout(() => this.#onScopeOver(), SCOPE_MS).unref();
-  readonly #from: Point | undefined;
-  readonly #opening = new Opening();
+  readonly #from: ResumePoint | undefined;
+  readonly #snapshot = new SnapshotDigest();
   /** From its first pull on. */
   #progress!: Progress;
   #interest: Interest | undefined;
@@ -64,7 +64,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   #tracked: AnyIterator | undefined;
   #iteratorEnded = false;
   /** The cursor of its results until it asks for a message. */
-  #openingCursor: typeof ANEW | undefined;
+  #snapshotCursor: typeof FROM_SNAPSHOT | undefined;
   #results: AsyncIterator<Result> | undefined;
   #pulling = false;
   #isEnding = false;
@@ -95,7 +95,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   }
 
   /** The message that it has taken last. */
-  get message(): Taken | undefined {
+  get message(): TakenMessage | undefined {
     return this.#state === 'tracked' ? this.#progress.last : undefined;
   }
 
@@ -122,11 +122,11 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   }
 
   /** The point between two results, if there is one now. */
-  pointNow(): Point | typeof UNKNOWN | undefined {
+  pointNow(): ResumePoint | typeof UNKNOWN | undefined {
     if (this.#state === 'untracked' || (this.#state === 'plain' && this.start === 'now')) return UNKNOWN;
-    const { places } = this.bus.subscriptions;
-    const place = this.waitsLive ? places.delivered : undefined;
-    return place === undefined ? undefined : this.#progress.at(place, places.documents);
+    const { positions } = this.bus;
+    const position = this.waitsLive ? positions.delivered : undefined;
+    return position === undefined ? undefined : this.#progress.at(position, positions.documents);
   }
 
   /** Stops listening for further iterators. One that is made later is as live as in a run that never broke off. */
@@ -170,9 +170,9 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     if (this.closed || this.#sentinel) return;
     // A callback hears of no gap and no shutdown. An iterator without topics hears of nothing else.
     const interest = { topics: [], pattern: false, after: undefined };
-    const watcher = { pulled: ignore, took: ignore, waits: ignore, ended: this.ended.bind(this) };
+    const watcher = { pulled: ignore, messageTaken: ignore, waiting: ignore, ended: this.ended.bind(this) };
     this.#sentinel = new TrackedIterator(
-      { bus, interest, buffer: checkBufferOptions(undefined), project: ignore },
+      { bus, interest, bufferOptions: checkBufferOptions(undefined), project: ignore },
       undefined,
       watcher,
     );
@@ -180,7 +180,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   }
 
   watch(records: AsyncIterator<unknown>): void {
-    this.#openingCursor = ANEW;
+    this.#snapshotCursor = FROM_SNAPSHOT;
     this.#source ??= records;
     if (this.closed) void this.#unblock(records);
   }
@@ -190,37 +190,38 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     if (this.#state !== 'tracked') return;
     // The channel has overwritten some of what the wrapper held, and it shows.
     const rereadFrom = this.#from?.rereadFrom;
-    if (rereadFrom && rereadFrom !== this.#first && this.#progress.fallsShort) return this.listener.misplaced();
+    if (rereadFrom && rereadFrom !== this.#first && this.#progress.isMissingResults)
+      return this.listener.positionLost();
     // It reads ahead.
     if (this.#tracked!.awaited || (!this.#pulling && this.#progress.last)) this.#loseTrack();
   }
 
-  took(message: Taken): void {
+  messageTaken(message: TakenMessage): void {
     if (this.#state !== 'tracked') return;
     this.#first ??= message.cursor;
-    this.#progress.took(message);
+    this.#progress.messageTaken(message);
   }
 
-  waits(): void {
+  waiting(): void {
     this.listener.idle();
   }
 
   ended(bus: Bus, error?: unknown): void {
     this.#iteratorEnded = true;
-    const cause = error ?? (bus.subscriptions.closed ? closed('MongodbPubSub') : undefined);
-    if (cause !== undefined) this.listener.broken(cause);
+    const cause = error ?? (bus.closed ? closed('MongodbPubSub') : undefined);
+    if (cause !== undefined) this.listener.iteratorFailed(cause);
   }
 
   readonly #onStep = (step: IteratorResult<Result>): void => {
     this.#pulling = false;
     if (this.closed) return;
-    if (step.done) return this.#from && !this.listens ? this.listener.misplaced() : this.listener.ended();
+    if (step.done) return this.#from && !this.listens ? this.listener.positionLost() : this.listener.ended();
     // It has not come of the last message, or the wrapper reads ahead.
     if (this.#state === 'tracked' && this.#tracked!.awaited) this.#loseTrack();
 
     if (this.#state === 'untracked') this.listener.result(step.value, UNKNOWN);
     else if (this.#state === 'tracked') this.#onResult(step.value);
-    else if (this.#state === 'starting' || this.#state === 'plain') this.#onOpeningResult(step.value);
+    else if (this.#state === 'starting' || this.#state === 'plain') this.#onSnapshotResult(step.value);
   };
 
   readonly #onError = (error: unknown): void => {
@@ -230,16 +231,17 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   #onResult(result: Result): void {
     const progress = this.#progress;
-    if (progress.last && !progress.gave()) return this.pull();
-    const isPlaced = progress.last && !this.#iteratorEnded;
-    this.listener.result(result, isPlaced ? progress.afterResult(this.bus.subscriptions.places.documents) : UNKNOWN);
+    if (progress.last && !progress.countResult()) return this.pull();
+    const hasPosition = progress.last && !this.#iteratorEnded;
+    this.listener.result(result, hasPosition ? progress.afterResult(this.bus.positions.documents) : UNKNOWN);
   }
 
   /** A client that resumes has had these, unless the opening turns out to be another. */
-  #onOpeningResult(result: Result): void {
-    if (this.#state === 'starting' || this.#tracked) this.#opening.addResult(result);
-    if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : this.#openingCursor);
-    else if (this.#opening.results > Opening.resultsOf(this.#from.opening)) this.listener.misplaced(OPENS_OTHERWISE);
+  #onSnapshotResult(result: Result): void {
+    if (this.#state === 'starting' || this.#tracked) this.#snapshot.addResult(result);
+    if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : this.#snapshotCursor);
+    else if (this.#snapshot.results > SnapshotDigest.resultsOf(this.#from.snapshot))
+      this.listener.positionLost(SNAPSHOT_CHANGED);
     else this.pull();
   }
 
@@ -247,15 +249,15 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#state = 'tracked';
     // An iterator that is pulled before the results are has a consumer of its own, which may serve other subscribers.
     this.#source = this.#pulling ? this.#tracked : undefined;
-    this.#opening.addTopics(this.#interest!.topics, this.#interest!.pattern);
-    this.#progress = new Progress(this.#opening.text);
-    if (this.#from && this.#from.opening !== this.#opening.text) this.listener.misplaced(OPENS_OTHERWISE);
+    this.#snapshot.addTopics(this.#interest!.topics, this.#interest!.pattern);
+    this.#progress = new Progress(this.#snapshot.text);
+    if (this.#from && this.#from.snapshot !== this.#snapshot.text) this.listener.positionLost(SNAPSHOT_CHANGED);
   }
 
   #loseTrack(): void {
     if (this.closed || this.#state === 'untracked') return;
     this.#state = 'untracked';
-    if (this.#from) this.listener.misplaced();
+    if (this.#from) this.listener.positionLost();
     else this.listener.idle();
   }
 
@@ -263,7 +265,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.closeScope();
     if (this.#state !== 'starting') return;
     this.#state = 'plain';
-    if (this.#from && this.#iterators.length === 0) this.listener.misplaced();
+    if (this.#from && this.#iterators.length === 0) this.listener.positionLost();
     else this.listener.idle();
   }
 
@@ -276,7 +278,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     await nextTurn();
     if (!this.#isEnding) return;
     source.return?.();
-    setTimeout(() => this.#isEnding && this.bus.health.warn(STILL_BLOCKED), UNBLOCK_MS).unref();
+    setTimeout(() => this.#isEnding && this.bus.warn(STILL_BLOCKED), UNBLOCK_MS).unref();
   }
 
   async #endResults(): Promise<void> {
@@ -284,7 +286,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     try {
       await this.inContext(() => this.#results?.return?.());
     } catch (error) {
-      this.bus.health.error(error);
+      this.bus.reportError(error);
     }
     this.#isEnding = false;
   }

@@ -8,10 +8,10 @@ import type { AnyPayload } from '../../bus/types';
 import { DEFAULT_RETENTION_MS } from '../../channel/channel';
 import type { MongodbPubSub } from '../../pubsub/pubsub';
 import { PositionTicker } from './position-ticker';
-import { ANEW, type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_PLACE, USER_SIGN } from './protocol';
+import { FROM_SNAPSHOT, type Gap, gapOf, type Result, UNKNOWN, UNKNOWN_POSITION, USER_SEPARATOR } from './protocol';
 import type { Start } from './resolver-run';
 import { ResumingStream, type StreamOptions } from './resuming-stream';
-import { type Binding, SignedCursors } from './signed-cursors';
+import { type CursorScope, SignedCursors } from './signed-cursors';
 import { loadSigningKey } from './signing-key';
 
 const USER_LENGTH = 16;
@@ -40,7 +40,7 @@ export interface ResumeOptions<Context = AnyPayload> {
 }
 
 /** What is used of graphql's `ExecutionArgs`. */
-export interface Operation extends Pick<Binding, 'document' | 'operationName'> {
+export interface Operation extends Pick<CursorScope, 'document' | 'operationName'> {
   variableValues?: unknown;
   contextValue?: unknown;
 }
@@ -72,9 +72,9 @@ export class Resumer {
     const { bus } = this;
     bus.checkOpen();
     const identity = textOf(await this.#identify?.(operation.contextValue));
-    bus.subscriptions.start();
+    bus.startReader();
     const waitsForKey = this.#key.value === undefined;
-    const [key] = await Promise.all([this.#key.get(), bus.subscriptions.listening()]);
+    const [key] = await Promise.all([this.#key.get(), bus.listening()]);
     // The crowd that meets a new process goes on one by one. In step, all of graphql's objects for it would be alive at
     // once, and V8 would allocate their kind as long-lived from then on, which makes every later result dearer.
     if (waitsForKey) await nextTurn();
@@ -82,7 +82,7 @@ export class Resumer {
     const { document, operationName, variableValues: variables } = operation;
     const cursors = new SignedCursors(key, { document, operationName, variables, identity });
     const user = this.#identify && hash('sha256', JSON.stringify([identity]), 'base64url').slice(0, USER_LENGTH);
-    const [cursor, formerUser] = after?.split(USER_SIGN) ?? [];
+    const [cursor, formerUser] = after?.split(USER_SEPARATOR) ?? [];
     const read = cursor === undefined ? undefined : cursors.read(cursor);
     const stream = new ResumingStream({
       ...host,
@@ -93,20 +93,20 @@ export class Resumer {
       resumedFromTime: read?.writtenAt,
     });
     // The subscription takes the place of a failed one, and somebody else may have signed in meanwhile.
-    const isInDoubt = formerUser !== undefined && formerUser !== user;
-    const isOtherUser = isInDoubt && Boolean(formerUser && user);
+    const mayBeOtherUser = formerUser !== undefined && formerUser !== user;
+    const isOtherUser = mayBeOtherUser && Boolean(formerUser && user);
     if (isOtherUser) stream.discardCursor();
     const start: [Start, Gap?] = isOtherUser
       ? ['own']
-      : isInDoubt
+      : mayBeOtherUser
         ? ['now', UNKNOWN_USER]
         : this.#startOf(cursor, read);
     return (await stream.open(...start)) ?? stream;
   }
 
   #startOf(cursor: string | undefined, read: ReturnType<SignedCursors['read']>): [Start, Gap?] {
-    if (cursor === undefined || cursor === ANEW) return ['own'];
-    if (cursor === UNKNOWN) return ['now', UNKNOWN_PLACE];
+    if (cursor === undefined || cursor === FROM_SNAPSHOT) return ['own'];
+    if (cursor === UNKNOWN) return ['now', UNKNOWN_POSITION];
     if (read && this.bus.database.clock.now() - read.writtenAt <= this.#maxAgeMs) return [read.point];
     const cause = read
       ? 'The cursor is too old'

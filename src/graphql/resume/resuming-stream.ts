@@ -2,9 +2,18 @@ import { captureContext } from '../../base/async-context';
 import { closed, isOurError, type MongodbEventsError } from '../../base/errors';
 import type { Bus } from '../../bus/bus';
 import type { DirectWriter } from './direct-writer';
-import type { PositionTicker, Ticked } from './position-ticker';
-import type { Point } from './progress';
-import { ANEW, type Gap, gapOf, isInterruption, type Result, type Resume, UNKNOWN, UNKNOWN_PLACE } from './protocol';
+import type { PositionTicker, TickedStream } from './position-ticker';
+import type { ResumePoint } from './progress';
+import {
+  FROM_SNAPSHOT,
+  type Gap,
+  gapOf,
+  isInterruption,
+  type Result,
+  type Resume,
+  UNKNOWN,
+  UNKNOWN_POSITION,
+} from './protocol';
 import { ResolverRun, type RunListener, type Start, type Subscribe } from './resolver-run';
 import type { SignedCursors } from './signed-cursors';
 
@@ -30,7 +39,7 @@ type Step = IteratorResult<Result, undefined>;
 const DONE: Step = Object.freeze({ done: true, value: undefined });
 
 /** A subscription's results with their cursors, and positions between them. After a gap it runs the resolver anew. */
-export class ResumingStream implements AsyncIterableIterator<Result>, RunListener, Ticked {
+export class ResumingStream implements AsyncIterableIterator<Result>, RunListener, TickedStream {
   sentAt = 0;
   sentAtDocument = 0;
   #run!: ResolverRun;
@@ -38,7 +47,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   readonly #inContext = captureContext();
   #hasSentUser = false;
   /** What the client is owed: `'start'` is the first position of a run, `'catch-up'` the one that ends a replay. */
-  #owed: 'start' | 'catch-up' | 'position' | undefined;
+  #pendingFrame: 'start' | 'catch-up' | 'position' | undefined;
   #gap: Gap | undefined;
   #awaitsDocument = false;
   readonly #frames: Result[] = [];
@@ -53,7 +62,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     const { bus, subscribe } = this.options;
     const run = (this.#run = new ResolverRun(bus, start, this, this.#inContext));
     this.#gap = gap;
-    this.#owed = 'start';
+    this.#pendingFrame = 'start';
     const refusal = await run.open(subscribe).catch((error: unknown) => {
       void run.close();
       throw error;
@@ -69,7 +78,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
 
   /** Tells the client, before any result, that the cursor which it has sent does not apply. */
   discardCursor(): void {
-    this.#send(withCursor({}, ANEW));
+    this.#send(withCursor({}, FROM_SNAPSHOT));
   }
 
   next(): Promise<Step> {
@@ -92,15 +101,15 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   }
 
   tick(): void {
-    this.#owed ??= 'position';
+    this.#pendingFrame ??= 'position';
     this.idle();
   }
 
-  result(result: Result, point: Point | typeof UNKNOWN | typeof ANEW | undefined): void {
+  result(result: Result, point: ResumePoint | typeof UNKNOWN | typeof FROM_SNAPSHOT | undefined): void {
     if (point === undefined) return this.#send(result);
-    if (point === ANEW) return this.#send(withCursor(result, ANEW));
-    if (this.#owed === 'position') this.#owed = undefined;
-    if (this.#owed === 'start' && this.#run.listens) {
+    if (point === FROM_SNAPSHOT) return this.#send(withCursor(result, FROM_SNAPSHOT));
+    if (this.#pendingFrame === 'position') this.#pendingFrame = undefined;
+    if (this.#pendingFrame === 'start' && this.#run.listens) {
       const before = point === UNKNOWN ? point : { ...point, results: point.results! - 1 };
       this.#sendPosition(before, point !== UNKNOWN && this.#run.replays);
     }
@@ -112,30 +121,30 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   }
 
   idle(): void {
-    if (!this.#owed || !this.#resolve) return;
+    if (!this.#pendingFrame || !this.#resolve) return;
     const point = this.#run.pointNow();
     if (point !== undefined) return this.#sendPosition(point);
     if (this.#awaitsDocument || !this.#run.waitsLive) return;
     this.#awaitsDocument = true;
-    this.options.bus.subscriptions.places.afterNextDocument(() => {
+    this.options.bus.positions.afterNextDocument(() => {
       this.#awaitsDocument = false;
       this.idle();
     });
   }
 
-  misplaced(gap = UNKNOWN_PLACE): void {
+  positionLost(gap = UNKNOWN_POSITION): void {
     void this.#run.close();
     this.#restart(gap).catch((error: unknown) => this.ended({ error }));
   }
 
-  broken(error: unknown): void {
+  iteratorFailed(error: unknown): void {
     if (isInterruption(error)) return this.#interrupt(error);
     if (!isOurError(error)) return;
     if (error.code === 'MESSAGES_LOST')
-      return this.misplaced(gapOf(error.code, 'The channel was overwritten or reset'));
+      return this.positionLost(gapOf(error.code, 'The channel was overwritten or reset'));
     // Otherwise it is the resolver's own `after` that is at fault.
     if (typeof this.#run.start !== 'string')
-      this.misplaced(gapOf('CURSOR_EXPIRED', "The cursor's place is no longer stored"));
+      this.positionLost(gapOf('CURSOR_EXPIRED', "The cursor's place is no longer stored"));
   }
 
   ended(failure?: { error: unknown }): void {
@@ -165,22 +174,22 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     void this.#finish(() => ({ done: false, value: this.options.interrupt(error) }));
   }
 
-  #sendPosition(point: Point | typeof UNKNOWN, behind = false): void {
+  #sendPosition(point: ResumePoint | typeof UNKNOWN, behind = false): void {
     const { bus, ticker, user } = this.options;
-    this.sentAtDocument = bus.subscriptions.places.documents;
+    this.sentAtDocument = bus.positions.documents;
     const gap = this.#gap;
     const resume: Resume = { cursor: this.#cursorOf(point), ...(behind && { behind }), ...(gap && { gap }) };
     if (user && !this.#hasSentUser) resume.user = user;
     this.#hasSentUser = true;
     this.#gap = undefined;
-    this.#owed = behind ? 'catch-up' : undefined;
+    this.#pendingFrame = behind ? 'catch-up' : undefined;
     if (!behind) this.#run.closeScope();
     if (point === UNKNOWN) ticker.delete(this);
     else ticker.add(this);
     this.#send({ extensions: { resume } });
   }
 
-  #cursorOf(point: Point | typeof UNKNOWN): string {
+  #cursorOf(point: ResumePoint | typeof UNKNOWN): string {
     const { bus, cursors } = this.options;
     this.sentAt = bus.database.clock.now();
     // A replay leaves its cursors as old as the one that it began with, or a client could keep a place open for ever.

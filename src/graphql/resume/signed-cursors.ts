@@ -1,11 +1,11 @@
 import { createHmac, hash, timingSafeEqual } from 'node:crypto';
-import type { Point } from './progress';
+import type { ResumePoint } from './progress';
 
 /** 132 of a digest's 256 bits. */
 const TAG_LENGTH = 22;
 
 /** What a cursor is tied to. */
-export interface Binding {
+export interface CursorScope {
   document: { loc?: { source: { body: string } } | undefined };
   operationName?: string | null | undefined;
   variables: unknown;
@@ -16,25 +16,25 @@ export interface Binding {
 export class SignedCursors {
   readonly #key: string;
 
-  constructor(secret: string, { document, operationName, variables, identity }: Binding) {
+  constructor(secret: string, { document, operationName, variables, identity }: CursorScope) {
     const parts = [document.loc?.source.body ?? document, operationName, variables ?? {}, identity];
     this.#key = createHmac('sha256', secret).update(stableJson(parts)).digest('base64url');
   }
 
-  write(point: Point, now: number): string {
+  write(point: ResumePoint, now: number): string {
     const body = bodyOf(point, now);
     return body + this.#tag(body);
   }
 
   /** Gives nothing for text that `write` has not made with the same binding. */
-  read(cursor: string): { point: Point; writtenAt: number } | undefined {
+  read(cursor: string): { point: ResumePoint; writtenAt: number } | undefined {
     const body = cursor.slice(0, -TAG_LENGTH);
     const given = Buffer.from(cursor.slice(-TAG_LENGTH));
     if (given.length !== TAG_LENGTH || !timingSafeEqual(given, Buffer.from(this.#tag(body)))) return undefined;
-    const [time = '', opening = '', results, rereadFrom, rereadTo, place = ''] = body.split(':');
+    const [time = '', snapshot = '', results, rereadFrom, rereadTo, position = ''] = body.split(':');
     const point = {
-      place,
-      opening,
+      position,
+      snapshot,
       results: results ? Number(results) : undefined,
       rereadFrom: rereadFrom || undefined,
       rereadTo: rereadTo || undefined,
@@ -51,27 +51,27 @@ export class SignedCursors {
   }
 }
 
-let latest: { point: Point; now: number; body: string } | undefined;
+let latest: { point: ResumePoint; now: number; body: string } | undefined;
 
 /** The subscribers of a topic come to the same point one after the other, so the last text is kept. */
-function bodyOf(point: Point, now: number): string {
-  const { opening, results, rereadFrom, rereadTo, place } = point;
+function bodyOf(point: ResumePoint, now: number): string {
+  const { snapshot, results, rereadFrom, rereadTo, position } = point;
   const known = latest?.now === now ? latest.point : undefined;
-  const isSame = known?.place === place && known.results === results && known.opening === opening;
+  const isSame = known?.position === position && known.results === results && known.snapshot === snapshot;
   if (isSame && known.rereadFrom === rereadFrom && known.rereadTo === rereadTo) return latest!.body;
   return (latest = {
     point,
     now,
-    body: [now.toString(36), opening, results, rereadFrom, rereadTo, place, ''].join(':'),
+    body: [now.toString(36), snapshot, results, rereadFrom, rereadTo, position, ''].join(':'),
   }).body;
 }
 
 export function stableJson(value: object): string {
-  return JSON.stringify(value, inOneOrder);
+  return JSON.stringify(value, sortKeys);
 }
 
 /** Some clients write the keys of an object in a new order each time. */
-function inOneOrder(_key: string, value: unknown): unknown {
+function sortKeys(_key: string, value: unknown): unknown {
   if (typeof value === 'bigint') return `${value}`;
   if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
   return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));

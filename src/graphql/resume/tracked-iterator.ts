@@ -1,23 +1,23 @@
 import type { Bus } from '../../bus/bus';
-import { TRAIL_SIGN } from '../../bus/places';
+import { WINDOW_SEPARATOR } from '../../bus/position-tracker';
 import type { Message } from '../../bus/types';
 import { isExpired } from '../../channel/cursor';
 import type { IteratorRequest } from '../../pubsub/interception';
 import { IteratorSubscriber } from '../../pubsub/iterator-subscriber';
-import { type BufferOptions, Mailbox } from '../../pubsub/mailbox';
+import { type BufferOptions, IteratorBuffer } from '../../pubsub/iterator-buffer';
 import type { PubSubIterator } from '../../pubsub/types';
-import type { Point, Taken } from './progress';
+import type { ResumePoint, TakenMessage } from './progress';
 
 export interface IteratorWatcher {
   pulled(): void;
-  took(message: Taken): void;
+  messageTaken(message: TakenMessage): void;
   /** Its consumer may now be waiting for a live message. */
-  waits(): void;
+  waiting(): void;
   /** Is called before the consumer learns of it. */
   ended(bus: Bus, error?: unknown): void;
 }
 
-interface Item<T> extends Taken {
+interface Item<T> extends TakenMessage {
   value: T;
 }
 
@@ -25,22 +25,22 @@ interface Item<T> extends Taken {
 let latest: { message: Message; item: Item<unknown> } | undefined;
 
 /** It tells of a message as it hands that over, because a promise in between would cost each result a tenth more. */
-class WatchedMailbox<T> extends Mailbox<Item<T>, T> {
+class TrackedBuffer<T> extends IteratorBuffer<Item<T>, T> {
   constructor(
-    buffer: BufferOptions,
+    bufferOptions: BufferOptions,
     private readonly owner: TrackedIterator<T>,
     private readonly atEnd: (error: Error | undefined) => Promise<IteratorResult<T>> | undefined,
   ) {
-    super(buffer);
+    super(bufferOptions);
   }
 
-  protected override handOver(item: Item<T>): IteratorResult<T> {
-    this.owner.watcher?.took(item);
+  protected override toResult(item: Item<T>): IteratorResult<T> {
+    this.owner.watcher?.messageTaken(item);
     return { done: false, value: item.value };
   }
 
-  protected override handOverEnd(error: Error | undefined): Promise<IteratorResult<T>> {
-    return this.atEnd(error) ?? super.handOverEnd(error);
+  protected override toEndResult(error: Error | undefined): Promise<IteratorResult<T>> {
+    return this.atEnd(error) ?? super.toEndResult(error);
   }
 }
 
@@ -49,18 +49,18 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
   readonly #bus: Bus;
   readonly #subscriber: IteratorSubscriber<Item<T>, T>;
   /** That of the subscriber, or of the reread while that lasts. */
-  #mailbox: WatchedMailbox<T>;
+  #buffer: TrackedBuffer<T>;
   #pulled = false;
 
   constructor(
     request: IteratorRequest<T>,
-    from: Point | undefined,
+    from: ResumePoint | undefined,
     /** Without one it is an ordinary iterator. */
     public watcher: IteratorWatcher | undefined,
   ) {
-    const { bus, interest, buffer, project } = request;
-    const { places } = (this.#bus = bus).subscriptions;
-    this.#mailbox = new WatchedMailbox(buffer, this, (error) => void this.watcher?.ended(bus, error));
+    const { bus, interest, bufferOptions, project } = request;
+    const { positions } = (this.#bus = bus);
+    this.#buffer = new TrackedBuffer(bufferOptions, this, (error) => void this.watcher?.ended(bus, error));
     const itemOf = (message: Message): Item<T> => {
       const { replay } = this.#subscriber;
       const value = project(message);
@@ -69,32 +69,32 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
       const item = {
         value,
         cursor,
-        place: cursor + (replay ?? places).trail,
-        documents: places.documents,
+        position: cursor + (replay ?? positions).windowSuffix,
+        documents: positions.documents,
         replayed: replay !== undefined,
-        resultsHad: 0,
+        resultsSent: 0,
       };
       latest = { message, item };
       return item;
     };
     this.#subscriber = new IteratorSubscriber(
-      { ...interest, after: from?.place ?? interest.after },
-      this.#mailbox,
+      { ...interest, after: from?.position ?? interest.after },
+      this.#buffer,
       itemOf,
     );
-    this.#subscriber.joined = () => this.watcher?.waits();
-    this.#subscriber.listen(bus.subscriptions);
+    this.#subscriber.joined = () => this.watcher?.waiting();
+    this.#subscriber.listen(bus);
     if (from && (from.results !== undefined || from.rereadFrom !== undefined)) this.#reread(request, from);
   }
 
   /** Whether a pull is waiting for a message. */
   get awaited(): boolean {
-    return this.#mailbox.awaited;
+    return this.#buffer.awaited;
   }
 
   /** Whether its consumer has had every message so far, and waits for a live one. */
   get waitsLive(): boolean {
-    return this.#subscriber.mailbox.awaited && !this.#subscriber.replay;
+    return this.#subscriber.buffer.awaited && !this.#subscriber.replay;
   }
 
   /** Its run is over. If nothing has pulled it by now, nobody is left to end it. */
@@ -110,8 +110,8 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
   }
 
   async return(value?: unknown): Promise<IteratorResult<T>> {
-    this.#subscriber.mailbox.cancel();
-    this.#mailbox.cancel();
+    this.#subscriber.buffer.cancel();
+    this.#buffer.cancel();
     this.watcher?.ended(this.#bus);
     return { done: true, value };
   }
@@ -126,40 +126,39 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
   }
 
   #pull(): Promise<IteratorResult<T>> {
-    const step = this.#mailbox.next();
-    if (this.#mailbox.awaited) this.watcher?.waits();
+    const step = this.#buffer.next();
+    if (this.#buffer.awaited) this.watcher?.waiting();
     return step;
   }
 
-  #reread({ bus, interest, buffer, project }: IteratorRequest<T>, from: Point): void {
-    const { subscriptions } = bus;
-    const live = this.#mailbox;
-    const last = from.rereadTo ?? from.place.split(TRAIL_SIGN)[0]!;
-    this.#mailbox = new WatchedMailbox(buffer, this, (error) => {
+  #reread({ bus, interest, bufferOptions, project }: IteratorRequest<T>, from: ResumePoint): void {
+    const live = this.#buffer;
+    const last = from.rereadTo ?? from.position.split(WINDOW_SEPARATOR)[0]!;
+    this.#buffer = new TrackedBuffer(bufferOptions, this, (error) => {
       // Messages that had no result, and that the channel has overwritten since, were filtered out.
-      if (subscriptions.closed || (error && !(from.results === undefined && isExpired(error)))) {
+      if (bus.closed || (error && !(from.results === undefined && isExpired(error)))) {
         live.cancel();
         return void this.watcher?.ended(bus, error);
       }
-      this.#mailbox = live;
+      this.#buffer = live;
       return this.#pull();
     });
     const itemOf = (message: Message): Item<T> => {
       const { cursor } = message;
-      const resultsHad = cursor === last ? (from.results ?? Infinity) : Infinity;
+      const resultsSent = cursor === last ? (from.results ?? Infinity) : Infinity;
       return {
         value: project(message),
         cursor,
-        place: from.place,
-        documents: subscriptions.places.documents,
+        position: from.position,
+        documents: bus.positions.documents,
         replayed: true,
-        resultsHad,
+        resultsSent,
       };
     };
     new IteratorSubscriber(
       { ...interest, after: last, rereadFrom: from.rereadFrom ?? last },
-      this.#mailbox,
+      this.#buffer,
       itemOf,
-    ).listen(subscriptions);
+    ).listen(bus);
   }
 }

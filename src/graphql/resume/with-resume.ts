@@ -43,7 +43,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   const hooks = serverOptions as Partial<Record<HookName, Hook>>;
   const subscribe = optional(checkFunction, 'subscribe', hooks.subscribe) ?? graphqlSubscribe;
   const { onOperation, onNext, onError } = hooks;
-  const report = resumer.bus.health.error;
+  const report = resumer.bus.reportError;
   const interrupt = (error: MongodbEventsError): never => {
     const { message, extensions } = toClientError(error, report);
     throw withExtensions(message, { ...extensions, resume: 'retry' });

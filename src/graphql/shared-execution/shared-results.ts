@@ -13,7 +13,7 @@ interface Execution {
 }
 
 /** The subscribers that may have each other's results. */
-interface Audience {
+interface ShareGroup {
   size: number;
   serial: number;
   /** By event. A result lives as long as some subscriber's buffer holds its event. */
@@ -21,38 +21,38 @@ interface Audience {
   leave(): void;
 }
 
-export class Audiences {
-  readonly #byName = new Map<string, Audience>();
+export class ShareGroups {
+  readonly #byName = new Map<string, ShareGroup>();
 
-  join(name: string): Audience {
-    const audience = this.#byName.get(name) ?? this.#create(name);
-    audience.size++;
-    return audience;
+  join(name: string): ShareGroup {
+    const group = this.#byName.get(name) ?? this.#create(name);
+    group.size++;
+    return group;
   }
 
-  #create(name: string): Audience {
+  #create(name: string): ShareGroup {
     const leave = (): void => {
-      if (--audience.size === 0) this.#byName.delete(name);
+      if (--group.size === 0) this.#byName.delete(name);
     };
-    const audience: Audience = { size: 0, serial: 0, executions: new WeakMap(), leave };
-    this.#byName.set(name, audience);
-    return audience;
+    const group: ShareGroup = { size: 0, serial: 0, executions: new WeakMap(), leave };
+    this.#byName.set(name, group);
+    return group;
   }
 }
 
 /** One subscriber's results. Whoever of the audience reaches an event first executes it. */
 export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
-  #audience: Audience | undefined;
+  #group: ShareGroup | undefined;
   /** The latest execution that this subscriber has had, or that came before it. */
   #serial: number;
 
   constructor(
     private readonly events: AsyncIterator<unknown>,
     private readonly executeEvent: ExecuteEvent,
-    audience: Audience | undefined,
+    group: ShareGroup | undefined,
   ) {
-    this.#audience = audience;
-    this.#serial = audience?.serial ?? 0;
+    this.#group = group;
+    this.#serial = group?.serial ?? 0;
   }
 
   next(): Promise<Step> {
@@ -80,18 +80,18 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
       return result;
     }
     const event = result.value;
-    const audience = this.#audience;
+    const group = this.#group;
     // Two equal strings or numbers may be two events, so only objects are shared.
-    if (!audience || audience.size === 1 || typeof event !== 'object' || event === null) return this.#execute(event);
+    if (!group || group.size === 1 || typeof event !== 'object' || event === null) return this.#execute(event);
 
-    let execution = audience.executions.get(event);
+    let execution = group.executions.get(event);
     // An execution that is not new to this subscriber is of an earlier publish of the same object.
     if (!execution || execution.serial <= this.#serial) {
-      const fresh = (execution = { serial: ++audience.serial, step: this.#execute(event) });
+      const fresh = (execution = { serial: ++group.serial, step: this.#execute(event) });
       const keep = (step: Step): void => markShared((fresh.step = step).value as ExecutionResult);
       if (fresh.step instanceof Promise) fresh.step.then(keep, ignore);
       else keep(fresh.step);
-      audience.executions.set(event, fresh);
+      group.executions.set(event, fresh);
     }
     this.#serial = execution.serial;
     return execution.step;
@@ -108,7 +108,7 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
   }
 
   #leave(): void {
-    this.#audience?.leave();
-    this.#audience = undefined;
+    this.#group?.leave();
+    this.#group = undefined;
   }
 }

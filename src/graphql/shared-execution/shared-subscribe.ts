@@ -4,7 +4,7 @@ import type { ExecutionArgs, ExecutionResult, GraphQLSchema } from 'graphql';
 import { checkFunction, checkOptions, describe, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import type { AnyPayload } from '../../bus/types';
-import { Audiences, type ExecuteEvent, SharedResults } from './shared-results';
+import { ShareGroups, type ExecuteEvent, SharedResults } from './shared-results';
 
 export interface SharedSubscribeOptions<Context = AnyPayload> {
   /**
@@ -32,17 +32,17 @@ export function createSharedSubscribe<Context = AnyPayload>(options: SharedSubsc
   checkOptions('the options of createSharedSubscribe', options, ['shareKey', 'eventContext']);
   const shareKey = optional(checkFunction, 'shareKey', options.shareKey);
   const eventContext = optional(checkFunction, 'eventContext', options.eventContext);
-  const bySchema = new WeakMap<GraphQLSchema, Audiences>();
+  const bySchema = new WeakMap<GraphQLSchema, ShareGroups>();
 
   return async (args) => {
     const context = args.contextValue as Context;
-    const name = audienceName(args, shareKey?.(context));
+    const name = groupName(args, shareKey?.(context));
     if (name === undefined && !eventContext) return graphql.subscribe(args);
     const prepared = prepare(args);
     if ('errors' in prepared) return prepared;
     const events = await createSourceEventStream(prepared.args);
     if (!(Symbol.asyncIterator in events)) return events;
-    if (!bySchema.has(args.schema)) bySchema.set(args.schema, new Audiences());
+    if (!bySchema.has(args.schema)) bySchema.set(args.schema, new ShareGroups());
     const { execute } = prepared;
     return new SharedResults(
       events[Symbol.asyncIterator](),
@@ -65,7 +65,7 @@ function inNewContext(execute: Execute, createContext: () => unknown): ExecuteEv
   };
 }
 
-function audienceName({ document, operationName, variableValues }: ExecutionArgs, key: unknown): string | undefined {
+function groupName({ document, operationName, variableValues }: ExecutionArgs, key: unknown): string | undefined {
   if (key == null) return undefined;
   // Every promise and most objects have the same JSON text, which would put all users together.
   if (typeof key !== 'string')

@@ -2,7 +2,7 @@
 import { compare, isObject } from 'mingo/util';
 import { BSON, type Document } from 'mongodb';
 import { atTime, runPipeline } from './language';
-import { unsupported } from './refusals';
+import { unsupported } from './unsupported';
 
 export type Update = Document | Document[];
 

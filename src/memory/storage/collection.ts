@@ -3,7 +3,7 @@ import { serverError } from '../../database/driver-errors';
 import { projected, type Update } from './changes';
 import { MemoryCursor } from './cursor';
 import { runPipeline } from './language';
-import { checkKnown, refuseTheRest, unsupported } from './refusals';
+import { checkKnown, stubMissingMethods, unsupported } from './unsupported';
 import type { MemorySession } from './session';
 import type { Storage } from './storage';
 import type { Row } from './stored-index';
@@ -138,7 +138,7 @@ export class MemoryCollection {
   }
 }
 
-refuseTheRest(MemoryCollection.prototype, Collection.prototype);
+stubMissingMethods(MemoryCollection.prototype, Collection.prototype);
 
 export function insertsOf(documents: Document[]): Document[] {
   return documents.map((document) => ({ insertOne: { document } }));

@@ -1,6 +1,6 @@
 import { AbstractCursor, type Document, FindCursor } from 'mongodb';
 import { Fifo } from '../../base/fifo';
-import { refuseTheRest } from './refusals';
+import { stubMissingMethods } from './unsupported';
 
 /** Where a cursor gets its documents. */
 export interface Batches<T> {
@@ -77,4 +77,4 @@ export class MemoryCursor<T> {
   }
 }
 
-for (const { prototype } of [FindCursor, AbstractCursor]) refuseTheRest(MemoryCursor.prototype, prototype);
+for (const { prototype } of [FindCursor, AbstractCursor]) stubMissingMethods(MemoryCursor.prototype, prototype);

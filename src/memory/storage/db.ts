@@ -11,7 +11,7 @@ import {
 import { Code, serverError } from '../../database/driver-errors';
 import { insertsOf, MemoryCollection } from './collection';
 import { MemoryCursor } from './cursor';
-import { checkKnown, refuseTheRest, unsupported } from './refusals';
+import { checkKnown, stubMissingMethods, unsupported } from './unsupported';
 import type { Storage } from './storage';
 import type { Store } from './store';
 import { sent, toBytes } from './wire';
@@ -113,4 +113,4 @@ export class MemoryDb {
   }
 }
 
-refuseTheRest(MemoryDb.prototype, Db.prototype);
+stubMissingMethods(MemoryDb.prototype, Db.prototype);

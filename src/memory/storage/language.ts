@@ -8,7 +8,7 @@ import * as filters from 'mingo/operators/query';
 import { Query } from 'mingo/query';
 import { compare, isObject, MingoError, resolve } from 'mingo/util';
 import type { Document } from 'mongodb';
-import { unsupported } from './refusals';
+import { unsupported } from './unsupported';
 import { simpleTestOf } from './simple-filters';
 
 const COMPARISONS = ['$eq', '$ne', '$gt', '$gte', '$lt', '$lte', '$in', '$and', '$or', '$not'] as const;
@@ -39,12 +39,12 @@ export function testOf(filter: Document): Test {
 }
 
 function fullTestOf(filter: Document): Test {
-  const query = refusing(() => new Query(filter, { context }));
-  return filter.$expr ? (doc) => refusing(() => query.test(doc)) : (doc) => query.test(doc);
+  const query = orUnsupported(() => new Query(filter, { context }));
+  return filter.$expr ? (doc) => orUnsupported(() => query.test(doc)) : (doc) => query.test(doc);
 }
 
 export function runPipeline(pipeline: Document[], docs: Document[]): Document[] {
-  return refusing(() => new Aggregator(pipeline, { context }).run(docs));
+  return orUnsupported(() => new Aggregator(pipeline, { context }).run(docs));
 }
 
 export function orderOf(sort: Document): (a: Document, b: Document) => number {
@@ -66,7 +66,7 @@ export function atTime<T>(expression: T, now: number): T {
   return Object.fromEntries(Object.entries(expression).map(([name, each]) => [name, atTime(each, now)])) as T;
 }
 
-function refusing<T>(work: () => T): T {
+function orUnsupported<T>(work: () => T): T {
   try {
     return work();
   } catch (error) {

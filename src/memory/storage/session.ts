@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { Code, codeOf } from '../../database/driver-errors';
 import type { MemorySessionHandle } from '../../database/sessions';
-import { unsupported } from './refusals';
+import { unsupported } from './unsupported';
 import type { Storage } from './storage';
 import type { Store } from './store';
 

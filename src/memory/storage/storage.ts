@@ -1,11 +1,14 @@
 import type { CreateCollectionOptions, Document } from 'mongodb';
 import type { Time } from '../../base/time';
 import type { Turns } from '../time/turns';
-import type { MemorySession } from './session';
 import { Store } from './store';
 
 /** On a real clock, a waiting caller needs a moment to read a result that expires at once. */
 const EXPIRY_LAG_MS = 1000;
+
+interface Transaction {
+  viewOf(store: Store, storage: Storage): Store;
+}
 
 /** All collections of one instance. */
 export class Storage {
@@ -25,7 +28,7 @@ export class Storage {
   }
 
   /** Runs a command in a later turn of the event loop, as a server's reply would come. */
-  run<T>(collection: string, command: (store: Store) => T, session?: MemorySession): Promise<T> {
+  run<T>(collection: string, command: (store: Store) => T, session?: Transaction): Promise<T> {
     return this.turns.run(() => {
       const store = this.stores.get(collection) ?? this.create(collection);
       store.expire(this.time.date() - (this.time.isManual ? 0 : EXPIRY_LAG_MS));

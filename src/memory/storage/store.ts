@@ -4,7 +4,7 @@ import { Code, serverError } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { isFixed, seedOf, type Update, updated } from './changes';
 import { atTime, orderOf, testOf } from './language';
-import { unsupported } from './refusals';
+import { unsupported } from './unsupported';
 import { duplicateKey, type Row, StoredIndex } from './stored-index';
 import { fromBytes, toBytes } from './wire';
 

@@ -3,7 +3,7 @@ import type { Document, IndexDescription } from 'mongodb';
 import { Code, serverError } from '../../database/driver-errors';
 import { isFixed } from './changes';
 import { orderOf, type Test, testOf } from './language';
-import { checkKnown } from './refusals';
+import { checkKnown } from './unsupported';
 
 /** A document as it is stored. An update replaces the row. */
 export interface Row {
@@ -65,15 +65,15 @@ export class StoredIndex {
 
   add(row: Row): void {
     for (const key of this.#uniqueKeys(row)) this.#owners!.set(key, row);
-    if (this.#sorted && this.#covers(row.doc)) this.#sorted.splice(this.#placeOf(row), 0, row);
+    if (this.#sorted && this.#covers(row.doc)) this.#sorted.splice(this.#indexOf(row), 0, row);
   }
 
   remove(row: Row): void {
     for (const key of this.#uniqueKeys(row)) this.#owners!.delete(key);
-    if (this.#sorted && this.#covers(row.doc)) this.#sorted.splice(this.#placeOf(row), 1);
+    if (this.#sorted && this.#covers(row.doc)) this.#sorted.splice(this.#indexOf(row), 1);
   }
 
-  #placeOf(row: Row): number {
+  #indexOf(row: Row): number {
     const sorted = this.#sorted!;
     let low = 0;
     for (let high = sorted.length; low < high;) {

@@ -1,7 +1,7 @@
 import type { BSONSerializeOptions, Document } from 'mongodb';
 import { Code, codeOf } from '../../database/driver-errors';
 import type { Update } from './changes';
-import { checkKnown, unsupported } from './refusals';
+import { checkKnown, unsupported } from './unsupported';
 import type { Store } from './store';
 import { received, toBytes } from './wire';
 

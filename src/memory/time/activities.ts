@@ -56,7 +56,7 @@ export class Activities {
         running.wasAborted = true;
         running.waitedMs = 0;
       }
-      if (running.waitedMs >= this.#excusedAfterMs(running, mayMove)) continue;
+      if (running.waitedMs >= this.#waitLimitMs(running, mayMove)) continue;
       isAwaited = true;
       if (running.waitedMs < this.patienceMs) continue;
       running.waitedMs = 0;
@@ -65,7 +65,7 @@ export class Activities {
     return isAwaited;
   }
 
-  #excusedAfterMs({ handler, wasAborted, waits }: Running, mayMove: boolean): number {
+  #waitLimitMs({ handler, wasAborted, waits }: Running, mayMove: boolean): number {
     if (wasAborted) return this.patienceMs * AFTER_ABORT;
     if (!mayMove) return Infinity;
     const briefMs = this.patienceMs * BEFORE_MOVING_ON;

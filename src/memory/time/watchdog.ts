@@ -11,7 +11,7 @@ const MAX_ROUNDS = 100;
 /** After so many stops, the pace of an advance tells how long it will take. */
 const MIN_STOPS = 1000;
 /** An advance may take so many times the patience. */
-const MAX_PATIENCES = 100;
+const MAX_ADVANCE_FACTOR = 100;
 
 const RAISE = 'If it does end, raise patienceMs of createMemoryEvents.';
 
@@ -24,7 +24,7 @@ export class Watchdog {
   #instantMs = 0;
   #rounds = 0;
   /** Since a handler last ran, or work was added. */
-  #aimlessMs = 0;
+  #noProgressMs = 0;
   /** How often each possible cause was seen. A handler says more than a collection does. */
   readonly #handlers = new Map<string, number>();
   readonly #additions = new Map<string, number>();
@@ -41,42 +41,42 @@ export class Watchdog {
     this.#lappedAt = now;
     this.#totalMs += ms;
     this.#instantMs += ms;
-    this.#aimlessMs += ms;
+    this.#noProgressMs += ms;
     return ms;
   }
 
   /** A job that was stored before this instant is part of a backlog, which has an end. */
   begun(handler: Handler, isOfBacklog: boolean): void {
-    this.#aimlessMs = 0;
+    this.#noProgressMs = 0;
     count(this.#handlers, `the ${nameOf(handler)} runs again and again`);
     if (handler.kind === 'job' && handler.job.attempts > 1) this.#rounds++;
     else if (isOfBacklog) this.#instantMs = this.#rounds = 0;
   }
 
   added(what: string): void {
-    this.#aimlessMs = 0;
+    this.#noProgressMs = 0;
     this.#rounds++;
     count(this.#additions, `${what} keep coming`);
   }
 
   checkInstant(isHandlerAwaited: boolean): void {
-    if (isHandlerAwaited) this.#aimlessMs = 0;
+    if (isHandlerAwaited) this.#noProgressMs = 0;
     if (this.#rounds > MAX_ROUNDS && this.#instantMs > this.patienceMs) {
-      throw this.#endless(
+      throw this.#timeout(
         `${this.#cause}, with no time between. A job that queues itself, a retry with no back-off or a subscriber ` +
           `that publishes to itself needs an end or a delay. ${RAISE}`,
       );
     }
-    if (this.#aimlessMs > this.patienceMs)
-      throw this.#endless(`something reads or changes the storage without a pause. End that loop first. ${RAISE}`);
+    if (this.#noProgressMs > this.patienceMs)
+      throw this.#timeout(`something reads or changes the storage without a pause. End that loop first. ${RAISE}`);
   }
 
   /** The clock has made another stop, and has come this `part` of its way. */
-  checkPace(part: number): void {
-    this.#instantMs = this.#rounds = this.#aimlessMs = 0;
+  checkSpeed(part: number): void {
+    this.#instantMs = this.#rounds = this.#noProgressMs = 0;
     if (++this.#stops < MIN_STOPS || this.#totalMs < this.patienceMs) return;
-    if (this.#totalMs / part <= this.patienceMs * MAX_PATIENCES) return;
-    throw this.#endless(
+    if (this.#totalMs / part <= this.patienceMs * MAX_ADVANCE_FACTOR) return;
+    throw this.#timeout(
       `${this.#cause}, so often that it would take about ${Math.round(this.#totalMs / part / 1000)} s. End or slow down ` +
         `what repeats, or move the clock less far. ${RAISE}`,
     );
@@ -84,7 +84,7 @@ export class Watchdog {
 
   hung(handler: Handler): Error {
     const job = handler.kind === 'job' ? `, on job ${handler.job._id},` : '';
-    return this.#endless(
+    return this.#timeout(
       `the ${nameOf(handler)}${job} has not returned within ${this.patienceMs} ms of real time. It may be waiting ` +
         `for a fake timer, for the clock to move or for the test itself. ${RAISE}`,
     );
@@ -95,7 +95,7 @@ export class Watchdog {
     return (handler && handler[1] * 10 >= (addition?.[1] ?? 0) ? handler : addition)?.[0] ?? 'timers keep firing';
   }
 
-  #endless(cause: string): Error {
+  #timeout(cause: string): Error {
     return new MongodbEventsError('TIMEOUT', `${this.caller} cannot end: ${cause}`);
   }
 }

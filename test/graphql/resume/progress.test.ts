@@ -3,8 +3,8 @@ import { Progress } from '../../../src/graphql/resume/progress';
 function setUp() {
   const progress = new Progress('');
   const take = (cursor: string, documents: number, gives = false) => {
-    progress.took({ cursor, place: cursor, documents, replayed: false, resultsHad: 0 });
-    if (gives) progress.gave();
+    progress.messageTaken({ cursor, position: cursor, documents, replayed: false, resultsSent: 0 });
+    if (gives) progress.countResult();
   };
   return { progress, take };
 }

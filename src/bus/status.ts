@@ -1,20 +1,17 @@
 import { toError } from '../base/errors';
 import type { Reporter } from '../base/reporter';
 import { explain, isCursorLost, isServerMissing, isTransient } from '../database/driver-errors';
-import type { Observer } from './observer';
 import type { ConnectionListener, PubSubStatus } from './types';
 
 type Part = 'channel' | 'reader' | 'primary';
 
 /** An instance's status, and telling the application about it through events, `connectionListener` and an observer. */
-export class Health {
-  status: PubSubStatus = 'connecting';
+export class StatusTracker {
+  current: PubSubStatus = 'connecting';
   /** Whether something has failed and not recovered yet, at the first connection too. */
-  troubled = false;
+  isFailing = false;
   gaps = 0;
   reconnects = 0;
-  /** Set by `instrument`. All that is built on the instance looks here at each use. */
-  observer: Observer | undefined;
   readonly #failing = new Set<Part>(['channel']);
   /** What the current outage has reported, so that retries do not repeat it. */
   readonly #reported = new Set<string>();
@@ -24,10 +21,8 @@ export class Health {
     private readonly listener: ConnectionListener | undefined,
   ) {}
 
-  readonly error = (thrown: unknown): void => this.#raise('error', toError(thrown));
-
-  warn(message: string): void {
-    this.reporter.warn(message);
+  error(thrown: unknown): void {
+    this.#raise('error', toError(thrown));
   }
 
   gap(error: Error): void {
@@ -37,19 +32,19 @@ export class Health {
 
   /** Changes the status, and emits no error. */
   interrupted(part: Part, error: unknown): void {
-    this.troubled = true;
+    this.isFailing = true;
     this.#failing.add(part);
-    if (this.status === 'ready') this.#become('reconnecting', 'reconnecting', toError(error));
+    if (this.current === 'ready') this.#setStatus('reconnecting', 'reconnecting', toError(error));
   }
 
   failed(part: Part, error: unknown, failures: number): void {
-    if (this.status === 'closed') return;
+    if (this.current === 'closed') return;
     this.interrupted(part, error);
 
     // What the first retry cures is no error.
-    const passing = isTransient(error) || isCursorLost(error);
-    if (passing && failures <= 1 && !isServerMissing(error)) return;
-    const kind = passing ? 'unreachable' : toError(error).message;
+    const isTemporary = isTransient(error) || isCursorLost(error);
+    if (isTemporary && failures <= 1 && !isServerMissing(error)) return;
+    const kind = isTemporary ? 'unreachable' : toError(error).message;
     if (this.#reported.has(kind)) return;
     this.#reported.add(kind);
     this.error(explain(error));
@@ -61,33 +56,33 @@ export class Health {
     this.#failing.delete('primary');
     this.#failing.delete(part);
     if (this.#failing.size > 0) return;
-    this.troubled = false;
+    this.isFailing = false;
     this.#reported.clear();
-    if (this.status === 'connecting') {
-      this.#become('ready', 'channel ready', true);
-    } else if (this.status === 'reconnecting') {
+    if (this.current === 'connecting') {
+      this.#setStatus('ready', 'channel ready', true);
+    } else if (this.current === 'reconnecting') {
       this.reconnects++;
-      this.#become('ready', 'reconnected', true);
+      this.#setStatus('ready', 'reconnected', true);
     }
   }
 
   closed(): void {
-    this.#become('closed', 'closed', true);
+    this.#setStatus('closed', 'closed', true);
   }
 
-  #become(status: PubSubStatus, event: string, data: unknown): void {
-    this.status = status;
-    this.#tell(event, data);
+  #setStatus(status: PubSubStatus, event: string, data: unknown): void {
+    this.current = status;
+    this.#callListener(event, data);
     this.reporter.emit('status', status);
   }
 
   #raise(event: 'error' | 'gap', error: Error): void {
-    this.#tell(event, error);
+    this.#callListener(event, error);
     if (this.listener) this.reporter.emit(event, error);
     else this.reporter.raise(event, error);
   }
 
-  #tell(event: string, data: unknown): void {
+  #callListener(event: string, data: unknown): void {
     const { listener } = this;
     if (listener) this.reporter.call(() => listener(event, data));
   }

@@ -20,7 +20,7 @@ export function checkKnown(method: string, options: object, known: string[] = []
 }
 
 /** Gives `ours` each method of the driver's class that it lacks, as one that says so. */
-export function refuseTheRest(ours: object, drivers: object): void {
+export function stubMissingMethods(ours: object, drivers: object): void {
   for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(drivers))) {
     if (typeof value !== 'function' || name in ours) continue;
     const refuse = (): never => {

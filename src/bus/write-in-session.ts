@@ -1,21 +1,26 @@
 import type { ClientSession } from 'mongodb';
-import { MongodbEventsError } from '../base/errors';
-import type { Bus } from '../bus/bus';
+import { unsupported } from '../base/errors';
 import type { OutgoingMessage } from '../channel/format';
-import { checkFits } from '../channel/writer';
+import { checkFits, isItemFault, type Writer } from '../channel/writer';
+import type { Database } from '../database/database';
 import { isAborted } from '../database/driver-errors';
 import type { MemorySessionHandle } from '../database/sessions';
-import type { Outbox } from '../relay/outbox';
-import { isItemFault } from '../relay/publish-in-order';
+
+/** Holds a transaction's messages until a relay publishes them. A capped collection takes no write in a transaction. */
+export interface MessageOutbox {
+  write(session: ClientSession, message: OutgoingMessage): Promise<void>;
+  /** Helps to empty the outbox, if any process has created it. */
+  joinIfUsed(): Promise<void>;
+}
 
 /** The message takes its place in the channel when the session's transaction commits. */
-export function publishInSession(
-  bus: Bus,
-  outbox: Outbox,
+export function writeInSession(
+  database: Database,
+  writer: Writer,
+  outbox: MessageOutbox,
   session: ClientSession,
   message: OutgoingMessage,
 ): Promise<void> {
-  const { database, writer } = bus;
   const isInTransaction = session.inTransaction();
   const write = async (): Promise<void> => {
     const open = await writer.open();
@@ -27,8 +32,7 @@ export function publishInSession(
       return memory.afterCommit(() => writer.write(message));
     }
     if (open.server.kind !== 'standalone') return outbox.write(session, message);
-    throw new MongodbEventsError(
-      'UNSUPPORTED',
+    throw unsupported(
       'A standalone server has no transactions. Run MongoDB as a replica set, which may have one member.',
     );
   };

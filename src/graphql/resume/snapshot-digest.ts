@@ -6,7 +6,7 @@ import { stableJson } from './signed-cursors';
  * it chooses. A run can go on from another's place only if it opens in the same way. With a newer snapshot it would
  * take the missed messages for known, and with another topic it would show a past that the client had no right to.
  */
-export class Opening {
+export class SnapshotDigest {
   results = 0;
   #digest = '';
 

@@ -1,5 +1,5 @@
 import { Batcher } from '../base/batcher';
-import { Trail } from '../channel/capped/trail';
+import { ReorderWindow } from '../channel/capped/reorder-window';
 import type { Channel } from '../channel/channel';
 import { cursorPrefix, END_OF_DOCUMENT } from '../channel/cursor';
 import { query } from '../channel/reader';
@@ -7,15 +7,17 @@ import type { Follower } from '../channel/transport';
 import { countMessages } from './decoder';
 
 /** A place is a cursor and, where an election could change its meaning, this sign and a trail. */
-export const TRAIL_SIGN = '+';
+export const WINDOW_SEPARATOR = '+';
+
+export type Positions = Omit<PositionTracker, 'beginDocument' | 'endDocument'>;
 
 /** Says where the channel ends, and how far the live reader has come. */
-export class Places {
+export class PositionTracker {
   /** Documents that the live reader has passed. */
   documents = 0;
   #delivering = false;
   #waiting: (() => void)[] = [];
-  #trail: string | undefined;
+  #window: string | undefined;
   /** Callers share a read only if it begins after their calls. */
   readonly #ends = new Batcher<void, string>(async (callers) =>
     new Array<string>(callers.length).fill(await this.#readEnd()),
@@ -32,16 +34,16 @@ export class Places {
   }
 
   /** What makes a place of a cursor in the live reader's latest document. */
-  get trail(): string {
-    const ids = this.channel.current?.server.kind === 'standalone' ? undefined : this.live.passedIds;
-    return (this.#trail ??= ids ? `${TRAIL_SIGN}${Trail.behind(ids).toString()}` : '');
+  get windowSuffix(): string {
+    const ids = this.channel.current?.server.kind === 'standalone' ? undefined : this.live.recentIds;
+    return (this.#window ??= ids ? `${WINDOW_SEPARATOR}${ReorderWindow.fromRecent(ids).toString()}` : '');
   }
 
   /** The place after all that live subscribers were given. There is none in the middle of a document. */
   get delivered(): string | undefined {
     const { position } = this.live;
     if (this.#delivering || !position) return undefined;
-    return cursorPrefix(this.channel.namespace, position) + END_OF_DOCUMENT + this.trail;
+    return cursorPrefix(this.channel.namespace, position) + END_OF_DOCUMENT + this.windowSuffix;
   }
 
   afterNextDocument(callback: () => void): void {
@@ -51,7 +53,7 @@ export class Places {
   beginDocument(): void {
     this.documents++;
     this.#delivering = true;
-    this.#trail = undefined;
+    this.#window = undefined;
   }
 
   readonly endDocument = (): undefined => {

@@ -8,7 +8,7 @@ export type Timers = Pick<
   'setTimeout' | 'clearTimeout' | 'setInterval' | 'clearInterval' | 'setImmediate'
 >;
 
-export function spareTimers(): Timers {
+export function fallbackTimers(): Timers {
   const { port1: receiver, port2: sender } = new MessageChannel();
   const immediates: (() => void)[] = [];
   const holders = new Set<object>();

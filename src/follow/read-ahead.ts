@@ -10,7 +10,7 @@ const CAPACITY = 256;
 const MAX_BYTES = 4 * MIB;
 
 /** Between a reader and a consumer. When it is full the reader waits, since the collection keeps the rest. */
-export class Inbox {
+export class ReadAhead {
   /** Runs of entries, and the gaps between them. */
   readonly #items: (Entry[] | 'gap')[] = [];
   /** Of the last run. */

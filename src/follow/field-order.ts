@@ -1,34 +1,34 @@
 import type { Document } from 'mongodb';
 import type { Attempt, Entry } from '../channel/transport';
 import { idText } from '../database/id-text';
-import type { Mark } from './cursor';
+import type { SortKey } from './cursor';
 
 export const PAGE_SIZE = 1000;
 
-interface RankedEntry extends Entry {
-  mark: Mark;
+interface SortedEntry extends Entry {
+  sortKey: SortKey;
 }
 
 /** A collection in the order of its tracked field. Documents that lack the field have no rank. */
-export class Ranking {
+export class FieldOrder {
   constructor(private readonly field: string) {}
 
-  async last(attempt: Attempt): Promise<Mark | undefined> {
-    return (await this.#find(attempt, [], -1, 1))[0]?.mark;
+  async last(attempt: Attempt): Promise<SortKey | undefined> {
+    return (await this.#find(attempt, [], -1, 1))[0]?.sortKey;
   }
 
   /** The next bare entries. Fewer than `PAGE_SIZE` means that there are no more. */
-  page(attempt: Attempt, after: Mark | undefined, upTo?: Mark): Promise<RankedEntry[]> {
+  page(attempt: Attempt, after: SortKey | undefined, upTo?: SortKey): Promise<SortedEntry[]> {
     const conditions = [after ? this.above(after) : [], upTo ? this.#compare('$lte', '$lt', '$lte', upTo) : []];
     return this.#find(attempt, conditions.flat(), 1, PAGE_SIZE);
   }
 
-  above(mark: Mark): Document[] {
-    return this.#compare('$gte', '$gt', '$gt', mark);
+  above(sortKey: SortKey): Document[] {
+    return this.#compare('$gte', '$gt', '$gt', sortKey);
   }
 
   /** As expressions, because a plain `$gt` would match only values of the same type. */
-  #compare(loosely: string, strictly: string, onTie: string, { value, _id }: Mark): Document[] {
+  #compare(loosely: string, strictly: string, onTie: string, { value, _id }: SortKey): Document[] {
     const by = (operator: string, field: string, operand: unknown): Document => ({
       [operator]: [`$${field}`, { $literal: operand }],
     });
@@ -40,7 +40,7 @@ export class Ranking {
     ];
   }
 
-  async #find(attempt: Attempt, conditions: Document[], order: 1 | -1, limit: number): Promise<RankedEntry[]> {
+  async #find(attempt: Attempt, conditions: Document[], order: 1 | -1, limit: number): Promise<SortedEntry[]> {
     const { field } = this;
     const found = attempt.collection.find(
       { $and: [{ [field]: { $ne: null } }, ...conditions] },
@@ -54,7 +54,7 @@ export class Ranking {
     return (await attempt.reply(found.toArray())).map((document) => ({
       id: idText(document._id),
       document,
-      mark: field === '_id' ? { value: document._id } : { value: document.value as unknown, _id: document._id },
+      sortKey: field === '_id' ? { value: document._id } : { value: document.value as unknown, _id: document._id },
     }));
   }
 }

@@ -2,7 +2,7 @@ import type { Db, Document, RunCommandOptions } from 'mongodb';
 import { isUnsupported } from '../database/driver-errors';
 
 /** Makes a command fail if its collection was dropped. The collection would otherwise come back uncapped. */
-export class Guard {
+export class DropGuard {
   constructor(
     private readonly db: Db,
     private uuid: unknown,

@@ -1,18 +1,18 @@
-import { Gathering } from '../../src/channel/gathering';
+import { ReadThrottle } from '../../src/channel/read-throttle';
 
 const ROOMY = { size: 64 * 2 ** 20, max: Infinity };
 
 /** Plays a reader for a second of made-up time, and returns its pauses. A write has 8 messages unless it says otherwise. */
 function play(
   { writeEveryMs = 0.5, messages = 8, ownShare = 1 / 8, workMs = 0.1, channel = ROOMY },
-  gathering = new Gathering(),
+  throttle = new ReadThrottle(),
 ) {
   const pauses: number[] = [];
   for (let now = 0, read = 0; now < 1000;) {
     now = Math.max(now, (read + 1) * writeEveryMs);
-    do gathering.passed(messages, messages * ownShare, () => now);
+    do throttle.record(messages, messages * ownShare, () => now);
     while ((++read + 1) * writeEveryMs <= now);
-    pauses.push(gathering.pauseMs((now += workMs), channel));
+    pauses.push(throttle.pauseMs((now += workMs), channel));
     now += pauses.at(-1)!;
   }
   return pauses;
@@ -44,21 +44,21 @@ it('keeps gathering behind slow writers whose messages are mostly for others', (
 });
 
 it('does not wait after a lone message that follows a burst', () => {
-  const gathering = new Gathering();
-  expect(play({}, gathering).at(-1)).toBeGreaterThan(0);
-  gathering.passed(1, 0, () => 1100);
+  const throttle = new ReadThrottle();
+  expect(play({}, throttle).at(-1)).toBeGreaterThan(0);
+  throttle.record(1, 0, () => 1100);
 
-  expect(gathering.pauseMs(1100, ROOMY)).toBe(0);
+  expect(throttle.pauseMs(1100, ROOMY)).toBe(0);
 });
 
 it('leaves alone processes that wait for each other', () => {
-  const gathering = new Gathering();
+  const throttle = new ReadThrottle();
   let paused = 0;
   for (let now = 0; now < 10_000;) {
     // Its own request, and the answer.
     now += 1;
-    for (const own of [0, 1]) gathering.passed(1, own, () => now);
-    const pauseMs = gathering.pauseMs(now, ROOMY);
+    for (const own of [0, 1]) throttle.record(1, own, () => now);
+    const pauseMs = throttle.pauseMs(now, ROOMY);
     now += pauseMs;
     paused += pauseMs;
   }

@@ -1,16 +1,16 @@
 import { fnv1a } from '../../base/fnv1a';
 import { MAX_DISPLACEMENT } from './find-unread';
 
-const MARK_LENGTH = 4;
+const HASH_LENGTH = 4;
 
 /**
  * The documents that lead up to a place. Members of a replica set may store concurrent writes in different orders, and
  * a write that was rolled back comes again further on, so one document does not say which of its neighbours were read.
  * A trail names a `base` a few documents back, and has a short mark for each document that was read around it.
  */
-export class Trail {
+export class ReorderWindow {
   /** The documents after the base that this reader has passed, in its own order. */
-  readonly #passed: string[] = [];
+  readonly #afterBase: string[] = [];
   #text: string | undefined;
 
   private constructor(
@@ -21,31 +21,31 @@ export class Trail {
   ) {}
 
   /** The trail of a reader that has passed these ids, of which there is one at least. */
-  static behind(ids: readonly string[]): Trail {
+  static fromRecent(ids: readonly string[]): ReorderWindow {
     const [first, ...rest] = ids.slice(-2 * MAX_DISPLACEMENT - 1);
-    const trail = new Trail(first!, [], []);
-    for (const id of rest) trail.pass(id);
-    return trail;
+    const window = new ReorderWindow(first!, [], []);
+    for (const id of rest) window.record(id);
+    return window;
   }
 
-  static parse(text: string): Trail {
+  static parse(text: string): ReorderWindow {
     const [base = '', before = '', after = ''] = text.split('.');
-    const marks = (joined: string): string[] => joined.match(new RegExp(`.{${MARK_LENGTH}}`, 'g')) ?? [];
-    return new Trail(base, marks(before), marks(after));
+    const hashes = (joined: string): string[] => joined.match(new RegExp(`.{${HASH_LENGTH}}`, 'g')) ?? [];
+    return new ReorderWindow(base, hashes(before), hashes(after));
   }
 
   /** Whether every document that was read elsewhere has been met. */
-  get met(): boolean {
+  get isComplete(): boolean {
     return this.expected.length === 0;
   }
 
   /** Takes the documents after the base in turn. Returns false for one that was read elsewhere already. */
-  pass(id: string): boolean {
+  record(id: string): boolean {
     this.#text = undefined;
-    const isNew = this.met || !(take(this.expected, markOf(id)) || take(this.before, markOf(id)));
-    if (this.#passed.push(id) > MAX_DISPLACEMENT) {
-      if (this.before.push(markOf(this.base)) > MAX_DISPLACEMENT) this.before.shift();
-      this.base = this.#passed.shift()!;
+    const isNew = this.isComplete || !(take(this.expected, hashOf(id)) || take(this.before, hashOf(id)));
+    if (this.#afterBase.push(id) > MAX_DISPLACEMENT) {
+      if (this.before.push(hashOf(this.base)) > MAX_DISPLACEMENT) this.before.shift();
+      this.base = this.#afterBase.shift()!;
     }
     return isNew;
   }
@@ -54,16 +54,16 @@ export class Trail {
     return (this.#text ??= [
       this.base,
       this.before.join(''),
-      [...this.#passed.map(markOf), ...this.expected].join(''),
+      [...this.#afterBase.map(hashOf), ...this.expected].join(''),
     ].join('.'));
   }
 }
 
-function markOf(id: string): string {
-  return (fnv1a(id) % 36 ** MARK_LENGTH).toString(36).padStart(MARK_LENGTH, '0');
+function hashOf(id: string): string {
+  return (fnv1a(id) % 36 ** HASH_LENGTH).toString(36).padStart(HASH_LENGTH, '0');
 }
 
-function take(marks: string[], mark: string): boolean {
-  const index = marks.indexOf(mark);
-  return index >= 0 && marks.splice(index, 1).length > 0;
+function take(hashes: string[], hash: string): boolean {
+  const index = hashes.indexOf(hash);
+  return index >= 0 && hashes.splice(index, 1).length > 0;
 }

@@ -3,7 +3,7 @@ import { MongodbEventsError } from '../base/errors';
 import { Fifo } from '../base/fifo';
 import { HEAP_SHARE, inMib } from '../base/heap';
 import type { PushResult } from '../bus/subscriber';
-import { heldMemory, type Holder, type Load } from './held-memory';
+import { bufferMemory, type TrackedQueue, type Allocation } from './buffer-memory';
 import type { IteratorOptions } from './types';
 
 export type BufferOptions = Required<Pick<IteratorOptions, 'bufferSize' | 'bufferBytes' | 'overflow' | 'onGap'>> &
@@ -17,25 +17,25 @@ interface Pull<T> {
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
 /** An item whose producer wants to know when the consumer takes it. */
-export class Announced<T> {
+export class ObservedItem<T> {
   constructor(
     readonly item: T,
     readonly onTaken: () => void,
   ) {}
 }
 
-type Held<T> = T | Announced<T>;
+type Buffered<T> = T | ObservedItem<T>;
 
 /** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may hand over `Out`. */
-export class Mailbox<T, Out = T> implements Holder {
+export class IteratorBuffer<T, Out = T> implements TrackedQueue {
   /** Called once, when the mailbox takes no more. */
   onEnd: (() => void) | undefined;
   heldBytes = 0;
   #open = true;
   #error: Error | undefined;
-  #items: Fifo<Held<T>> | undefined;
+  #items: Fifo<Buffered<T>> | undefined;
   /** One for each item, unless there is no bound in bytes. */
-  #loads: Fifo<Load> | undefined;
+  #allocations: Fifo<Allocation> | undefined;
   #holdsReplay = false;
   #pull: Pull<Out> | undefined;
   /** Pulls behind `#pull`. Few consumers call `next()` again before it has settled. */
@@ -61,10 +61,10 @@ export class Mailbox<T, Out = T> implements Holder {
   }
 
   /** `origin` is what holding the item keeps in memory, and is the same object for all who get it. */
-  push(item: Held<T>, origin: object): PushResult {
-    if (this.#open && this.#handToPull(item)) return 'taken';
+  push(item: Buffered<T>, origin: object): PushResult {
+    if (this.#open && this.#resolvePull(item)) return 'taken';
     if (!this.#isFull()) {
-      this.#hold(item, this.#counts ? heldMemory.liveLoad(origin) : undefined);
+      this.#hold(item, this.#hasByteLimit ? bufferMemory.liveAllocation(origin) : undefined);
       if (!this.#isFull() || !this.#responsive) return 'taken';
       this.#responsive = false;
       return 'full';
@@ -78,19 +78,19 @@ export class Mailbox<T, Out = T> implements Holder {
       this.end(overflowed(`fell ${behind} behind. Pull faster, raise ${option}, or choose another overflow policy.`));
     } else if (overflow === 'drop-oldest') {
       while (this.#isFull()) this.#shift();
-      this.#hold(item, this.#counts ? heldMemory.liveLoad(origin) : undefined);
+      this.#hold(item, this.#hasByteLimit ? bufferMemory.liveAllocation(origin) : undefined);
     }
     return 'dropped';
   }
 
   /** Takes an item whatever its limits are. The producer bounds itself by `drained`. */
-  add(item: Held<T>, origin: object): void {
-    if (!this.#open || this.#handToPull(item)) return;
+  add(item: Buffered<T>, origin: object): void {
+    if (!this.#open || this.#resolvePull(item)) return;
     this.#holdsReplay = true;
-    this.#hold(item, this.#counts ? heldMemory.replayedLoad(origin) : undefined);
+    this.#hold(item, this.#hasByteLimit ? bufferMemory.replayedAllocation(origin) : undefined);
   }
 
-  shed(): void {
+  evictAll(): void {
     const mayDrop = this.options.overflow !== 'error' && !this.#holdsReplay;
     this.#discard();
     if (mayDrop) return;
@@ -137,7 +137,7 @@ export class Mailbox<T, Out = T> implements Holder {
         this.#onDrained();
         this.#onDrained = undefined;
       }
-      return Promise.resolve(this.#give(value));
+      return Promise.resolve(this.#resultOf(value));
     }
     if (this.#open) {
       return new Promise((resolve, reject) => {
@@ -147,18 +147,18 @@ export class Mailbox<T, Out = T> implements Holder {
     }
     const error = this.#error;
     this.#error = undefined;
-    return this.handOverEnd(error);
+    return this.toEndResult(error);
   }
 
-  protected handOver(item: T): IteratorResult<Out> {
+  protected toResult(item: T): IteratorResult<Out> {
     return { done: false, value: item as unknown as Out };
   }
 
-  protected handOverEnd(error: Error | undefined): Promise<IteratorResult<Out>> {
+  protected toEndResult(error: Error | undefined): Promise<IteratorResult<Out>> {
     return error ? Promise.reject(error) : Promise.resolve(DONE);
   }
 
-  get #counts(): boolean {
+  get #hasByteLimit(): boolean {
     return this.options.bufferBytes < Infinity;
   }
 
@@ -166,38 +166,38 @@ export class Mailbox<T, Out = T> implements Holder {
     return (this.#items?.length ?? 0) >= this.options.bufferSize || this.heldBytes >= this.options.bufferBytes;
   }
 
-  #give(held: Held<T>): IteratorResult<Out> {
-    if (!(held instanceof Announced)) return this.handOver(held);
+  #resultOf(held: Buffered<T>): IteratorResult<Out> {
+    if (!(held instanceof ObservedItem)) return this.toResult(held);
     held.onTaken();
-    return this.handOver(held.item);
+    return this.toResult(held.item);
   }
 
-  #handToPull(item: Held<T>): boolean {
+  #resolvePull(item: Buffered<T>): boolean {
     const pull = this.#takePull();
-    pull?.resolve(this.#give(item));
+    pull?.resolve(this.#resultOf(item));
     return pull !== undefined;
   }
 
-  #hold(item: Held<T>, load: Load | undefined): void {
+  #hold(item: Buffered<T>, allocation: Allocation | undefined): void {
     if (!this.#open) return;
     (this.#items ??= new Fifo()).push(item);
-    if (!load) return;
-    (this.#loads ??= new Fifo()).push(load);
-    if (this.#loads.length === 1) heldMemory.enter(this);
+    if (!allocation) return;
+    (this.#allocations ??= new Fifo()).push(allocation);
+    if (this.#allocations.length === 1) bufferMemory.register(this);
     // The messages of a replayed document have one load.
-    if (!this.#holdsReplay || this.#loads.length === 1) this.heldBytes += load.bytes;
-    heldMemory.hold(load);
+    if (!this.#holdsReplay || this.#allocations.length === 1) this.heldBytes += allocation.bytes;
+    bufferMemory.hold(allocation);
   }
 
-  #shift(): Held<T> {
+  #shift(): Buffered<T> {
     const item = this.#items!.shift()!;
-    const load = this.#loads?.shift();
-    if (load) heldMemory.release(load);
-    if (load && !this.#holdsReplay) this.heldBytes -= load.bytes;
+    const allocation = this.#allocations?.shift();
+    if (allocation) bufferMemory.release(allocation);
+    if (allocation && !this.#holdsReplay) this.heldBytes -= allocation.bytes;
     if (this.#items!.length === 0) {
       this.#holdsReplay = false;
       this.heldBytes = 0;
-      heldMemory.leave(this);
+      bufferMemory.unregister(this);
     }
     return item;
   }

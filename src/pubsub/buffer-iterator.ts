@@ -1,31 +1,31 @@
-import type { Mailbox } from './mailbox';
+import type { IteratorBuffer } from './iterator-buffer';
 import type { PubSubIterator } from './types';
 
 /** An iterator listens from its creation. If it is dropped, nobody is left to end it or to empty it. */
-const dropped = new FinalizationRegistry<Pick<Mailbox<unknown>, 'awaited' | 'cancel'>>((mailbox) => {
-  if (!mailbox.awaited) mailbox.cancel();
+const dropped = new FinalizationRegistry<Pick<IteratorBuffer<unknown>, 'awaited' | 'cancel'>>((buffer) => {
+  if (!buffer.awaited) buffer.cancel();
 });
 
 /** Written by hand, because an async generator cannot be ended while it waits. */
-export class MailboxIterator<T> implements PubSubIterator<T> {
-  readonly #mailbox: Mailbox<T>;
+export class BufferIterator<T> implements PubSubIterator<T> {
+  readonly #buffer: IteratorBuffer<T>;
 
-  constructor(mailbox: Mailbox<T>) {
-    this.#mailbox = mailbox;
-    dropped.register(this, mailbox);
+  constructor(buffer: IteratorBuffer<T>) {
+    this.#buffer = buffer;
+    dropped.register(this, buffer);
   }
 
   next(): Promise<IteratorResult<T>> {
-    return this.#mailbox.next();
+    return this.#buffer.next();
   }
 
   async return(value?: unknown): Promise<IteratorResult<T>> {
-    this.#mailbox.cancel();
+    this.#buffer.cancel();
     return { done: true, value };
   }
 
   async throw(error?: unknown): Promise<IteratorResult<T>> {
-    this.#mailbox.cancel();
+    this.#buffer.cancel();
     throw error;
   }
 

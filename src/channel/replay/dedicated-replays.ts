@@ -16,7 +16,7 @@ const TURN_MS = 5000;
 const IDLE_CHECK_MS = 250;
 
 /** Replays from before the history, which read with cursors of their own, and take turns at that. */
-export class FarReads {
+export class DedicatedReplays {
   readonly #cursors = new Slots(MAX_CURSORS);
 
   constructor(private readonly channel: Channel) {}
@@ -29,26 +29,27 @@ export class FarReads {
     target: Sink,
     signal: AbortSignal,
   ): Promise<Position | undefined> {
-    let taking: Promise<void> | void;
-    const hasMet = (): boolean => isInHistory(last);
+    let delivery: Promise<void> | void;
+    const hasReachedHistory = (): boolean => isInHistory(last);
 
     await this.#cursors.use(async () => {
-      if (hasMet()) return;
+      if (hasReachedHistory()) return;
       const turnEnds = performance.now() + TURN_MS;
       const done = new AbortController();
       const stop = (): void => done.abort();
       const isOver = (): boolean => this.#cursors.contested && performance.now() > turnEnds;
       let idleCheck: NodeJS.Timeout | undefined;
       const sink: ReaderSink = {
-        listening: () => (idleCheck ??= setInterval(() => (hasMet() || isOver()) && stop(), IDLE_CHECK_MS).unref()),
+        listening: () =>
+          (idleCheck ??= setInterval(() => (hasReachedHistory() || isOver()) && stop(), IDLE_CHECK_MS).unref()),
         gap: () => target.gap(),
         entry: async (next) => {
-          if (hasMet()) return stop();
+          if (hasReachedHistory()) return stop();
           if ((last || from !== 'earliest') && isResetMarker(next.document)) target.gap();
           last = positionOf(next);
-          taking = target.entry(next);
-          const isTaken = !taking || (await this.#awaitUnlessContested(taking));
-          if (!isTaken || hasMet() || isOver()) stop();
+          delivery = target.entry(next);
+          const isDelivered = !delivery || (await this.#awaitUnlessContested(delivery));
+          if (!isDelivered || hasReachedHistory() || isOver()) stop();
         },
       };
       const unlisten = onAbort(signal, stop);
@@ -56,16 +57,16 @@ export class FarReads {
       unlisten();
       clearInterval(idleCheck);
     }, signal);
-    await taking!;
+    await delivery!;
     return last;
   }
 
-  async #awaitUnlessContested(taking: Promise<void>): Promise<boolean> {
+  async #awaitUnlessContested(delivery: Promise<void>): Promise<boolean> {
     let timer: NodeJS.Timeout | undefined;
     const stalled = new Promise<false>((resolve) => {
       timer = setInterval(() => this.#cursors.contested && resolve(false), STALL_MS).unref();
     });
-    return Promise.race([taking.then(() => true), stalled]).finally(() => clearInterval(timer));
+    return Promise.race([delivery.then(() => true), stalled]).finally(() => clearInterval(timer));
   }
 }
 
