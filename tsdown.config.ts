@@ -7,6 +7,7 @@ const entry = {
   graphql: 'src/graphql/index.ts',
   changes: 'src/changes/index.ts',
   client: 'src/client/index.ts',
+  agenda: 'src/adapters/agenda/index.ts',
   emitter: 'src/adapters/emitter.ts',
   yoga: 'src/adapters/yoga/index.ts',
   mercurius: 'src/adapters/mercurius.ts',
