@@ -10,6 +10,8 @@ export type AnyPubSub = MongodbPubSub<AnyPayload>;
 /** The collections beside a channel, for reading. None of them need exist, and a read makes none. */
 export interface Storage {
   readonly channel: string;
+  /** Resolves with nothing if there is no such collection. */
+  find(suffix: string): Promise<object | undefined>;
   beside<Doc extends Document = Document>(suffix: string): Collection<Doc>;
 }
 
@@ -22,7 +24,13 @@ export function readStorage<T>(pubsub: AnyPubSub, read: (storage: Storage, now: 
   const { name } = channel.settings;
   return database.retry(async () => {
     const [{ db }] = await Promise.all([database.server(), database.clock.sync()]);
-    return read({ channel: name, beside: (suffix) => collectionOf(db, `${name}_${suffix}`) }, database.clock.now());
+    const storage: Storage = {
+      channel: name,
+      find: async (suffix) =>
+        (await db.listCollections({ name: `${name}_${suffix}` }, { nameOnly: true }).toArray())[0],
+      beside: (suffix) => collectionOf(db, `${name}_${suffix}`),
+    };
+    return read(storage, database.clock.now());
   });
 }
 

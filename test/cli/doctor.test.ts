@@ -179,11 +179,17 @@ it('tells a queue that nobody works from one that is busy, paused or waiting for
   const problems = problemsOf(await json('doctor', '--late', '0').finally(busy));
 
   expect(problems).toEqual([
-    finding('queues', 'fault', '^"crashed" has 1 overdue job'),
+    finding('queues', 'fault', '^"crashed" has 1 overdue job and 1 stalled job.*no worker'),
     finding('queues', 'fault', '^"mail" has 1 overdue job.*no worker', /queues.work\("mail"/),
     finding('queues', 'warning', '^"busy" has 1 overdue job.*workers are at it'),
     finding('queues', 'warning', '^"paused".*is paused'),
     finding('queues', 'fault', '^"busy".*for the instance "gone"', 'named "gone"'),
+    finding(
+      'queues',
+      'warning',
+      '^The job \\w+ blocks 1 job of the group "g" in "grouped". Its retry is in 60 min',
+      'jobs show',
+    ),
     finding('queues', 'warning', '^1 dead job, in "failing"'),
   ]);
 });

@@ -1,6 +1,7 @@
-import { type Command, Failure } from '../command';
+import type { Command } from '../command';
 import { examine } from '../doctor/examine';
 import { fault, type Finding } from '../doctor/finding';
+import { Failure } from '../errors';
 import { count } from '../text';
 
 const DEFAULT_LATE_SECONDS = 60;

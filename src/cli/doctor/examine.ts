@@ -1,16 +1,14 @@
 import { within } from '../../base/async';
 import { isOurError } from '../../base/errors';
-import { Failure } from '../command';
+import { Failure } from '../errors';
 import { reasonOf, type Target } from '../target';
 import { checkChannel, checkRetention } from './channel';
 import { type Check, fault, type Finding, type Hello, type Settings, type Subject, type Verdict } from './finding';
 import { checkOtherChannels } from './other-channels';
 import { checkPrivileges } from './privileges';
-import { checkQueues } from './queues';
-import { checkFeeds, checkOutbox } from './relays';
-import { checkSchedules } from './schedules';
 import { checkClock, checkServer, checkTopology } from './server';
 import { checkCapped, checkChangeStream } from './transports';
+import { checkFeeds, checkOutbox, checkQueues, checkSchedules } from './work';
 
 const CHECK_DEADLINE_MS = 20_000;
 /** Longer than a probe takes with its clean-up. */
@@ -36,7 +34,7 @@ const CHECKS: Record<string, Check> = {
 export async function examine(target: Target, settings: Settings): Promise<Finding[]> {
   let hello: Hello;
   try {
-    hello = (await inTime(target.db.command({ hello: 1 }))) as Hello;
+    hello = (await withDeadline(target.db.command({ hello: 1 }))) as Hello;
   } catch (error) {
     return [{ check: 'server', ...verdictOn(target, error) }];
   }
@@ -45,9 +43,9 @@ export async function examine(target: Target, settings: Settings): Promise<Findi
   const failures = new Set<string>();
   for (const [check, run] of Object.entries(CHECKS)) {
     try {
-      findings.push(
-        ...(await inTime(run(subject), settings.probe && PROBE_DEADLINE_MS)).map((verdict) => ({ check, ...verdict })),
-      );
+      const verdicts = await withDeadline(run(subject), settings.probe && PROBE_DEADLINE_MS);
+      for (const { level, message, fix, commandFix = fix } of verdicts)
+        findings.push({ check, level, message, ...(commandFix && { fix: commandFix }) });
     } catch (error) {
       const verdict = verdictOn(target, error);
       // One cause, such as a missing role, fails many checks.
@@ -61,7 +59,7 @@ export async function examine(target: Target, settings: Settings): Promise<Findi
 
 class Silence extends Failure {}
 
-function inTime<T>(work: Promise<T>, deadlineMs = CHECK_DEADLINE_MS): Promise<T> {
+function withDeadline<T>(work: Promise<T>, deadlineMs = CHECK_DEADLINE_MS): Promise<T> {
   const late = (): Error => new Silence('MongoDB has stopped answering.', 'Check its load, and the network.');
   return within(work, deadlineMs, late);
 }

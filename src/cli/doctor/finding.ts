@@ -1,21 +1,12 @@
+import type { Verdict } from '../../operations/checks/verdict';
 import type { Target } from '../target';
 
-export interface Verdict {
-  /** A fault stops messages or work. A warning may be meant, or may become one. */
-  level: 'ok' | 'info' | 'warning' | 'fault';
-  message: string;
-  /** Every warning and every fault has one. */
-  fix?: string;
-}
+export { fault, info, ok, type Verdict, warning } from '../../operations/checks/verdict';
+export { BOUNDED } from '../../operations/storage';
 
-export interface Finding extends Verdict {
+export interface Finding extends Pick<Verdict, 'level' | 'message' | 'fix'> {
   check: string;
 }
-
-export const ok = (message: string): Verdict => ({ level: 'ok', message });
-export const info = (message: string): Verdict => ({ level: 'info', message });
-export const warning = (message: string, fix: string): Verdict => ({ level: 'warning', message, fix });
-export const fault = (message: string, fix: string): Verdict => ({ level: 'fault', message, fix });
 
 export interface Hello {
   maxWireVersion: number;
@@ -45,6 +36,3 @@ export interface Subject extends Settings {
 }
 
 export type Check = (subject: Subject) => Promise<Verdict[]>;
-
-/** For each query that may read much, so that the server gives it up when we do. */
-export const BOUNDED = { maxTimeMS: 15_000 };
