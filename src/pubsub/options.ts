@@ -23,7 +23,7 @@ import type { Instances } from '../payload/codec';
 import type { BufferOptions } from './iterator-buffer';
 import type { IteratorOptions, PublishOptions, PubSubMongoDbOptions, SubscribeOptions } from './types';
 
-const PUBSUB_OPTIONS = [
+export const PUBSUB_OPTIONS = [
   ...['connectionDb', 'uri', 'channelName', 'channelOptions', 'transport', 'retentionMs', 'pack', 'name'],
   ...['serializer', 'instances', 'maxBacklogBytes', 'connectionListener', 'commonMessageHandler', 'currentSession'],
 ];
