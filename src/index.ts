@@ -9,9 +9,11 @@ export { PubSubAsyncIterator } from './pubsub/engine-iterator';
 export { MongodbPubSub } from './pubsub/pubsub';
 export type {
   CommonMessageHandler,
+  HealthOptions,
   IteratorOptions,
   MongoPubSubChannelOptions,
   PublishOptions,
+  PubSubHealth,
   PubSubIterator,
   PubSubMongoDbOptions,
   PubSubStats,

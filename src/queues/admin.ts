@@ -6,10 +6,11 @@ import { afterTransaction } from '../leases/after-transaction';
 import type { Notifier } from '../leases/notifier';
 import { newId } from '../leases/table';
 import { MAX_GRACE_MS } from './attempt';
+import type { Dependencies } from './dependencies';
+import { checkJobFilter, checkNarrowFilter } from './filters';
 import type { Groups } from './groups';
 import { indexesFor } from './indexes';
 import { dueTopic, type JobDocument, PROGRESS_TOPIC, REMOVED_TOPIC } from './job-document';
-import { checkJobFilter } from './options';
 import type { JobRequest } from './producer';
 import { JobStore, type OpenOccurrence, VISIBLE } from './store';
 import { type StoreEvent, UNFINISHED } from './transitions';
@@ -29,6 +30,7 @@ interface AdminServices {
   store: JobStore;
   notifier: Notifier;
   groups: Groups;
+  dependencies: Dependencies;
   retentionMs: number;
 }
 
@@ -71,9 +73,11 @@ export class JobAdmin {
     const { query, limit } = checkJobFilter(filter);
     if ((query.state ??= 'dead') !== 'dead')
       throw invalid(`Only dead jobs can be retried. Leave state out, or use 'dead'.`);
-    if (filter.id === undefined) query.cancelled = { $exists: false };
+    if (filter.id === undefined) query.cancelled ??= null;
     else await this.#handlerStopped(String(filter.id));
-    return this.#change(query, limit, (now) => [false, true].map((isGrouped) => ({ type: 'revive', now, isGrouped })));
+    return this.#change(query, limit, (now) =>
+      [false, true].map((isGrouped) => ({ type: 'revive', now, isGrouped, token: newId() })),
+    );
   }
 
   /** Deals with the unfinished jobs of a schedule's other occurrences. Resolves with the queues that get no job of this one. */
@@ -106,7 +110,7 @@ export class JobAdmin {
     return this.#changePages(query, limit, events);
   }
 
-  /** Each job takes the first of the events that applies to it. Its worker, its group and its watchers are notified. */
+  /** Each job takes the first of the events that applies to it. Its worker, group, dependents and watchers are notified. */
   async #changePages(query: Document, limit: number | undefined, events: (now: Date) => StoreEvent[]): Promise<number> {
     const { store } = this.services;
     await store.table.ready();
@@ -128,14 +132,15 @@ export class JobAdmin {
   }
 
   /** It never rejects. */
-  async #notify(jobs: Pick<JobDocument, '_id' | 'queue' | 'group'>[], mayHaveRun: boolean): Promise<void> {
-    const { notifier, groups } = this.services;
+  async #notify(jobs: Pick<JobDocument, '_id' | 'queue' | 'group' | 'linked'>[], mayHaveRun: boolean): Promise<void> {
+    const { notifier, groups, dependencies } = this.services;
     const ids = jobs.map(({ _id }) => _id);
     if (mayHaveRun) notifier.send(REMOVED_TOPIC, ids);
     notifier.send(PROGRESS_TOPIC, ids);
     for (const queue of new Set(jobs.map(({ queue }) => queue))) notifier.sendDue(dueTopic(queue), 0);
     const advances = jobs.flatMap(({ queue, group }) => (group === undefined ? [] : groups.advance({ queue, group })));
-    await Promise.all([...advances, mayHaveRun && notifier.flush()]);
+    const checks = jobs.flatMap(({ _id, linked }) => (linked ? dependencies.jobChanged(_id) : []));
+    await Promise.all([...advances, ...checks, mayHaveRun && notifier.flush()]);
   }
 
   /** Resolves when the handler of a cancelled job has stopped, or its worker should long have said so. */
@@ -151,10 +156,4 @@ export class JobAdmin {
       if (!job?.heldUntil || job.removed || job.heldUntil <= store.now) return;
     }
   }
-}
-
-function checkNarrowFilter(filter: JobFilter, verb: string): ReturnType<typeof checkJobFilter> {
-  const checked = checkJobFilter(filter);
-  if (Object.keys(checked.query).length > 0) return checked;
-  throw invalid(`The filter is empty, and would ${verb} every job. Name a queue or a state.`);
 }

@@ -25,6 +25,7 @@ export type Outcome =
       retryAt?: number | undefined;
       followUps?: JobDocument['followUps'];
     }
+  | { type: 'postponed'; until: number; followUps: JobDocument['followUps'] }
   /** The handler was told to stop, which is no fault of the job. */
   | { type: 'interrupted'; hadResult: boolean }
   /** The job is no longer ours. The handler has `stopped` when it returns, or when it has had its time. */
@@ -86,7 +87,7 @@ export class Attempt {
       this.#timedOut ??= this.#timeoutError();
     this.options.onReturned();
     const { unheard, followUps } = state.hasFollowUps ? await state.settleFollowUps() : NO_FOLLOW_UPS;
-    const { gaveUp, retryAt } = state;
+    const { gaveUp, retryAt, postponedUntil: until } = state;
     error = gaveUp ?? this.#timedOut ?? error ?? unheard;
     if (retryAt !== undefined) error ??= new Error('The handler asked for a retry.');
 
@@ -94,6 +95,7 @@ export class Attempt {
     if (state.mayHaveStopped && !this.#timedOut && !gaveUp)
       this.#end({ type: 'interrupted', hadResult: !error }, error ?? toError(state.signal.reason));
     else if (error) this.#end({ type: 'failed', error, isFinal: !!gaveUp, retryAt, followUps }, error);
+    else if (until !== undefined) this.#end({ type: 'postponed', until, followUps }, undefined);
     else this.#end({ type: 'done', result, tookMs: services.time.now() - this.startedAt }, undefined);
   }
 

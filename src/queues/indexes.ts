@@ -37,6 +37,17 @@ export const JOBS: TableSpec = {
     [{ name: 'leased', key: { queue: 1, to: 1 }, ...has('lease') }],
     [{ name: 'schedule', key: { 'schedule.key': 1, state: 1 }, ...has('schedule.key') }],
     [{ name: 'finished', key: { queue: 1, state: 1, finishedAt: 1 }, ...has('finishedAt') }],
+    [
+      {
+        name: 'dead',
+        key: { cancelled: 1, finishedAt: 1, _id: 1, queue: 1, state: 1 },
+        partialFilterExpression: { state: 'dead' },
+      },
+    ],
+    [
+      { name: 'blocked', key: { queue: 1, blocked: 1, _id: 1 }, ...has('blocked') },
+      { name: 'dependents', key: { dependents: 1, state: 1 }, ...has('dependents') },
+    ],
     FILTER_INDEXES,
   ],
 };
@@ -44,6 +55,7 @@ export const JOBS: TableSpec = {
 /** The indexes that serve a query which is made of a user's filter. */
 export function indexesFor(query: { _id?: unknown }): IndexDescription[] {
   if ((query._id as { $eq?: string } | undefined)?.$eq !== undefined) return [];
+  if ('key' in query || 'dependents' in query) return [];
   const isUsed = ({ key }: IndexDescription): boolean => Object.keys(key)[0]! in query;
   return NARROW.some(isUsed) ? NARROW.filter(isUsed) : BROAD.filter(isUsed);
 }

@@ -57,7 +57,19 @@ export interface JobDocument extends Leasable {
   heldUntil?: Date;
   /** It was removed as it ran. What is left of it only holds its group and its share, and is shown nowhere. */
   removed?: true;
+  dependsOn?: string[];
+  /** While it waits for `dependsOn`, it has no `due` and no place in its group. Each wait has a new token. */
+  blocked?: string;
+  /** The ids of the jobs that need its result. While there are any, `expiresAt` is `NO_EXPIRY`. */
+  dependents?: string[];
+  /** Whether it has, or has had, `dependsOn` or `dependents`. Those can be long, and this is cheap to read. */
+  linked?: true;
+  /** Names the latest publish that has replaced its payload. */
+  replacedBy?: string;
 }
+
+/** A date and not a missing field, so that a worker which does not know of the dependents leaves it in place with `$max`. */
+export const NO_EXPIRY = new Date('9999-12-31T00:00:00Z');
 
 export type Claimed = Claim<JobDocument>;
 
@@ -78,6 +90,7 @@ const SHAPE: Shape = {
   progressCount: ifPresent(isNumber),
   schedule: ifPresent(isObject),
   trace: ifPresent(isObject),
+  dependsOn: ifPresent(listOf(isText)),
 };
 
 /** Says why a stored job cannot be run, if it cannot. */
@@ -110,10 +123,11 @@ const OPTIONAL_FIELDS = [
   'error',
   'priority',
   'group',
+  'dependsOn',
 ] as const;
 
 /** A damaged job is shown too, so that it can be found and removed. A brief read has left out the payload. */
-export function toRecord(stored: JobDocument, codec: Codec): JobRecord {
+export function toRecord(stored: JobDocument, codec: Codec, now: Date): JobRecord {
   const damage = damageOf({ payload: { message: null }, ...(stored as object) } as JobDocument);
   const doc = damage ? ({ ...soundFields(stored, SHAPE), error: stored.error ?? damage } as JobDocument) : stored;
   const { _id: id, queue = '', topic = '', state, attempts = 0, createdAt, runAt = new Date(0) } = doc;
@@ -123,6 +137,9 @@ export function toRecord(stored: JobDocument, codec: Codec): JobRecord {
   if (doc.failures) record.failures = doc.failures.map((failure) => ({ ...failure }));
   if (doc.progress) record.progress = codec.decode(doc.progress);
   if (doc.cancelled && state === 'dead') record.cancelled = true;
+  if (state === 'running' && doc.due && doc.due <= now) record.stalled = true;
+  if (state === 'waiting' && doc.behind !== undefined) record.behind = true;
+  if (state === 'waiting' && doc.blocked) record.blocked = true;
   if (state === 'done' && doc.error === undefined) record.result = resultOf(doc, codec);
   return record;
 }

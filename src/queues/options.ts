@@ -1,9 +1,6 @@
-import type { Filter } from 'mongodb';
 import { backoffMs } from '../base/backoff';
 import {
-  checkBoolean,
   checkChoice,
-  checkFilter,
   checkFunction,
   checkInteger,
   checkName,
@@ -17,10 +14,10 @@ import {
 import { invalid } from '../base/errors';
 import { checkInstant, MAX_DELAY_MS } from '../calendar/instant';
 import type { Codec } from '../payload/codec';
-import { JOB_STATES, type JobDocument } from './job-document';
 import type { JobRequest } from './producer';
-import type { JobFilter, JobHandler, JobOptions, JobOrder, QueueLimits, WaitOptions, WorkOptions } from './types';
+import type { JobHandler, JobOptions, JobOrder, QueueLimits, WaitOptions, WorkOptions } from './types';
 
+const MAX_DEPENDENCIES = 10_000;
 const HOUR_MS = 3_600_000;
 
 export function defaultBackoff(attempt: number): number {
@@ -37,6 +34,8 @@ export function checkJob(codec: Codec, topic: unknown, payload: unknown, options
     'session',
     'priority',
     'group',
+    'dependsOn',
+    'onDuplicate',
   ]);
   return {
     topic: checkName('topic', topic),
@@ -46,7 +45,36 @@ export function checkJob(codec: Codec, topic: unknown, payload: unknown, options
     tid: optional(checkName, 'tid', options.tid),
     to: optional(checkText, 'to', options.to),
     ...checkOrder(options),
+    dependsOn: optional(checkDependencies, 'dependsOn', options.dependsOn),
+    replaces: checkOnDuplicate(options) === 'replace',
   };
+}
+
+/** Gives nothing for an empty list. */
+function checkDependencies(name: string, given: unknown): string[] | undefined {
+  if (!Array.isArray(given)) throw invalid(`${name} is ${describe(given)}. Pass an array of job handles or ids.`);
+  const ids = new Set(
+    given.flat().map((each: unknown) => {
+      const id = typeof each === 'string' ? each : (each as { id?: unknown } | undefined)?.id;
+      if (typeof id === 'string') return checkText(`An id in ${name}`, id);
+      throw invalid(`${name} has ${describe(each)}. Pass job handles or ids, and await each publish first.`);
+    }),
+  );
+  if (ids.size > MAX_DEPENDENCIES)
+    throw invalid(
+      `${name} has ${ids.size} jobs, and the limit is ${MAX_DEPENDENCIES}. Join them in parts, and depend on those joins.`,
+    );
+  return ids.size > 0 ? [...ids] : undefined;
+}
+
+function checkOnDuplicate({ onDuplicate, key, dependsOn }: JobOptions<unknown>): 'keep' | 'replace' {
+  const choice = checkChoice('onDuplicate', onDuplicate ?? 'keep', ['keep', 'replace'] as const);
+  if (choice === 'keep') return choice;
+  if (key == null)
+    throw invalid("onDuplicate is 'replace', but the job has no key. Pass the key of the job to replace.");
+  if (dependsOn?.length)
+    throw invalid("onDuplicate: 'replace' cannot change a job's dependsOn. Remove the earlier job, and publish again.");
+  return choice;
 }
 
 export function checkTime({ at, delayMs }: Pick<JobOptions, 'at' | 'delayMs'>): Pick<JobRequest, 'at' | 'delayMs'> {
@@ -123,36 +151,4 @@ export function checkWorkOptions(options: WorkOptions): Required<WorkOptions> {
     timeoutMs:
       timeoutMs === Infinity ? Infinity : (optional(checkNumber, 'timeoutMs', timeoutMs, 1, MAX_TIMER_MS) ?? Infinity),
   };
-}
-
-interface CheckedFilter {
-  query: Filter<JobDocument>;
-  limit: number | undefined;
-}
-
-export type CheckedFindFilter = CheckedFilter & Pick<JobFilter, 'newestFirst' | 'brief' | 'due' | 'endedWithinMs'>;
-
-export function checkFindFilter(filter: JobFilter): CheckedFindFilter {
-  const checked = checkJobFilter(filter, ['newestFirst', 'brief', 'due', 'endedWithinMs']);
-  const newestFirst = optional(checkBoolean, 'newestFirst', filter.newestFirst);
-  const endedWithinMs = optional(checkNumber, 'endedWithinMs', filter.endedWithinMs, 0, MAX_DELAY_MS);
-  const { due, after } = filter;
-  if (due !== undefined && due !== true) throw invalid(`due is ${describe(due)}. Pass true, or leave it out.`);
-  if (due && endedWithinMs !== undefined) throw invalid('due and endedWithinMs are both set. Pass one of them.');
-  if ((due || endedWithinMs !== undefined) && (newestFirst || after != null))
-    throw invalid('With due or endedWithinMs, jobs come in no order. Leave after and newestFirst out.');
-  return { ...checked, newestFirst, due, endedWithinMs, brief: optional(checkBoolean, 'brief', filter.brief) };
-}
-
-export function checkJobFilter(filter: JobFilter, moreKeys: string[] = []): CheckedFilter {
-  checkFilter(filter, ['id', 'queue', 'topic', 'state', 'tid', 'parentId', 'group', 'after', 'limit', ...moreKeys]);
-  const query: Filter<JobDocument> = {};
-  for (const field of ['queue', 'topic', 'tid', 'parentId', 'group'] as const) {
-    if (field in filter) query[field] = checkName(field, filter[field]);
-  }
-  if (filter.state !== undefined) query.state = checkChoice('state', filter.state, JOB_STATES);
-  if (filter.id !== undefined) query._id = { $eq: checkName('id', filter.id) };
-  if (filter.after != null)
-    query._id = { ...(query._id as object), [filter.newestFirst ? '$lt' : '$gt']: checkText('after', filter.after) };
-  return { query, limit: optional(checkInteger, 'limit', filter.limit, 1, 100_000) };
 }

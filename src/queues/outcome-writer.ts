@@ -1,4 +1,3 @@
-import { inspect, types } from 'node:util';
 import { afterMicrotasks } from '../base/async';
 import { Batcher } from '../base/batcher';
 import { checkNumber } from '../base/checks';
@@ -13,17 +12,18 @@ import type { Notifier } from '../leases/notifier';
 import type { Codec } from '../payload/codec';
 import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
 import type { Outcome } from './attempt';
+import type { Dependencies } from './dependencies';
 import type { Groups } from './groups';
 import { type Claimed, dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
 import { defaultBackoff } from './options';
 import { MAX_PROGRESS_BYTES, ProgressWriter } from './progress';
+import type { SettingsCache } from './settings-cache';
 import type { JobStore } from './store';
+import { MAX_ERROR_BYTES, textOf, toStoredError } from './stored-error';
 import { CANCELLED_SUFFIX, KEPT_FAILURES, type WorkerEvent, workerTransition } from './transitions';
 import type { WorkOptions } from './types';
 
-const MAX_TEXT_LENGTH = 4000;
-/** Roughly, for text that is ASCII. */
-const MAX_FAILURES_BYTES = 2 * KEPT_FAILURES * MAX_TEXT_LENGTH;
+const MAX_FAILURES_BYTES = KEPT_FAILURES * MAX_ERROR_BYTES;
 /** The time of the claim stands for that of the start, unless it is further off than this. */
 const LATE_START_MS = 25;
 const TAKEN =
@@ -33,6 +33,7 @@ export interface OutcomeServices {
   store: JobStore;
   notifier: Notifier;
   groups: Groups;
+  dependencies: Dependencies;
   codec: Codec;
   reporter: Reporter;
   retentionMs: number;
@@ -61,15 +62,16 @@ export class OutcomeWriter {
     private readonly leases: LeaseManager<JobDocument>,
     private readonly options: Required<WorkOptions>,
     private readonly services: OutcomeServices,
+    private readonly settings: SettingsCache,
   ) {
     this.progress = new ProgressWriter(services, (error) => this.report(error));
   }
 
-  /** Resolves when every outcome so far is written, and its group has moved on. */
+  /** Resolves when every outcome so far is written, and its dependents and its group have moved on. */
   async idle(): Promise<void> {
-    for (const step of [() => this.leases.idle(), () => this.#reviews.idle(), () => this.services.groups.idle()]) {
+    for (const part of [this.leases, this.#reviews, this.services.dependencies, this.services.groups]) {
       await afterMicrotasks();
-      await step();
+      await part.idle();
     }
   }
 
@@ -81,6 +83,15 @@ export class OutcomeWriter {
         return this.#complete(job, outcome.result, outcome.tookMs);
       case 'failed':
         return this.fail(job, outcome, doc.attempts - forgiven);
+      case 'postponed': {
+        const notes = { ...this.progress.last(job.claim), followUps: outcome.followUps };
+        return this.giveBack(job, {
+          type: 'requeue',
+          attempts: doc.attempts - 1,
+          runAt: new Date(outcome.until),
+          notes,
+        });
+      }
       case 'interrupted': {
         if (outcome.hadResult)
           this.#discarded(doc, 'its signal was aborted while the database did not answer, so it is handed back');
@@ -102,8 +113,7 @@ export class OutcomeWriter {
     const dead = isFinal || attempts >= this.options.maxAttempts;
     const attempt = dead ? attempts : job.claim.doc.attempts;
     const retryAt = dead ? undefined : new Date(outcome.retryAt ?? this.#clock.after(this.#backoff(attempts)));
-    const stack = typeof error.stack === 'string' ? { stack: error.stack.slice(0, MAX_TEXT_LENGTH) } : {};
-    const failure = { attempt, at: this.services.store.now, message: textOf(error), ...stack };
+    const failure = { attempt, at: this.services.store.now, ...toStoredError(error) };
     const notes = { ...this.progress.last(job.claim), followUps };
     const { _id: id, queue, topic } = job.claim.doc;
     const transition = workerTransition(job.claim.doc, { type: 'fail', attempts, failure, retryAt, notes });
@@ -126,7 +136,8 @@ export class OutcomeWriter {
     event: Extract<WorkerEvent, { type: 'release' | 'undoStart' | 'requeue' | 'stepBack' }>,
   ): Promise<void> {
     const { doc } = job.claim;
-    const due = event.type === 'stepBack' ? undefined : (event.type === 'release' && event.due) || doc.runAt;
+    const later = event.type === 'release' ? event.due : event.type === 'requeue' ? event.runAt : undefined;
+    const due = event.type === 'stepBack' ? undefined : (later ?? doc.runAt);
     const bytes = event.type === 'requeue' && event.notes ? MAX_PROGRESS_BYTES : 0;
     await this.#write(job, workerTransition(doc, event), due, bytes, () => true).catch((error: unknown) =>
       this.report(error),
@@ -150,7 +161,7 @@ export class OutcomeWriter {
 
   async #complete(job: HeldJob, result: unknown, tookMs: number): Promise<void> {
     const { claim } = job;
-    const { codec, retentionMs } = this.services;
+    const { codec, retentionMs, reporter } = this.services;
     const at = this.#clock.now();
     const began = at - Math.floor(tookMs);
     const startedAt = began - claim.doc.startedAt!.getTime() > LATE_START_MS ? began : undefined;
@@ -163,14 +174,16 @@ export class OutcomeWriter {
     const write = async (transition: Transition, bytes = 0): Promise<void> => {
       // While its lease lasts, only a removal can have come between.
       const isStored = (stored: Review): boolean => Number(stored?.finishedAt) === at || claim.valid;
-      if (!(await this.#write(job, transition, undefined, bytes + (notes ? MAX_PROGRESS_BYTES : 0), isStored)))
-        this.#discarded(claim.doc, TAKEN);
+      const written = await this.#write(job, transition, undefined, bytes + (notes ? MAX_PROGRESS_BYTES : 0), isStored);
+      const { _id: id, queue, topic, attempts: attempt } = claim.doc;
+      if (written === true) reporter.emit('completed', { id, queue, topic, attempt, result });
+      else if (!written) this.#discarded(claim.doc, TAKEN);
     };
     const report = (error: unknown): void => this.report(error);
     // The work is done. Were the job dead, an operator would have it done again.
     const writeWithoutResult = (cause: unknown): Promise<void> => {
       const reason = textOf(toError(cause));
-      this.services.reporter.warn(
+      reporter.warn(
         `A job in the queue ${JSON.stringify(claim.doc.queue)} is done, but its result cannot be stored: ${reason}`,
       );
       return write(transitionWith({ error: `The job is done, but its result could not be stored: ${reason}` })).catch(
@@ -208,11 +221,13 @@ export class OutcomeWriter {
     isStored: (stored: Review) => boolean,
   ): Promise<boolean | 'cancelled'> {
     const { claim, nextInGroup: next } = job;
-    const { _id, queue, group } = claim.doc;
+    const { _id, queue, group, linked } = claim.doc;
     const isSure = await this.leases.settle([{ claim, transition, bytes }]);
     this.changed(_id);
     if (due) this.services.notifier.sendDue(dueTopic(queue), Number(due));
     if (!due && group !== undefined) void this.services.groups.advance({ queue, group, next });
+    // A job can gain its first dependent while it runs.
+    if (!due && (linked ?? this.settings.value?.linked)) void this.services.dependencies.jobChanged(_id);
     const stored = isSure ? undefined : await this.#reviews.add({ id: _id, token: claim.token });
     if (stored?.wasCancelled) return 'cancelled';
     return isSure || isStored(stored);
@@ -255,18 +270,5 @@ export class OutcomeWriter {
 
   get #clock(): Clock {
     return this.services.store.table.database.clock;
-  }
-}
-
-/** Without a message, an Error is known by its name, and anything else by its JSON. */
-function textOf(error: Error): string {
-  return (error.message || (types.isNativeError(error) ? String(error.name) : jsonOf(error))).slice(0, MAX_TEXT_LENGTH);
-}
-
-function jsonOf(value: object): string {
-  try {
-    return JSON.stringify(value);
-  } catch {
-    return inspect(value);
   }
 }

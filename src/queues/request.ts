@@ -3,8 +3,7 @@ import { checkOptions, describe } from '../base/checks';
 import { invalid, MongodbEventsError } from '../base/errors';
 import type { Time } from '../base/time';
 import { checkTimeout } from './options';
-import type { JobRef } from './producer';
-import type { WaitOptions } from './types';
+import type { JobOptions, RequestOptions } from './types';
 import type { Watcher } from './watcher';
 
 const REQUEST_TIMEOUT_MS = 30_000;
@@ -12,12 +11,12 @@ const REQUEST_TIMEOUT_MS = 30_000;
 /** Publishes, and waits for the first result of any queue, under one deadline. */
 export async function firstResult(
   topic: string,
-  options: WaitOptions & { to?: string },
-  publish: (to: string | undefined) => Promise<JobRef[]>,
+  options: RequestOptions,
+  publish: (options: JobOptions<null>) => Promise<{ id: string }[]>,
   watcher: Watcher,
   time: Time,
 ): Promise<unknown> {
-  checkOptions('the options of request', options, ['timeoutMs', 'to']);
+  checkOptions('the options of request', options, ['timeoutMs', 'to', 'group', 'priority']);
   const limitMs = checkTimeout({ timeoutMs: options.timeoutMs }) ?? REQUEST_TIMEOUT_MS;
   const started = time.now();
   const late = (): Error =>
@@ -25,7 +24,9 @@ export async function firstResult(
       'TIMEOUT',
       `The request was not stored within ${limitMs} ms. Check the database, or raise timeoutMs.`,
     );
-  const handles = await within(publish(options.to), limitMs, late);
+  const { to, group, priority } = options;
+  // In the caller's transaction, no worker would see the job while the caller waits for it.
+  const handles = await within(publish({ to, group, priority, session: null }), limitMs, late);
   if (handles.length === 0)
     throw invalid(`No queue is bound to the topic ${describe(topic)}, so nobody can reply. Call bind() first.`);
 

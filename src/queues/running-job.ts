@@ -6,14 +6,17 @@ import type { Observable } from '../bus/observer';
 import { checkInstant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
 import type { Codec } from '../payload/codec';
+import { readResults } from './dependency-results';
 import type { JobDocument } from './job-document';
 import { checkJob } from './options';
 import type { JobRef, Producer } from './producer';
-import type { Job, JobHandle, JobOptions } from './types';
+import type { JobStore } from './store';
+import type { DependencyResult, Job, JobHandle, JobOptions } from './types';
 
 export interface JobServices {
   codec: Codec;
   producer: Producer;
+  store: JobStore;
   observable: Observable;
   time: Time;
   /** The async context of the call of `work`. */
@@ -24,6 +27,7 @@ export interface JobServices {
 /** What a running handler has asked for, and whether its work is still wanted. */
 export class HandlerState {
   retryAt: number | undefined;
+  postponedUntil: number | undefined;
   gaveUp: Error | undefined;
   #followUps: Watched<JobHandle[]>[] | undefined;
   #aborted: Error | undefined;
@@ -65,6 +69,12 @@ export class HandlerState {
     const published = Watched.of(this.#followUp(topic, payload, options));
     (this.#followUps ??= []).push(published);
     return published;
+  }
+
+  dependencies(): Promise<DependencyResult[]> {
+    const { store, codec } = this.services;
+    // A retry would not bring a lost result back.
+    return readResults(store, codec, this.doc, (error) => (this.gaveUp ??= error));
   }
 
   /**
@@ -144,6 +154,16 @@ export class RunningJob implements Job {
   get giveUp(): Job['giveUp'] {
     return (reason) => {
       this.#state.gaveUp ??= toError(reason ?? 'The handler gave up.');
+    };
+  }
+
+  get dependencies(): Job['dependencies'] {
+    return () => this.#state.dependencies();
+  }
+
+  get postpone(): Job['postpone'] {
+    return (time) => {
+      this.#state.postponedUntil = checkInstant('The time of postpone', time);
     };
   }
 

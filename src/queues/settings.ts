@@ -26,6 +26,8 @@ export interface Settings {
   /** Whether the queue has ever had a job with a priority, or with a group. */
   ranked?: true;
   grouped?: true;
+  /** Whether it has ever had a job with dependencies or dependents. */
+  linked?: true;
   /** New with each claim under `concurrency`. */
   claim?: string;
 }
@@ -36,6 +38,8 @@ const SHAPE: Shape = {
     (limit) => isObject(limit) && isNumber((limit as RateLimit).max) && (limit as RateLimit).perMs > 0,
   ),
 };
+
+export type Feature = 'ranked' | 'grouped' | 'linked';
 
 /** `null` removes a setting. */
 export type SettingsChange = { [Name in 'paused' | 'concurrency' | 'rateLimit']?: Settings[Name] | null };
@@ -87,7 +91,7 @@ export class SettingsStore {
   }
 
   /** Records that a queue uses a feature. Resolves with whether that is news to its workers. */
-  async mark(queue: string, feature: 'ranked' | 'grouped'): Promise<boolean> {
+  async mark(queue: string, feature: Feature): Promise<boolean> {
     if (performance.now() - this.#markedSince > MARKS_LAST_MS) {
       this.#marked.clear();
       this.#markedSince = performance.now();
@@ -110,15 +114,16 @@ export class SettingsStore {
   }
 
   /** Deletes all that is stored about the queue, if `isUnused` says so both before and afterwards. */
-  async remove(queue: string, isUnused: () => Promise<boolean>): Promise<void> {
+  async remove(queue: string, isUnused: (settings: Settings) => Promise<boolean>): Promise<void> {
     const ids = [PREFIX + queue, rateLogId(queue)];
     const stored = await this.meta.find({ _id: { $in: ids } });
-    if (stored.length === 0 || !(await isUnused())) return;
+    const settings = stored.find(({ _id }) => _id === ids[0]) ?? {};
+    if (stored.length === 0 || !(await isUnused(settings))) return;
     if (this.#removed.size === MAX_REMEMBERED) this.#removed.delete(this.#removed.keys().next().value!);
     this.#removed.set(queue, stored);
     this.#marked.clear();
     await this.meta.apply(ids, { update: 'delete' });
-    if (!(await isUnused())) await this.restore(queue);
+    if (!(await isUnused(settings))) await this.restore(queue);
   }
 
   /** Undoes this instance's `remove`. */

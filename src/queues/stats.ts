@@ -3,7 +3,7 @@ import { Slots } from '../base/slots';
 import type { Table } from '../leases/table';
 import { FILTER_INDEXES } from './indexes';
 import type { JobDocument } from './job-document';
-import type { Settings } from './settings';
+import type { Feature, Settings } from './settings';
 import { ANY_DATE, ANY_TEXT, IN_LINE } from './store';
 import type { QueueStats, Spread } from './types';
 
@@ -16,6 +16,7 @@ interface Count<Id = string> {
   _id: Id;
   count: number;
   recent: number;
+  stalled: number;
   /** A due time. */
   oldest: Date | number;
 }
@@ -44,28 +45,34 @@ export async function queueStats(
   const count = <Id>(hint: string, $match: Document, fields: Document): Promise<Count<Id>[]> =>
     aggregate(jobs, hint, [{ $match }, { $group: { _id: '$queue', count: { $sum: 1 }, ...fields } }]);
   const recent = { $sum: { $cond: [{ $gte: ['$finishedAt', new Date(now - RATE_WINDOW_MS)] }, 1, 0] } };
-  const hasGroups = [...settings.values()].some(({ grouped }) => grouped);
-  const [claimable, inLine, running, ended] = await Promise.all([
+  const stalled = { $sum: { $cond: [{ $lte: ['$due', new Date(jobs.database.clock.now())] }, 1, 0] } };
+  const uses = (feature: Feature): boolean => [...settings.values()].some((each) => each[feature]);
+  const [claimable, inLine, blocked, running, ended] = await Promise.all([
     count<string>('due', { queue: ANY_TEXT, due: ANY_DATE }, { oldest: { $min: '$due' } }),
-    hasGroups ? count<string>('line', { queue: ANY_TEXT, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
-    count<string>('state', { state: 'running' }, {}),
+    uses('grouped') ? count<string>('line', { queue: ANY_TEXT, ...IN_LINE }, { oldest: { $min: '$behind' } }) : [],
+    uses('linked') ? count<string>('blocked', { queue: ANY_TEXT, blocked: ANY_TEXT }, {}) : [],
+    count<string>('state', { state: 'running' }, { stalled }),
     count<Ended>(
       'finished',
       { queue: ANY_TEXT, finishedAt: ANY_DATE },
       { _id: { queue: '$queue', state: '$state' }, recent },
     ),
   ]);
-  for (const { _id: queue, count, oldest } of [...claimable, ...inLine]) {
+  for (const { _id: queue, count, oldest } of [...claimable, ...inLine, ...blocked]) {
     const each = of(queue);
     each.waiting += count;
     if (Number(oldest) <= now)
       each.oldestDueAgeMs = Math.max(Math.floor(now - Number(oldest)), each.oldestDueAgeMs ?? 0);
   }
-  for (const { _id: queue, count } of running) {
-    Object.assign(of(queue), { running: count, waiting: Math.max(0, of(queue).waiting - count) });
+  for (const { _id: queue, count, stalled } of running) {
+    Object.assign(of(queue), { running: count, stalled, waiting: Math.max(0, of(queue).waiting - count) });
   }
   const slots = new Slots(READS_AT_ONCE);
   await Promise.all(ended.map((each) => slots.use(() => addEnded(jobs, of(each._id.queue), each))));
+  if (ended.some(({ _id }) => _id.state === 'dead')) {
+    const cancelled = await count<string>('dead', { state: 'dead', cancelled: true, finishedAt: ANY_DATE }, {});
+    for (const { _id: queue, count } of cancelled) of(queue).cancelled = Math.min(count, of(queue).dead);
+  }
   return Object.fromEntries(stats);
 }
 
@@ -115,7 +122,7 @@ function spreadOf(name: string, from: unknown, to: string): Document {
 
 function emptyStats({ paused, concurrency, rateLimit }: Settings = {}): QueueStats {
   return {
-    ...{ waiting: 0, running: 0, done: 0, dead: 0 },
+    ...{ waiting: 0, running: 0, done: 0, dead: 0, stalled: 0, cancelled: 0 },
     ...{ oldestDueAgeMs: null, waitMs: null, runMs: null, jobsPerSecond: 0, lastJob: null },
     ...{ paused: paused ?? false, concurrency: concurrency ?? null, rateLimit: rateLimit ?? null },
   };

@@ -2,7 +2,7 @@ import type { Document, FindOptions } from 'mongodb';
 import { BY_ID, type ChangeOptions, type Table } from '../leases/table';
 import { indexesFor } from './indexes';
 import type { JobDocument } from './job-document';
-import type { CheckedFindFilter } from './options';
+import type { CheckedFindFilter } from './filters';
 import { ENDED, type StoreEvent, storeTransition, UNFINISHED } from './transitions';
 
 export const PAGE_SIZE = 1000;
@@ -10,10 +10,12 @@ export const VISIBLE = { removed: { $exists: false } };
 export const ANY_TEXT = { $gte: '' };
 export const ANY_DATE = { $gte: new Date(-8.64e15) };
 export const IN_LINE = { behind: { $gte: -Infinity } };
-const BRIEF = { payload: 0, result: 0, progress: 0, failures: 0, followUps: 0 };
-const SWEEP_DEADLINE_MS = 60_000;
+const BRIEF = { payload: 0, result: 0, progress: 0, failures: 0, followUps: 0, dependsOn: 0, dependents: 0 };
+/** A sweep takes at most this part of the time. */
+export const SWEEP_DUTY = 1 / 20;
+export const SWEEP_DEADLINE_MS = 60_000;
 
-type Fields<Name extends keyof JobDocument> = Pick<JobDocument, '_id' | Name>;
+export type Fields<Name extends keyof JobDocument> = Pick<JobDocument, '_id' | Name>;
 
 export type InLine = Fields<'turn'>;
 
@@ -44,6 +46,7 @@ export class JobStore {
     brief,
     due,
     endedWithinMs,
+    lastEndedFirst,
   }: CheckedFindFilter): Promise<JobDocument[]> {
     const read = (filter: Document, more: FindOptions, hint?: string): Promise<JobDocument[]> =>
       this.table.scan<JobDocument>(
@@ -51,11 +54,15 @@ export class JobStore {
           jobs.find({ ...filter, ...VISIBLE }, { ...options, ...more, limit, ...(brief && { projection: BRIEF }) }),
         { what: 'jobs', hint },
       );
+    await this.table.ready();
+    if (lastEndedFirst) {
+      const filter = { cancelled: { $in: [null, true] }, finishedAt: ANY_DATE, ...query };
+      return read(filter, { sort: { finishedAt: -1, _id: -1 } }, 'dead');
+    }
     if (!due && endedWithinMs === undefined) {
       await this.table.setup.buildForSpeed(indexesFor(query));
       return read(query, { sort: { _id: newestFirst ? -1 : 1 } });
     }
-    await this.table.ready();
     // With a bound on each field before the time, the server jumps from one queue's range to the next.
     if (due) return read({ queue: ANY_TEXT, to: ANY_TEXT, due: { $lte: this.now }, ...query }, {}, 'due');
     const finishedAt = { $gte: new Date(this.now.getTime() - endedWithinMs!) };
@@ -63,10 +70,14 @@ export class JobStore {
   }
 
   /** The matches a page at a time, so that no single write to them holds the database long. */
-  async *pages(query: Document, limit = Infinity): AsyncGenerator<Fields<'queue' | 'group'>[]> {
+  async *pages(query: Document, limit = Infinity): AsyncGenerator<Fields<'queue' | 'group' | 'linked'>[]> {
     for (let after = '', left = limit; left > 0; left -= PAGE_SIZE) {
       const filter = { $and: [query, { _id: { $gt: after }, ...VISIBLE }] };
-      const shape = { sort: { _id: 1 }, projection: { queue: 1, group: 1 }, limit: Math.min(left, PAGE_SIZE) } as const;
+      const shape = {
+        sort: { _id: 1 },
+        projection: { queue: 1, group: 1, linked: 1 },
+        limit: Math.min(left, PAGE_SIZE),
+      } as const;
       const page = await this.table.scan((jobs, options) => jobs.find(filter, { ...options, ...shape }));
       if (page.length > 0) yield page;
       if (page.length < PAGE_SIZE) return;
@@ -102,6 +113,11 @@ export class JobStore {
   async hasUnfinished(queue: string): Promise<boolean> {
     const query = { projection: { _id: 1 }, hint: 'due', limit: 1 };
     return (await this.table.findBatch({ queue, due: ANY_DATE }, query)).length > 0;
+  }
+
+  async hasBlocked(queue: string): Promise<boolean> {
+    const query = { projection: { _id: 1 }, hint: 'blocked', limit: 1 };
+    return (await this.table.findBatch({ queue, blocked: ANY_TEXT }, query)).length > 0;
   }
 
   /** The due jobs of `filter` that should start first. */

@@ -1,10 +1,11 @@
 // The state machine of a job. Nothing else decides what a change of state writes. docs/architecture.md has the diagram.
 import type { Document } from 'mongodb';
 import { endLease, type Lease, takeLease, type Transition, undoClaim } from '../leases/claim';
-import type { JobDocument } from './job-document';
+import { type JobDocument, NO_EXPIRY } from './job-document';
 import type { FailedAttempt } from './types';
 
 export const KEPT_FAILURES = 5;
+export const MAX_DEPENDENTS = 10_000;
 export const UNFINISHED = { $in: ['waiting', 'running'] };
 export const ENDED = { $in: ['done', 'dead'] };
 
@@ -30,8 +31,8 @@ export type WorkerEvent =
   | { type: 'release'; due?: Date }
   /** As `release`, once a start has been recorded over the claim's own counts. */
   | { type: 'undoStart' }
-  /** The job waits as before, with so many attempts made. */
-  | { type: 'requeue'; attempts: number; notes?: AttemptNotes }
+  /** The job waits as before, or is postponed until `runAt`, with so many attempts made. */
+  | { type: 'requeue'; attempts: number; runAt?: Date; notes?: AttemptNotes }
   /** The handler was not called, since another job of the group goes first. */
   | { type: 'stepBack' };
 
@@ -42,13 +43,23 @@ export type StoreEvent =
   | { type: 'revoke'; now: Date }
   /** With `expiresAt`, the dead job is not kept for ever. */
   | { type: 'cancel'; now: Date; expiresAt?: Date | undefined }
-  /** Removing is `delete`, and then `hide` for the jobs whose handlers may still run. */
+  /** Removing is `delete`, and then `hide` for the jobs whose handlers may still run or whose links must be followed. */
   | { type: 'delete' }
   | { type: 'hide'; now: Date }
   /** The handler of a cancelled or hidden job has stopped. */
   | { type: 'vacate'; isHidden: boolean }
-  | { type: 'revive'; now: Date; isGrouped: boolean }
+  /** `token` names the new wait of those that have dependencies. */
+  | { type: 'revive'; now: Date; isGrouped: boolean; token: string }
   | { type: 'reschedule'; runAt: Date }
+  /** A job with a taken key either replaces one that has not started, or takes the key from one that has. */
+  | { type: 'replace'; by: JobDocument }
+  | { type: 'freeKey' }
+  /** A job gains or loses dependents. After the last, a done one expires as usual. */
+  | { type: 'link'; dependents: string[] }
+  | { type: 'unlink'; dependents: string[]; retentionMs: number }
+  /** The wait for dependencies ends: all are done, or one never will be. */
+  | { type: 'unblock'; now: Date }
+  | { type: 'failBlocked'; now: Date; error: string }
   /** These three move a group on: its next job goes in front, an overtaken front steps back, an ended one leaves. */
   | { type: 'promote'; now: Date }
   | { type: 'demote' }
@@ -57,6 +68,8 @@ export type StoreEvent =
 const ifElse = (condition: Document, then: unknown, otherwise: unknown): Document => ({
   $cond: [condition, then, otherwise],
 });
+const has = (field: string): Document => ({ $ne: [{ $ifNull: [field, null] }, null] });
+const NOT_STARTED = { state: 'waiting', startedAt: { $exists: false } };
 const IS_RUNNING = { $eq: ['$state', 'running'] };
 
 function released(fields: Document): Transition {
@@ -83,8 +96,10 @@ export function workerTransition(job: JobDocument, event: WorkerEvent): Transiti
       return { when: { progressCount: { $not: { $gt: event.notes.progressCount } } }, update: { $set: event.notes } };
     case 'complete': {
       const { at: finishedAt, expiresAt, startedAt, result, error, notes } = event;
-      const $set = { state: 'done', finishedAt, expiresAt, startedAt, result, error, ...notes };
-      return end($set, { due: true, front: true, ...(error === undefined && { error: true }) });
+      const $set = { state: 'done', finishedAt, startedAt, result, error, ...notes };
+      const { update } = end($set, { due: true, front: true, ...(error === undefined && { error: true }) });
+      // A job may have gained dependents since it was read.
+      return { update: { ...(update as Document), $max: { expiresAt } } };
     }
     case 'fail': {
       const { attempts, failure, retryAt, notes } = event;
@@ -100,8 +115,10 @@ export function workerTransition(job: JobDocument, event: WorkerEvent): Transiti
       const $unset = { lease: true, ...(!trial && { trial: true }), ...(claims === 1 && { ahead: true }) };
       return { update: { $set: { state: 'waiting', due, attempts: attempts - 1, claims: claims - 1, trial }, $unset } };
     }
-    case 'requeue':
-      return end({ state: 'waiting', due: job.runAt, attempts: event.attempts, ...event.notes });
+    case 'requeue': {
+      const { attempts, runAt, notes } = event;
+      return end({ state: 'waiting', due: runAt ?? job.runAt, runAt, attempts, ...notes });
+    }
     case 'stepBack':
       return released({ behind: '$turn', due: '$$REMOVE', front: '$$REMOVE' });
   }
@@ -121,8 +138,10 @@ export function storeTransition(event: StoreEvent): Transition {
       const fields = { cancelled: true, finishedAt, expiresAt, error: 'The job was cancelled.' };
       return { when: { state: UNFINISHED }, update: stopped(fields) };
     }
-    case 'delete':
-      return { when: { state: { $ne: 'running' }, heldUntil: { $exists: false } }, update: 'delete' };
+    case 'delete': {
+      const when = { state: { $ne: 'running' }, heldUntil: { $exists: false }, linked: { $exists: false } };
+      return { when, update: 'delete' };
+    }
     case 'hide': {
       const expiry = { $set: { expiresAt: { $ifNull: ['$heldUntil', event.now] } } };
       const contents = { $unset: ['key', 'payload', 'result', 'progress', 'failures', 'finishedAt'] };
@@ -132,36 +151,56 @@ export function storeTransition(event: StoreEvent): Transition {
       if (event.isHidden) return { when: { removed: true }, update: 'delete' };
       return { update: { $unset: { lease: true, heldUntil: true, front: true } } };
     case 'revive': {
-      const { now, isGrouped } = event;
-      const place = isGrouped ? { turn: now.getTime(), behind: now.getTime() } : { due: now };
-      const $unset = [
-        'finishedAt',
-        'expiresAt',
-        'claims',
-        'trial',
-        'ahead',
-        'cancelled',
-        'lease',
-        'heldUntil',
-        'front',
-      ];
-      const update = [{ $set: { state: 'waiting', attempts: 0, runAt: now, ...place } }, { $unset }];
-      return { when: { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } }, update };
-    }
-    case 'reschedule': {
-      const { runAt } = event;
-      // A job of a group takes a new place in its line, unless it has been tried: a retry stays in front.
-      const isTriedFront = { $and: [{ $eq: ['$front', true] }, { $gt: ['$attempts', 0] }] };
-      const moves = { $and: [{ $ne: [{ $ifNull: ['$group', null] }, null] }, { $not: [isTriedFront] }] };
+      const { now, isGrouped, token } = event;
+      const unlessBlocked = (value: unknown): Document => ifElse(has('$dependsOn'), '$$REMOVE', value);
       const $set = {
-        runAt,
-        turn: ifElse(moves, runAt.getTime(), '$turn'),
-        behind: ifElse(moves, runAt.getTime(), '$$REMOVE'),
-        front: ifElse(moves, '$$REMOVE', '$front'),
-        due: ifElse(moves, '$$REMOVE', runAt),
+        ...{ state: 'waiting', attempts: 0, runAt: now },
+        ...(isGrouped ? { turn: now.getTime(), behind: unlessBlocked(now.getTime()) } : { due: unlessBlocked(now) }),
+        blocked: ifElse(has('$dependsOn'), token, '$$REMOVE'),
+        expiresAt: ifElse(has('$dependents'), NO_EXPIRY, '$$REMOVE'),
       };
-      return { when: { state: 'waiting' }, update: [{ $set }] };
+      const $unset = ['finishedAt', 'claims', 'trial', 'ahead', 'cancelled', 'lease', 'heldUntil', 'front'];
+      const when = { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } };
+      return { when, update: [{ $set }, { $unset }] };
     }
+    case 'reschedule':
+      return { when: { state: 'waiting' }, update: [{ $set: movedTo(event.runAt) }] };
+    case 'replace': {
+      const { _id, topic, payload, trace, runAt } = event.by;
+      const content = { topic: { $literal: topic }, payload: { $literal: payload }, replacedBy: _id };
+      const $set = { ...movedTo(runAt), ...content, trace: trace ? { $literal: trace } : '$$REMOVE' };
+      return { when: NOT_STARTED, update: [{ $set }] };
+    }
+    case 'freeKey':
+      return { when: { $nor: [NOT_STARTED] }, update: { $unset: { key: true } } };
+    case 'link': {
+      const dependents = { $setUnion: [{ $ifNull: ['$dependents', []] }, event.dependents] };
+      const hasRoom = { $lte: [{ $size: dependents }, MAX_DEPENDENTS] };
+      const when = { removed: { $exists: false }, $expr: hasRoom };
+      return { when, update: [{ $set: { dependents, linked: true, expiresAt: NO_EXPIRY } }] };
+    }
+    case 'unlink': {
+      const rest = { $setDifference: ['$dependents', event.dependents] };
+      const areLeft = { $gt: [{ $size: '$dependents' }, 0] };
+      const usual = ifElse({ $eq: ['$state', 'done'] }, { $add: ['$finishedAt', event.retentionMs] }, '$$REMOVE');
+      const $set = {
+        dependents: ifElse(areLeft, '$dependents', '$$REMOVE'),
+        expiresAt: ifElse({ $or: [areLeft, { $ne: ['$expiresAt', NO_EXPIRY] }] }, '$expiresAt', usual),
+      };
+      return { when: { dependents: { $exists: true } }, update: [{ $set: { dependents: rest } }, { $set }] };
+    }
+    case 'unblock': {
+      const { now } = event;
+      const turn = ifElse(has('$group'), { $max: ['$turn', now.getTime()] }, '$$REMOVE');
+      const runAt = { $max: ['$runAt', now] };
+      const $set = { runAt, turn, behind: turn, due: ifElse(has('$group'), '$$REMOVE', runAt) };
+      return { when: { state: 'waiting' }, update: [{ $set }, { $unset: 'blocked' }] };
+    }
+    case 'failBlocked':
+      return {
+        when: { state: 'waiting' },
+        update: stopped({ finishedAt: event.now, error: { $literal: event.error } }),
+      };
     case 'promote': {
       // After what is due already, or a group with an old backlog would always go first.
       const $set = { front: true, due: { $max: ['$runAt', event.now] } };
@@ -178,6 +217,20 @@ export function storeTransition(event: StoreEvent): Transition {
   }
 }
 
+/** A waiting job of a group takes a new place in its line, unless it has been tried: a retry stays in front. */
+function movedTo(runAt: Date): Document {
+  const isTriedFront = { $and: [{ $eq: ['$front', true] }, { $gt: ['$attempts', 0] }] };
+  const moves = { $and: [has('$group'), { $not: [isTriedFront] }] };
+  const unlessBlocked = (value: Document): Document => ifElse(has('$blocked'), '$$REMOVE', value);
+  return {
+    runAt,
+    turn: ifElse(moves, runAt.getTime(), '$turn'),
+    behind: unlessBlocked(ifElse(moves, runAt.getTime(), '$$REMOVE')),
+    front: ifElse(moves, '$$REMOVE', '$front'),
+    due: unlessBlocked(ifElse(moves, '$$REMOVE', runAt)),
+  };
+}
+
 /** Makes a job dead at once. If it is running, it keeps its group and its share until `vacate`, or the end of its lease. */
 function stopped(fields: Document): Document[] {
   const $set = {
@@ -186,5 +239,5 @@ function stopped(fields: Document): Document[] {
     heldUntil: ifElse(IS_RUNNING, '$due', '$heldUntil'),
     front: ifElse({ $eq: ['$state', 'waiting'] }, '$$REMOVE', '$front'),
   };
-  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial', 'ahead'] }];
+  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial', 'ahead', 'blocked'] }];
 }

@@ -31,12 +31,25 @@ export interface JobOrder {
   group?: string;
 }
 
+export type JobReference = string | { readonly id: string };
+
 export interface JobOptions<Session = ClientSession> extends JobOrder {
   /** When the job is due. Text needs an offset. */
   at?: Instant | DateLike;
   delayMs?: number;
   /** While a queue keeps a job with this key, it gets no second one, and the handle is that of the first. */
   key?: string;
+  /**
+   * For a `key` that is taken. `'replace'` gives a job that has not started the new topic, payload and time. If that job
+   * has started or ended, a new one is made and takes the key.
+   * @default 'keep'
+   */
+  onDuplicate?: 'keep' | 'replace';
+  /**
+   * Up to 10,000 handles or ids, of any queues. The job waits until all are done, and is dead if one dies or is removed.
+   * Arrays of handles, as `publish` gives them, may be nested once.
+   */
+  dependsOn?: readonly (JobReference | readonly JobReference[])[];
   /** An id of your own to find related jobs by. Follow-ups inherit it. */
   tid?: string;
   /** Only workers of the instance with exactly this `name` take the job. */
@@ -50,13 +63,23 @@ export interface WaitOptions {
   timeoutMs?: number;
 }
 
+export interface RequestOptions extends WaitOptions, JobOrder, Pick<JobOptions, 'to'> {}
+
 export interface JobHandle<Result = AnyPayload> {
   id: string;
   queue: string;
+  /** Set if the `key` was taken, so that no job was made and this is the earlier one's handle. */
+  duplicate?: boolean;
   /** Resolves when a worker has taken the job. */
   received(options?: WaitOptions): Promise<void>;
   /** Resolves with the handler's result. For a dead job it rejects with the handler's message. */
   result(options?: WaitOptions): Promise<Result>;
+}
+
+export interface DependencyResult {
+  id: string;
+  topic: string;
+  result: AnyPayload;
 }
 
 export interface Job<Payload = AnyPayload> {
@@ -77,6 +100,10 @@ export interface Job<Payload = AnyPayload> {
   readonly followUp: (topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>) => Promise<JobHandle[]>;
   /** Makes this attempt count as failed, however the handler ends, and sets the time of the next. */
   readonly retryAt: (time: Instant | DateLike) => void;
+  /** Makes the job wait until this time once the handler returns. The attempt does not count, unless the handler throws. */
+  readonly postpone: (time: Instant | DateLike) => void;
+  /** The results of the jobs in `dependsOn`, in that order. */
+  readonly dependencies: () => Promise<DependencyResult[]>;
   /** Makes the job dead after this attempt, however the handler ends. */
   readonly giveUp: (reason?: string | Error) => void;
   /** Stores a value of up to 64 KiB in the job's record, for `watch`. Values in quick succession share a write. */
@@ -135,24 +162,39 @@ export interface JobFilter {
   tid?: string;
   parentId?: string;
   group?: string;
+  key?: string;
+  /** Only cancelled jobs, or only the others. */
+  cancelled?: boolean;
+  /** The jobs that the job with this id depends on, until it is done. */
+  neededBy?: string;
   /** The id of the last job of the page before. */
   after?: string;
   /** `find` gives at most 1,000 jobs unless this is set. `remove`, `retry` and `cancel` take all. */
   limit?: number;
   /** For `find` only. Reverses the order, and `after` with it. */
   newestFirst?: boolean;
-  /** For `find` only. Leaves `result`, `progress` and `failures` unread, and gives null as the `payload`. */
+  /** For `find` only. Leaves `result`, `progress`, `failures` and `dependsOn` unread, and gives null as the `payload`. */
   brief?: boolean;
   /** For `find` only. Jobs whose time has come, other than those behind in a group. They come in no order. */
   due?: true;
   /** For `find` only. Jobs that became done or dead in the last so many milliseconds. They come in no order. */
   endedWithinMs?: number;
+  /** For `find` only, with `state: 'dead'`. Orders the jobs by the time of their death, latest first. */
+  lastEndedFirst?: boolean;
+  /** With `lastEndedFirst`: the last job of the page before. */
+  endedBefore?: Pick<JobRecord, 'id' | 'finishedAt'>;
 }
 
-export interface FailedAttempt {
+/** What is stored of an error. The chain of causes is cut after five. */
+export interface StoredError {
+  message: string;
+  code?: string | number;
+  cause?: StoredError;
+}
+
+export interface FailedAttempt extends StoredError {
   attempt: number;
   at: Date;
-  message: string;
   stack?: string;
 }
 
@@ -181,6 +223,13 @@ export interface JobRecord extends JobOrder {
   progress?: AnyPayload;
   /** Set if it is dead because it was cancelled. */
   cancelled?: true;
+  /** Set if it is running and its lease has run out. Its worker has probably died. */
+  stalled?: true;
+  /** Set while it waits for an earlier job of its group. */
+  behind?: true;
+  /** Set while it waits for the jobs in `dependsOn`. */
+  blocked?: true;
+  dependsOn?: string[];
 }
 
 export interface Spread {
@@ -191,6 +240,10 @@ export interface Spread {
 
 export interface QueueStats extends Record<JobState, number>, Required<QueueLimits> {
   paused: boolean;
+  /** The part of `running` whose lease has run out, with no worker to take it over yet. */
+  stalled: number;
+  /** The part of `dead` that was cancelled. */
+  cancelled: number;
   /** How long the oldest due job has been waiting, or null if none is due. */
   oldestDueAgeMs: number | null;
   /** From due to started, over the latest 1,000 done jobs. */
@@ -213,7 +266,17 @@ export interface JobFailure {
   dead: boolean;
 }
 
+export interface JobCompletion {
+  id: string;
+  queue: string;
+  topic: string;
+  attempt: number;
+  result: AnyPayload;
+}
+
 export interface WorkQueuesEvents {
+  /** A worker of this instance has done a job, and the database has its result. */
+  completed: [completion: JobCompletion];
   failed: [failure: JobFailure];
   warning: [warning: Error];
   error: [error: Error];

@@ -22,7 +22,7 @@ export function watchJob(
           JobDocument | undefined;
         if (!doc) return;
         seen = versionOf(doc);
-        yield toRecord(doc, codec);
+        yield toRecord(doc, codec, watcher.store.now);
         if (doc.state === 'done' || doc.state === 'dead') return;
       }
     } finally {

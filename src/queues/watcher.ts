@@ -11,13 +11,22 @@ import type { JobStore } from './store';
 
 const IDS_PER_READ = 5000;
 
-const PROJECTION = { state: 1, attempts: 1, runAt: 1, startedAt: 1, progressCount: 1, result: 1, error: 1 };
+const PROJECTION = {
+  state: 1,
+  attempts: 1,
+  runAt: 1,
+  startedAt: 1,
+  progressCount: 1,
+  result: 1,
+  error: 1,
+  replacedBy: 1,
+};
 
 type Progress = Pick<JobDocument, '_id' | keyof typeof PROJECTION>;
 
 /** Differs between any two records of a job that are worth telling apart. */
-export function versionOf({ state, attempts, runAt, progressCount }: Progress): string {
-  return `${state} ${attempts} ${Number(runAt)} ${progressCount}`;
+export function versionOf({ state, attempts, runAt, progressCount, replacedBy }: Progress): string {
+  return `${state} ${attempts} ${Number(runAt)} ${progressCount} ${replacedBy}`;
 }
 
 export interface Wait {
@@ -52,7 +61,7 @@ export class Watcher {
   #poll: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly store: JobStore,
+    readonly store: JobStore,
     private readonly notifier: Notifier,
     private readonly options: WatcherOptions,
   ) {}

@@ -26,22 +26,16 @@ import { openTable } from '../leases/table';
 import type { CloseOptions } from '../pubsub/types';
 import { JobAdmin, type NewOccurrence } from './admin';
 import { Bindings } from './bindings';
+import { Dependencies } from './dependencies';
+import { checkFindFilter } from './filters';
 import { Groups } from './groups';
 import { JOBS } from './indexes';
 import { type JobDocument, toRecord } from './job-document';
-import {
-  checkFindFilter,
-  checkHandlers,
-  checkJob,
-  checkLimits,
-  checkTime,
-  checkTimeout,
-  checkWorkOptions,
-  doubtAbout,
-} from './options';
+import { Links } from './links';
+import { checkHandlers, checkJob, checkLimits, checkTime, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
 import { firstResult } from './request';
-import { type SettingsChange, SettingsStore } from './settings';
+import { type Settings, type SettingsChange, SettingsStore } from './settings';
 import { queueStats } from './stats';
 import { JobStore } from './store';
 import type {
@@ -53,6 +47,7 @@ import type {
   JobRecord,
   QueueLimits,
   QueueStats,
+  RequestOptions,
   WaitOptions,
   Worker,
   WorkOptions,
@@ -71,11 +66,13 @@ const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
 
 export interface ScheduledJobs {
   publish(request: JobRequest): Promise<unknown>;
+  /** The bound queues of each topic. */
+  queuesOf(topics: string[]): Promise<Map<string, string[]>>;
   /** Resolves with the queues that get no job. */
   applyOverlapPolicy(occurrence: NewOccurrence): Promise<Set<string>>;
 }
 
-export function producerOf(queues: WorkQueues): ScheduledJobs | undefined {
+export function producerOf(queues: object): ScheduledJobs | undefined {
   return (queues as { [PRODUCER]?: ScheduledJobs })[PRODUCER];
 }
 
@@ -118,8 +115,14 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     const notifier = Notifier.join(bus, warn);
     const bindings = (this.#bindings = new Bindings(bus, warn));
     const settings = new SettingsStore(store.table.meta(), notifier);
-    const groups = new Groups(store, notifier, (error) => this.#state === 'open' && reporter.error(error));
-    const shared = { store, notifier, settings, groups, codec, reporter, retentionMs, observable: bus.health };
+    const onError = (error: unknown): void => void (this.#state === 'open' && reporter.error(error));
+    const groups = new Groups(store, notifier, onError);
+    const links = new Links(store, retentionMs);
+    const dependencies = new Dependencies({ store, notifier, groups, links, onError });
+    const shared = {
+      ...{ store, notifier, settings, groups, links, dependencies },
+      ...{ codec, reporter, retentionMs, observable: bus.health },
+    };
     // While the database takes them, a burst of jobs is limited only by memory.
     const backlog = new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled);
     const producer = new Producer({ ...shared, bindings, backlog, warn });
@@ -137,9 +140,10 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     };
     const value: ScheduledJobs = {
       publish: (request) => producer.publish(request),
+      queuesOf: (topics) => bindings.queuesOf(topics),
       applyOverlapPolicy: (occurrence) => this.#admin.applyOverlapPolicy(occurrence),
     };
-    Object.defineProperty(this, PRODUCER, { value });
+    for (const each of [this, this.#dependent]) Object.defineProperty(each, PRODUCER, { value });
     bus.dependents.add(this.#dependent);
     // A transaction cannot write to a collection that was made after it began.
     store.table.ready().catch(ignore);
@@ -161,8 +165,10 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     this.#checkOpen();
     const wasBound = await this.#bindings.remove(checkText('queue', queue), checkName('topic', topic));
     const { settings, store } = this.#services;
-    const isUnused = async (): Promise<boolean> =>
-      !(await this.#bindings.hasQueue(queue)) && !(await store.hasUnfinished(queue));
+    const isUnused = async ({ linked }: Settings): Promise<boolean> =>
+      !(await this.#bindings.hasQueue(queue)) &&
+      !(linked && (await store.hasBlocked(queue))) &&
+      !(await store.hasUnfinished(queue));
     await detach(() => settings.remove(queue, isUnused));
     return wasBound;
   }
@@ -190,13 +196,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Publishes, and resolves with the first result that any queue gives. `timeoutMs` is 30 s by default. */
-  async request<Result = AnyPayload>(
-    topic: string,
-    payload?: unknown,
-    options: WaitOptions & { to?: string } = {},
-  ): Promise<Result> {
-    // In the caller's transaction, no worker would see the job while the caller waits for it.
-    const publish = (to: string | undefined): Promise<JobRef[]> => this.publish(topic, payload, { to, session: null });
+  async request<Result = AnyPayload>(topic: string, payload?: unknown, options: RequestOptions = {}): Promise<Result> {
+    const publish = (given: JobOptions<null>): Promise<JobHandle[]> => this.publish(topic, payload, given);
     return firstResult(topic, options, publish, this.#watcher, this.#services.time) as Promise<Result>;
   }
 
@@ -251,7 +252,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   /** Jobs in the order of their ids, which is about the order of their creation. */
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
     this.#checkOpen();
-    return (await this.#services.store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, this.#bus.codec));
+    const { store, codec } = this.#services;
+    return (await store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, codec, store.now));
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
@@ -319,12 +321,13 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
     if (this.#state === 'closed') throw closed('WorkQueues');
   }
 
-  #handleOf<Result>({ id, queue }: JobRef, session?: ClientSession): JobHandle<Result> {
+  #handleOf<Result>({ id, queue, duplicate }: JobRef, session?: ClientSession): JobHandle<Result> {
     const wait = async (until: 'received' | 'result', options?: WaitOptions): Promise<unknown> =>
       this.#watcher.wait({ id, until, session, timeoutMs: checkTimeout(options) });
     return {
       id,
       queue,
+      duplicate,
       received: (options) => wait('received', options) as Promise<void>,
       result: (options) => wait('result', options) as Promise<Result>,
     };

@@ -1,11 +1,9 @@
-import { settleWithin, sleep } from '../base/async';
-import { isOurError } from '../base/errors';
+import { settleWithin } from '../base/async';
 import { performance } from '../base/timers';
-import { isClientClosed, isTransient } from '../database/driver-errors';
 import type { Lease, Transition } from '../leases/claim';
 import { ClaimedMemory } from '../leases/claimed-memory';
 import { type Batch, LeaseManager } from '../leases/lease-manager';
-import { type LeaseTimes, pollMs } from '../leases/options';
+import type { LeaseTimes } from '../leases/options';
 import { type Consumer, type Offer, Poller } from '../leases/poller';
 import { type Claimer, Dispatcher, type PendingJob } from './dispatcher';
 import { isBefore } from './groups';
@@ -15,14 +13,13 @@ import { type HeldJob, type OutcomeServices, OutcomeWriter } from './outcome-wri
 import type { JobServices } from './running-job';
 import { SETTINGS_TOPIC } from './settings';
 import { byPriority } from './store';
+import { keepSweeping } from './sweeper';
 import { RELEASE, storeTransition } from './transitions';
 import type { JobHandler, WorkOptions } from './types';
 
 const WRITE_DEADLINE_MS = 2000;
 /** How long jobs stay away after their group's line could not be read. */
 const AFTER_FAILURE_MS = 1000;
-/** The sweep of groups takes at most this part of the time. */
-const SWEEP_DUTY = 1 / 20;
 
 export interface WorkerServices extends JobServices, OutcomeServices, LimiterServices, LeaseTimes {
   instanceName: string | undefined;
@@ -57,7 +54,7 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
     const addresses = instanceName === undefined ? [''] : ['', instanceName];
     const leases = (this.#leases = new LeaseManager(store.table, leaseMs, { memory: this.#memory, release: RELEASE }));
     const limiter = (this.#limiter = new QueueLimiter(queue, addresses, services));
-    const outcomes = (this.#outcomes = new OutcomeWriter(leases, options, services));
+    const outcomes = (this.#outcomes = new OutcomeWriter(leases, options, services, limiter.settings));
     const { signal } = this.#stopped;
     this.#dispatcher = new Dispatcher({ handlers, services, options, leases, limiter, outcomes, signal }, this);
     this.#poller = new Poller(leases, notifier, this, {
@@ -68,7 +65,7 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
       notifier.listen(REMOVED_TOPIC, (ids) => this.#jobsRemoved(ids as string[] | undefined)),
       notifier.listen(SETTINGS_TOPIC, (queues) => queues?.includes(queue) !== false && this.#settingsChanged()),
     ];
-    void this.#keepSweepingGroups();
+    void keepSweeping(queue, limiter.settings, services, signal);
   }
 
   close(timeoutMs: number): Promise<void> {
@@ -188,26 +185,6 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
   #settingsChanged(): void {
     this.#limiter.settings.expire();
     this.#poller.wake(0);
-  }
-
-  async #keepSweepingGroups(): Promise<void> {
-    const { groups, notifier, reporter, leaseMs, pollIntervalMs } = this.services;
-    const { settings } = this.#limiter;
-    const { signal } = this.#stopped;
-    while (!signal.aborted) {
-      const began = performance.now();
-      try {
-        // A queue without groups is asked about once in each lease.
-        if (settings.value?.grouped ?? (await settings.get(-leaseMs)).grouped) await groups.sweep(this.queue, signal);
-      } catch (error) {
-        // The poller reports a database that is away.
-        if (!signal.aborted && !isOurError(error) && !isTransient(error) && !isClientClosed(error))
-          reporter.error(error);
-      }
-      const periodMs = Math.min(leaseMs, pollMs(pollIntervalMs, notifier.isListening));
-      const restMs = Math.min(leaseMs * 10, (performance.now() - began) / SWEEP_DUTY);
-      await sleep(Math.max(periodMs, restMs), signal, { keepAlive: false });
-    }
   }
 
   async #close(timeoutMs: number): Promise<void> {

@@ -14,6 +14,7 @@ import {
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
+import { needsKey } from '../calendar/cron-text';
 import { checkInstant } from '../calendar/instant';
 import {
   checkTiming,
@@ -42,7 +43,7 @@ import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource }
 
 const JOB_KEYS = ['priority', 'group', 'overlap'] as const;
 const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...JOB_KEYS, ...TIMING_KEYS];
-const FILTER_KEYS = ['topic', 'status', 'source', 'from', 'to'];
+const FILTER_KEYS = ['keyPrefix', 'topic', 'status', 'source', 'from', 'to'];
 const PAGE_SIZE = 1000;
 
 export interface CheckedDefinition extends StoredDefinition {
@@ -57,6 +58,8 @@ export function checkDefinition(
   warn?: (message: string) => void,
 ): CheckedDefinition {
   checkOptions('the schedule', definition, DEFINITION_KEYS);
+  // An H in a cron is derived from the key, so a generated key is needed this early.
+  if (definition.key == null && needsKey(definition.cron)) definition = { ...definition, key: newId() };
   const checked: CheckedDefinition = {
     key: optional(checkName, 'key', definition.key),
     topic: checkName('topic', definition.topic),
@@ -98,7 +101,6 @@ export function newDocument(
   clock: Clock,
   stored?: ScheduleDocument | null,
 ): ScheduleDocument {
-  // The order of these fields is part of the stored `hash`.
   const content = { topic, payload, deliverTo, misfire, source, job };
   const recurring = isRecurring(timing);
   let next = recurring
@@ -133,7 +135,16 @@ export function newDocument(
     remaining: timing.limit,
   };
   if (weight > 1) doc.weight = weight;
-  return timingHash === undefined ? doc : Object.assign(doc, { hash: digest([timingHash, content]), timingHash });
+  return timingHash === undefined ? doc : Object.assign(doc, { hash: hashOf(doc, timingHash), timingHash });
+}
+
+/** Equal for equal definitions. For all but a `delayMs`, it is the stored `hash`. */
+export function hashOf(
+  { topic, timing, payload, deliverTo, misfire, source, job }: StoredDefinition,
+  timingHash = digest(timing.delayMs ?? identityOf(timing)),
+): string {
+  // The order of these fields is part of the stored `hash`.
+  return digest([timingHash, { topic, payload, deliverTo, misfire, source, job }]);
 }
 
 const SERIES_PREFIX = randomBytes(9).toString('base64url');
@@ -192,8 +203,9 @@ export function checkScheduleFilter(
   moreKeys: string[] = [],
 ): Filter<ScheduleDocument> {
   checkFilter(filter, [...FILTER_KEYS, ...moreKeys]);
-  const { topic, status, source, from, to } = filter;
+  const { keyPrefix, topic, status, source, from, to } = filter;
   const query: Filter<ScheduleDocument> = {};
+  if (keyPrefix !== undefined) query._id = beginningWith(checkText('keyPrefix', keyPrefix));
   if (topic !== undefined) query.topic = checkName('topic', topic);
   if (status !== undefined) query.status = checkChoice('status', status, ['active', 'paused', 'failed']);
   if (from !== undefined) query.runAt = { $gte: new Date(checkInstant('from', from)) };
@@ -205,6 +217,16 @@ export function checkScheduleFilter(
     if ('id' in source) query['source.id'] = { $eq: checkSourceId(source.id, codec) };
   }
   return query;
+}
+
+/** A range of the index, and not a regular expression, so that no character of the prefix has a meaning. */
+function beginningWith(prefix: string): { $gte: string; $lt?: string } {
+  const codePoints = Array.from(prefix, (character) => character.codePointAt(0)!);
+  while (codePoints.at(-1) === 0x10ffff) codePoints.pop();
+  const last = codePoints.pop();
+  if (last === undefined) return { $gte: prefix };
+  // Surrogates are no characters.
+  return { $gte: prefix, $lt: String.fromCodePoint(...codePoints, last === 0xd7ff ? 0xe000 : last + 1) };
 }
 
 export function checkPage(

@@ -1,6 +1,6 @@
 import type { ClientSession } from 'mongodb';
 import { checkOptions } from '../base/checks';
-import { invalid, MongodbEventsError } from '../base/errors';
+import { invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
 import { type Bus } from '../bus/bus';
 import { observeWrite } from '../bus/observer';
@@ -10,6 +10,7 @@ import { checkFits } from '../channel/writer';
 import type { SessionOption } from '../database/sessions';
 import { fromStored } from '../payload/encode';
 import { weigh } from '../payload/weigh';
+import type { BoundTopicCheck } from './bound-topics';
 import { checkDefinition, type CheckedDefinition, newDocument } from './definition';
 import { type Registry } from './registry';
 import { type ScheduleDocument, type ScheduleTable, toSchedule } from './schedule-document';
@@ -24,6 +25,7 @@ interface RegistrarOptions {
   store: ScheduleStore;
   registry: Registry;
   hasQueues: boolean;
+  boundTopics: BoundTopicCheck;
   warn: (message: string) => void;
 }
 
@@ -53,7 +55,7 @@ export class Registrar {
     const session = this.bus.sessionOf(options.session);
     let bytes = 0;
     const checked = Array.from(definitions, (definition, index) => {
-      const each = locate(index, () => this.#check(definition));
+      const each = locate(index, () => this.check(definition));
       bytes += weigh(each.payload);
       if (this.#registeringBytes + bytes > HEAP_SHARE && this.#registering.size + index > 0) throw tooManyDefinitions();
       return each;
@@ -70,12 +72,13 @@ export class Registrar {
     });
   }
 
-  #check(definition: ScheduleDefinition): CheckedDefinition {
+  check(definition: ScheduleDefinition): CheckedDefinition {
     const checked = checkDefinition(definition, this.bus.codec, this.options.warn);
     if (checked.source) this.bus.database.needServer('source');
     if (checked.deliverTo === 'queues' && !this.options.hasQueues) {
       throw invalid("deliverTo is 'queues', but this scheduler has none. Use new Scheduler({ pubsub, queues }).");
     }
+    if (definition.deliverTo == null) this.options.boundTopics.check(checked.topic);
     const ageMs = this.bus.database.time.date() - (checked.timing.startAt?.getTime() ?? -Infinity);
     if (ageMs <= JUST_NOW_MS) checked.start = ageMs < 0 ? 'ahead' : 'now';
     return checked;
@@ -112,6 +115,15 @@ export class Registrar {
 }
 
 export type Locate = <T>(index: number, check: () => T) => T;
+
+/** Adds to an error which of several definitions has caused it. */
+export const atIndex: Locate = (index, check) => {
+  try {
+    return check();
+  } catch (error) {
+    throw isOurError(error) ? new MongodbEventsError(error.code, `definitions[${index}]: ${error.message}`) : error;
+  }
+};
 
 function tooManyDefinitions(): MongodbEventsError {
   return new MongodbEventsError(

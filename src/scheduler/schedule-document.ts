@@ -149,6 +149,7 @@ function soundSchedule(doc: ScheduleDocument, codec: Codec): Schedule {
     runCount,
   };
   if (deliverTo === 'queues') Object.assign(schedule, doc.job);
+  if (doc.remaining !== undefined) schedule.remaining = doc.remaining;
   if (error !== undefined) schedule.error = error;
   if (source) {
     const { id, query, ...rest } = source;

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { ignore, settleWithin } from '../base/async';
 import { detach } from '../base/async-context';
 import { checkForce, checkName, checkNumber, checkOptions, describe, optional } from '../base/checks';
-import { closed, invalid, isOurError, MongodbEventsError } from '../base/errors';
+import { closed, invalid } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
@@ -13,13 +13,16 @@ import { openTable } from '../leases/table';
 import { producerOf, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
 import { OUTBOX_RELAY } from '../relay/outbox';
 import { relayTopic } from '../relay/relay';
+import { BoundTopicCheck } from './bound-topics';
 import { checkPage, checkScheduleFilter } from './definition';
 import { Delivery } from './delivery';
-import { Registrar } from './registrar';
+import { atIndex, Registrar } from './registrar';
 import { KeyTaken, Registry } from './registry';
 import { Runner } from './runner';
 import { type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
+import { SCHEDULER_BUS } from './scheduler-bus';
 import { ScheduleStore, type Topics } from './store';
+import { syncSchedules } from './sync';
 import type {
   Schedule,
   ScheduleDefinition,
@@ -27,6 +30,7 @@ import type {
   SchedulePage,
   SchedulerEvents,
   SchedulerOptions,
+  SyncResult,
 } from './types';
 import { type SchedulerWithinTopics, WITHIN_TOPICS } from './within-topics';
 
@@ -41,7 +45,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       {
         ...{ cancel: [1, 'session'], cancelMany: [1, 'session'], pause: [1, 'session'], resume: [1, 'session'] },
         ...{ get: [1], list: [1], count: [1], trigger: [1], purge: [0, 'force'] },
-        ...{ start: [0], pauseAll: [0], resumeAll: [0], close: [0] },
+        ...{ start: [0], pauseAll: [0], resumeAll: [0], isPaused: [0], sync: [2], close: [0] },
       },
       (scheduler, message) => scheduler.#warn(message),
     );
@@ -82,9 +86,11 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
       )!;
     const store = (this.#store = new ScheduleStore(table, notifier));
     const registry = new Registry(table, notifier);
-    this.#registrar = new Registrar(bus, table, { store, registry, hasQueues: queues != null, warn });
+    const boundTopics = new BoundTopicCheck(() => [...bus.dependents].map(producerOf).find(Boolean), warn);
+    this.#registrar = new Registrar(bus, table, { store, registry, boundTopics, hasQueues: queues != null, warn });
     this.#runner = new Runner({ ...timers, store, notifier, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this.#dependent);
+    Object.defineProperty(this, SCHEDULER_BUS, { value: bus });
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
     table.ready().catch(ignore);
@@ -107,14 +113,17 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
 
   /** Checks all definitions before it stores any. */
   async scheduleMany(definitions: readonly ScheduleDefinition[], options: SessionOption = {}): Promise<Schedule[]> {
-    if (!Array.isArray(definitions)) throw invalid(`The definitions are ${describe(definitions)}. Pass an array.`);
-    return this.#register(definitions, options, (index, check) => {
-      try {
-        return check();
-      } catch (error) {
-        throw isOurError(error) ? new MongodbEventsError(error.code, `definitions[${index}]: ${error.message}`) : error;
-      }
-    });
+    return this.#register(checkList(definitions), options, atIndex);
+  }
+
+  /**
+   * Stores these definitions, and cancels every other schedule whose key begins with `keyPrefix`. Unchanged ones keep
+   * their state, and one whose `at` or `endAt` has passed is not added. Call it at each start, in any number of processes.
+   */
+  async sync(keyPrefix: string, definitions: readonly ScheduleDefinition[]): Promise<SyncResult> {
+    this.#checkOpen();
+    const services = { store: this.#store, registrar: this.#registrar, codec: this.#bus.codec, warn: this.#warn };
+    return syncSchedules(keyPrefix, checkList(definitions), services);
   }
 
   /** A schedule that has finished is removed, and gives `null`. */
@@ -174,6 +183,13 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   async resumeAll(): Promise<void> {
     this.#checkOpen();
     await detach(() => this.#store.resumeAll());
+  }
+
+  /** Whether `pauseAll` holds. */
+  async isPaused(): Promise<boolean> {
+    this.#checkOpen();
+    const meta = await this.#store.readPause();
+    return meta?.pausedAt !== undefined && meta.resumedAt === undefined;
   }
 
   /** Deletes every schedule, and resolves with their number. */
@@ -258,4 +274,9 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#checkOpen();
     return this.#registrar.register(...request);
   }
+}
+
+function checkList<Definition>(definitions: readonly Definition[]): readonly Definition[] {
+  if (!Array.isArray(definitions)) throw invalid(`The definitions are ${describe(definitions)}. Pass an array.`);
+  return definitions as Definition[];
 }

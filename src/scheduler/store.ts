@@ -89,6 +89,18 @@ export class ScheduleStore {
     });
   }
 
+  /** The `hash` of each match, by its key. */
+  async hashes(query: Query): Promise<Map<string, string | undefined>> {
+    const found = await this.table.scan(
+      (schedules, options) => schedules.find(query, { ...options, projection: { hash: 1 } }),
+      {
+        what: 'keys',
+        fix: 'Use a longer keyPrefix',
+      },
+    );
+    return new Map(found.map(({ _id, hash }) => [_id, hash]));
+  }
+
   async count(query: Query): Promise<number> {
     const pipeline = [{ $match: query }, { $group: { _id: null, count: { $sum: 1 } } }];
     const [all] = await this.table.scan((schedules, options) =>

@@ -65,11 +65,22 @@ export interface Schedule extends ScheduleDefinition {
   nextRunAt: Date;
   lastRunAt: Date | null;
   runCount: number;
+  /** The runs that are left of `limit`. */
+  remaining?: number;
   /** Why it has failed. */
   error?: string;
 }
 
+/** The keys of the schedules that `sync` has touched. */
+export interface SyncResult {
+  added: string[];
+  changed: string[];
+  removed: string[];
+}
+
 export interface ScheduleFilter {
+  /** The key begins with this text. */
+  keyPrefix?: string;
   topic?: string;
   status?: ScheduleStatus;
   source?: { collection?: string; id?: unknown };

@@ -21,7 +21,7 @@ const CALLS: Record<string, Record<string, unknown[]>> = {
     ...{ schedule: [{ topic: 't' }, odd], scheduleMany: [[], odd], cancelMany: [{ topic: 't' }, odd] },
     ...{ get: ['k', odd], cancel: ['k', odd], pause: ['k', odd], resume: ['k', odd], trigger: ['k', odd] },
     ...{ list: [{}, odd], count: [{}, odd], purge: [{ force: true, ...odd }] },
-    ...{ start: [odd], pauseAll: [odd], resumeAll: [odd], close: [odd] },
+    ...{ start: [odd], pauseAll: [odd], resumeAll: [odd], isPaused: [odd], sync: ['k', [], odd], close: [odd] },
   },
   queues: {
     ...{ bind: ['q', 't', odd], unbind: ['q', 't', odd], bindings: [{}, odd], work: ['q', handler, odd] },

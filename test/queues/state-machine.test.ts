@@ -116,7 +116,7 @@ class Jobs extends Model {
       () => {
         // `retry` waits for the handler of a cancelled job to stop.
         if (this.docs.get(id)?.heldUntil > now) return;
-        if (![true, false].some((isGrouped) => this.store(id, { type: 'revive', now, isGrouped }))) return;
+        if (![true, false].some((isGrouped) => this.store(id, { type: 'revive', now, isGrouped, token: 'w' }))) return;
         this.cancelled.delete(id);
         this.starts.delete(id);
       },
