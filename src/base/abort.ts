@@ -1,8 +1,8 @@
 const listening = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: () => void }>();
 
 /**
- * Calls back when the signal aborts, and returns how to stop that. A signal has one listener for all its callbacks: its
- * own list takes linear time to change, and warns past ten.
+ * Calls back when the signal aborts, and returns a function that cancels that. All callbacks of a signal share one
+ * listener, because Node takes linear time to add or remove a listener and warns at more than ten.
  */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   let entry = listening.get(signal);

@@ -7,7 +7,7 @@ class Context extends AsyncResource {
     super('MongodbEvents');
   }
 
-  /** Without this, Jest's `--detectOpenHandles` takes it for something that keeps the process alive. */
+  /** Without this, Jest's `--detectOpenHandles` reports the context as a handle that keeps the process alive. */
   hasRef(): boolean {
     return false;
   }

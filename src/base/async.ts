@@ -45,7 +45,7 @@ export function within<T>(work: Promise<T>, ms: number, late: () => Error, signa
       reject(error);
     };
     const abort = (): void => fail(signal!.reason as Error);
-    // After a stall of this process the timer fires first, though the reply may be waiting in the socket.
+    // If this process was blocked, the timer fires before a reply in the socket is read. So wait one more turn.
     const timer = ms === Infinity ? undefined : setTimeout(() => setImmediate(() => fail(late())), ms);
     work.then((value) => {
       release();
@@ -61,17 +61,17 @@ export function settleWithin(work: Promise<unknown>, ms: number, signal?: AbortS
   return within(work, ms, () => new Error('late'), signal).then(ignore, ignore);
 }
 
-/** Resolves once the promise callbacks that are due have run, so that their calls can join one batch. */
+/** Resolves after the pending promise callbacks have run, so that the calls they make can join one batch. */
 export function afterMicrotasks(): Promise<void> {
   return new Promise((resolve) => void Promise.resolve().then(() => nextTick(resolve)));
 }
 
-/** Shares one run of `load` and its result among callers. A failure, or `forget`, makes the next caller run it again. */
+/** Caches the promise of `load`, so that all callers share one run. After a failure or `forget`, it loads again. */
 export class Shared<T> {
   #promise: Promise<T> | undefined;
   #value: T | undefined;
 
-  /** A result for which `isValid` gives false is forgotten. */
+  /** A cached result is dropped when `isValid` returns false for it. */
   constructor(
     private readonly load: () => Promise<T>,
     private readonly isValid?: (value: T) => boolean,
@@ -98,7 +98,7 @@ export class Shared<T> {
     return promise;
   }
 
-  /** Drops a finished result. A run that is under way is fresh enough, and stays shared. */
+  /** Drops a finished result. A load that is still running is fresh enough, and is kept. */
   forget(): void {
     if (this.#value !== undefined) this.#promise = this.#value = undefined;
   }

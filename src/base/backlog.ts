@@ -3,19 +3,23 @@ import { HEAP_SHARE, MIB } from './heap';
 
 const DEFAULT_BYTES = 64 * MIB;
 
-/** Counts what waits for the database, as BSON and as memory. Small values take many times more of the second. */
+/**
+ * Limits what waits for the database, both in BSON bytes and in memory. Small values take far more memory than BSON.
+ */
 export class Backlog {
   #bytes = 0;
   #memory = 0;
 
-  /** A user's `maxBytes` replaces both default bounds. While `isFlowing`, only the one on memory holds. */
+  /**
+   * A user's `maxBytes` replaces both default limits. While `isFlowing` returns true, only the memory limit applies.
+   */
   constructor(
     private readonly what: string,
     private readonly maxBytes: number | undefined,
     private readonly isFlowing?: () => boolean,
   ) {}
 
-  /** Counts them, or returns the refusal. The first always has room. */
+  /** Adds an item, or returns `BACKLOG_FULL`. An empty backlog accepts an item of any size. */
   admit(bytes: number, memory: number): MongodbEventsError | undefined {
     const maxBytes = this.maxBytes ?? DEFAULT_BYTES;
     const isDefault = this.maxBytes === undefined;

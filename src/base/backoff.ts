@@ -1,4 +1,4 @@
-/** The wait before retry `attempt` (from 1): it doubles from `firstMs` up to `capMs`, less up to a quarter at random. */
+/** The delay before retry `attempt` (from 1). It doubles from `firstMs` up to `capMs`, minus up to 25% of jitter. */
 export function backoffMs(attempt: number, firstMs: number, capMs: number): number {
   return Math.min(capMs, firstMs * 2 ** (attempt - 1)) * (1 - Math.random() / 4);
 }

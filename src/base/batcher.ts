@@ -13,16 +13,18 @@ interface Waiting<Item, Result> {
 interface BatcherOptions<Item> {
   /** @default 1_000 */
   maxItems?: number;
-  /** A run has at most `maxBytes` by this measure, or else one item. */
+  /** Measures an item. A batch stays under `maxBytes`, unless it has only one item. */
   bytesOf?: (item: Item) => number;
   maxBytes?: number;
   /** Lanes take turns, so that a backlog in one does not hold up the others. Order is kept within a lane. */
   laneOf?: (item: Item) => string;
-  /** Whether one item may have failed the whole run, before it had any effect. Each is then run alone. */
+  /**
+   * Whether a single item may have caused this error, before the batch had any effect. If so, each item is run alone.
+   */
   isItemFault?: (error: unknown) => boolean;
 }
 
-/** Group commit: one run is in flight, and what is added meanwhile goes into the next, with no timer. */
+/** Runs one batch at a time. Items that are added meanwhile form the next batch, with no timer. */
 export class Batcher<Item, Result> {
   readonly #lanes = new Map<string, Fifo<Waiting<Item, Result>>>();
   #runs = 0;
@@ -62,7 +64,7 @@ export class Batcher<Item, Result> {
     const { maxItems = 1000, maxBytes = Infinity, bytesOf } = this.options;
     const batch: Waiting<Item, Result>[] = [];
     let bytes = 0;
-    // A lane that has had its turn goes to the back, where this loop meets it again.
+    // A lane that has had its turn is moved to the end of the map, where this loop reaches it again.
     for (const [name, lane] of this.#lanes) {
       do {
         bytes += bytesOf?.(lane.peek()!.item) ?? 0;
@@ -86,7 +88,7 @@ export class Batcher<Item, Result> {
     }
   }
 
-  /** Those that have waited behind the whole of a run that timed out should not wait as long again. */
+  /** Fails the items that waited for the whole of a batch that timed out, so that they do not wait as long again. */
   #failWaiting(error: Error): void {
     for (const [name, lane] of this.#lanes) {
       while (lane.length > 0 && lane.peek()!.runs < this.#runs) lane.shift()!.reject(error);

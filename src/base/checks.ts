@@ -7,7 +7,7 @@ const MAX_TEXT_BYTES = 1024;
 /** The longest delay that Node's timers take. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** Shows a wrong value in a message. Objects are only named, since they may hold a password. */
+/** Describes a wrong value for an error message. An object's content is never shown, since it may hold a password. */
 export function describe(value: unknown): string {
   if (typeof value === 'string') return JSON.stringify(value.length > 80 ? `${value.slice(0, 80)}…` : value);
   if (typeof value === 'function') return 'a function';
@@ -26,7 +26,7 @@ export function checkText(name: string, value: unknown): string {
   return value;
 }
 
-/** A topic or key, which is often an id. A number, an ObjectId or a UUID stands for its text. */
+/** Checks a topic or key. These are often ids, so a number, an ObjectId or a UUID is converted to a string. */
 export function checkName(name: string, value: unknown): string {
   return checkText(name, typeof value !== 'string' && isId(value) ? String(value) : value);
 }

@@ -42,7 +42,7 @@ export function newerFormat(what: string, version: unknown): MongodbEventsError 
   );
 }
 
-/** Goes by name, because the ES module and CommonJS builds each have their own class. */
+/** Compares the name, because the ES module and CommonJS builds each have their own class. */
 export function isOurError(error: unknown): error is MongodbEventsError {
   return (error as Error | undefined)?.name === 'MongodbEventsError';
 }

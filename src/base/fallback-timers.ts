@@ -1,4 +1,6 @@
-// Timers made of other parts of Node, for a process whose tests replaced `node:timers` before this library was loaded.
+// Real timers for a process whose tests replaced `node:timers` before this library was loaded, as `mock.timers` of
+// node:test does. That also replaces `timers/promises`, and Node has no public way to get the originals back. So these
+// are built on a socket's idle timeout and a message port. An ordinary process never creates them.
 import { Socket } from 'node:net';
 import type timers from 'node:timers';
 import { MessageChannel } from 'node:worker_threads';

@@ -1,13 +1,16 @@
-/** The globs that begin with the same run of literals and wildcards share a node. */
+/** A node of the trie. Globs that begin with the same literals and wildcards share nodes. */
 class Node<T> {
-  /** By `*`, `?` or a whole literal. */
+  /** Keyed by `*`, `?` or a whole literal. */
   children: Map<string, Node<T>> | undefined;
-  /** How many of those literals have each length. */
+  /** The number of literal children of each length. */
   lengths: Map<number, number> | undefined;
   value: T | undefined;
 }
 
-/** Values by glob, as `matchesGlob` reads them. Globs that part from a text early add nothing to the cost of a match. */
+/**
+ * A map whose keys are globs, where `*` is any run of characters and `?` is one. It is a trie, so a lookup does not get
+ * slower with the number of globs that differ from the text at their start.
+ */
 export class GlobIndex<T> {
   readonly #root = new Node<T>();
   #size = 0;
@@ -51,10 +54,10 @@ export class GlobIndex<T> {
     }
   }
 
-  /** The value of each glob that matches, once. */
+  /** Returns the value of each glob that matches, once. */
   matching(text: string): T[] {
     const found: T[] = [];
-    /** For each star, the earliest place from which all later ones have been tried. It keeps the search polynomial. */
+    /** For each `*`, the index from which the rest of the text was already tried. This avoids exponential time. */
     const tried = new Map<Node<T>, number>();
     const visit = ({ children, lengths, value }: Node<T>, at: number): void => {
       if (at === text.length && value !== undefined) found.push(value);

@@ -3,8 +3,8 @@ import { getHeapStatistics } from 'node:v8';
 export const MIB = 1024 * 1024;
 
 /**
- * What one kind of buffer may hold in this process, as `weigh` counts: the messages of all iterators, the jobs of all
- * workers, or one page of results. It follows Node's heap limit, so that a larger heap is also put to use.
+ * The memory limit for one kind of buffer in this process: the messages of all iterators, the jobs of all workers, or
+ * one page of results. It is a quarter of Node's heap limit, so it grows with `--max-old-space-size`.
  */
 export const HEAP_SHARE = Math.floor(getHeapStatistics().heap_size_limit / 4);
 

@@ -6,11 +6,11 @@ export function isInstance(value: object): boolean {
   return prototype !== null && Object.getPrototypeOf(prototype) !== null;
 }
 
-/** The instant in a date library's value. Any other object gives nothing. */
+/** Converts the value of a date library, such as Luxon, Day.js or Temporal. Returns `undefined` for other objects. */
 export function dateIn(value: object): Date | undefined {
   const { epochMilliseconds, toJSDate, toDate } = value as Record<string, unknown>;
   if (typeof epochMilliseconds === 'number') return new Date(epochMilliseconds);
-  // One that takes an argument wants a time zone, and may fall back on this machine's.
+  // A method that takes an argument expects a time zone, and without one may use this machine's.
   const convert = [toJSDate, toDate].find((method) => typeof method === 'function' && method.length === 0);
   const date = (convert as (() => unknown) | undefined)?.call(value);
   return types.isDate(date) ? date : undefined;

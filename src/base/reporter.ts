@@ -19,7 +19,7 @@ export class Reporter {
     }
   }
 
-  /** Runs a user's function in no caller's context, and reports what it throws or rejects with. */
+  /** Runs a user's function outside any caller's async context, and reports what it throws or rejects with. */
   call(callback: () => unknown, onError = this.error): void {
     try {
       const result = detach(callback) as Promise<unknown> | undefined;

@@ -1,6 +1,6 @@
 import { onAbort } from './abort';
 
-/** Lets so many in at once, in the order in which they ask. */
+/** A semaphore. It runs at most `count` functions at once, first come, first served. */
 export class Slots {
   #taken = 0;
   readonly #waiting = new Set<() => void>();
@@ -11,7 +11,7 @@ export class Slots {
     return this.#waiting.size > 0;
   }
 
-  /** Runs `work` once there is a slot. If `signal` aborts before that, it resolves with nothing. */
+  /** Runs `work` when a slot is free. If `signal` aborts before that, it resolves with `undefined`. */
   async use<T>(work: () => Promise<T>, signal?: AbortSignal): Promise<T | undefined> {
     if (signal?.aborted) return undefined;
     if (this.#taken < this.count) this.#taken++;

@@ -4,7 +4,7 @@ export interface Timer {
   unref(): Timer;
 }
 
-/** What an instance has begun and cannot end by itself: a call of the application's code, or a wait for a job. */
+/** Something that `/memory` must wait for before it moves the clock: a user's handler, or a wait for a job's result. */
 export type Activity =
   | { kind: 'subscriber'; topic: string }
   | {
@@ -16,11 +16,11 @@ export type Activity =
   | { kind: 'wait'; id: string };
 
 /**
- * The time in which one instance's work falls due, times out and is limited. Under `/memory` a test can move it. What
- * guards the process, such as the deadline for a reply or the life of a cache, takes its time from `timers.ts`.
+ * The clock and timers that decide when work is due, times out or is rate-limited. Under `/memory` a test can move
+ * them. Deadlines for database replies and the lifetimes of caches use the real timers of `timers.ts` instead.
  */
 export interface Time {
-  /** Whether it stands still until a test moves it. There is then no other process, and no reply can be late. */
+  /** True if the clock only moves when a test moves it. There is then no other process, and no reply can be late. */
   readonly isManual: boolean;
   /** Monotonic, in milliseconds. */
   now(): number;
@@ -28,9 +28,9 @@ export interface Time {
   date(): number;
   setTimeout(callback: () => void, ms: number): Timer;
   clearTimeout(timer: Timer | undefined): void;
-  /** A wait for the sake of other processes or of the server. Where there are none, it takes one turn. */
+  /** A delay that gives other processes or the server time. Under `/memory` it lasts one turn of the event loop. */
   pause(ms: number): Promise<void>;
-  /** Time must not be moved past an activity whose `outcome` is a pending promise. Use the result in place of that. */
+  /** Keeps the clock from moving while `outcome` is a pending promise. Use the returned value instead of `outcome`. */
   track?(activity: Activity, outcome: unknown): unknown;
 }
 

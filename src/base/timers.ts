@@ -3,7 +3,7 @@ import { performance as realPerformance } from 'node:perf_hooks';
 import timers from 'node:timers';
 import { fallbackTimers } from './fallback-timers';
 
-/** The fakes of Jest and Vitest carry their clock, and those of node:test are bound private methods. */
+/** The fake timers of Jest and Vitest have a `clock` property. Those of node:test are bound private methods. */
 function isFake(method: { name: string }): boolean {
   return 'clock' in method || method.name.startsWith('bound #');
 }

@@ -1,13 +1,12 @@
-// Released methods that take few options or none have ignored any other. Refusing one now could break a program that
-// works, so they warn.
+// These methods have always ignored unknown options. Throwing could break a working program, so they warn instead.
 import { checkOptions } from './checks';
 import { toError } from './errors';
 import { isInstance } from './instances';
 
-/** For each method: the place of its options among its arguments, and then the options that it knows. */
+/** For each method: the index of its options argument, followed by the options that it knows. */
 type KnownOptions<T> = { [Method in keyof T]?: [index: number, ...known: string[]] };
 
-/** Makes these methods of a class warn of any other option. */
+/** Wraps these methods of a class so that they warn of unknown options. */
 export function warnOfUnknownOptions<T extends object>(
   prototype: T,
   methods: KnownOptions<T>,
@@ -25,7 +24,7 @@ export function warnOfUnknownOptions<T extends object>(
   }
 }
 
-/** As a listener or in `map`, a method is also given numbers, events and the like, which are not meant as options. */
+/** A method that is used as a listener or in `map` also gets numbers and events. Those are not options. */
 function findUnknown(options: unknown, known: string[]): string | undefined {
   if (typeof options !== 'object' || options === null || Array.isArray(options) || isInstance(options))
     return undefined;

@@ -1,10 +1,10 @@
 import { ignore } from './async';
 
-/** A promise that knows whether anybody has awaited it, or would otherwise hear of its failure. */
+/** A promise that records whether anybody has awaited it or attached a handler. */
 export class Watched<T> extends Promise<T> {
   static override readonly [Symbol.species] = Promise;
   heard = false;
-  /** The same outcome, to wait for without counting. */
+  /** The original promise. Awaiting it does not count as handling. */
   source!: Promise<T>;
 
   static of<T>(source: Promise<T>): Watched<T> {

@@ -15,15 +15,15 @@ export interface Selection {
   wants: (topic: string) => boolean;
   /** Messages up to this index are left out. */
   afterIndex?: number;
-  /** So are those after this one. */
+  /** Messages after this index are left out. */
   lastIndex?: number;
   /** Messages with these keys are left out. */
   repeats?: Set<string> | undefined;
-  /** Is told how many messages the document has, and how many of them were wanted. */
+  /** Called with the number of messages in the document, and the number that were wanted. */
   onCounted?: (messages: number, wanted: number) => void;
 }
 
-/** Turns a channel's documents into messages. Topics that nobody here wants are left out. */
+/** Turns a channel's documents into messages, and skips the topics that have no subscriber in this process. */
 export class Decoder {
   /** Whether each recent `to` matches this instance's name. */
   readonly #recipients = new LruCache<string, boolean>(MAX_CACHED_RECIPIENTS);
@@ -35,7 +35,7 @@ export class Decoder {
     private readonly hooks: DeliveryHooks,
   ) {}
 
-  /** A bad document is reported and costs only its own messages. One of a newer format throws. */
+  /** Reports a malformed document and skips its messages. Throws if the document has a newer format. */
   messagesOf(entry: Entry, selection: Selection): Message[] {
     const { afterIndex = -1, lastIndex = Infinity, repeats } = selection;
     const document = entry.document as ChannelDocument;

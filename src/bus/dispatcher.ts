@@ -4,7 +4,7 @@ import { Router } from './router';
 import type { Subscriber } from './subscriber';
 import type { Message } from './types';
 
-/** Deliveries between two turns of the event loop, after which consumers and sockets get theirs. */
+/** After this many deliveries the dispatcher yields to the event loop, so that consumers and sockets can run. */
 const DELIVERIES_PER_TURN = 16_384;
 
 /** Hands live messages to their subscribers. */
@@ -12,7 +12,7 @@ export class Dispatcher {
   delivered = 0;
   dropped = 0;
   readonly #router = new Router();
-  /** The number of the last message of the latest document. */
+  /** Messages are numbered as they arrive. This is the number of the last message in the latest document. */
   #serial = 0;
   #deliveredAtTurn = 0;
 
@@ -39,7 +39,10 @@ export class Dispatcher {
     return this.#deliverFrom(0, messages, firstSerial);
   }
 
-  /** Delivers replayed messages, and resolves when the subscriber has taken them. Their payloads may be parts of `document`. */
+  /**
+   * Delivers replayed messages, and resolves when the subscriber has consumed them. Pass `document` if the payloads are
+   * parts of it, so that its memory is counted once.
+   */
   backfill(
     subscriber: Subscriber,
     messages: Message[],
@@ -70,7 +73,7 @@ export class Dispatcher {
     return undefined;
   }
 
-  /** Returns whether a buffer has just filled. If its consumer does no I/O, one turn empties it. */
+  /** Returns whether a buffer has just become full. A consumer that does no I/O empties it in one event-loop turn. */
   #deliver(message: Message, serial: number, observer?: Observer): boolean {
     let filled = false;
     for (const group of this.#router.groupsFor(message.topic)) {

@@ -1,22 +1,22 @@
-// The one seam for traces and metrics. Nothing here runs until an observer is set.
+// The hooks for traces and metrics. Nothing here runs until an observer is set.
 import { detach } from '../base/async-context';
 import type { Trace } from '../channel/format';
 import type { Payload } from '../payload/encode';
 import type { Message } from './types';
 
-/** Under this key an observed instance's messages carry their trace, in either build of the library. */
+/** The property that holds a message's trace. The ES module and CommonJS builds share the symbol. */
 export const TRACE = Symbol.for('graphql-mongodb-events.trace');
 
-/** About what an open span and its promises take. */
+/** The estimated memory of an open span and its promises. */
 const OBSERVATION_MEMORY = 4000;
 
 /** Copies of a message share this. */
 export interface MessageTrace {
-  /** As it was stored, by any writer. */
+  /** The trace as it was stored. Any writer may have made it, so it is unchecked. */
   stored: unknown;
   /** Whether an iterator has yielded the message. */
   isReceived?: boolean;
-  /** The observer's own context of that. */
+  /** The observer's context in which the message was received. */
   context?: unknown;
 }
 
@@ -25,10 +25,10 @@ export type TracedMessage = Message & { [TRACE]?: MessageTrace };
 export interface Operation {
   /** `schedule` stores definitions, `fire` reads an occurrence's source, and `receive` is an iterator's pull. */
   name: 'send' | 'schedule' | 'fire' | 'receive' | 'process';
-  /** What the topic leads to. Definitions that are stored together may differ in this, and in their topics. */
+  /** Where the topic is delivered. It and `topic` are `undefined` for a batch of schedules that differ in them. */
   target: 'subscribers' | 'queues' | undefined;
   topic: string | undefined;
-  /** It goes on from this stored trace, which any writer may have made. Without `cause`, it belongs to the caller's. */
+  /** The stored trace that this operation continues. Without `cause`, the operation belongs to the caller's trace. */
   cause?: { trace: unknown };
   message?: TracedMessage;
   job?: { id: string; queue: string; attempt: number };
@@ -38,7 +38,7 @@ export interface Operation {
 }
 
 export interface Observation {
-  /** What to store with the work, so that its handler goes on from here. */
+  /** The trace to store with the message or job, so that its handler continues it. */
   trace(): Trace | undefined;
   /** Runs the application's code as part of the operation. */
   run<T>(work: () => T): T;
@@ -46,12 +46,12 @@ export interface Observation {
   end(error?: Error): void;
 }
 
-/** No method of it, or of its observations, throws anything but what `work` throws. Each runs `work` once, at once. */
+/** An observer and its observations throw nothing but what `work` throws. `run` calls `work` once, synchronously. */
 export interface Observer {
   start(operation: Operation): Observation;
 }
 
-/** Marks a callback that only looks on, as the dashboard's do. It is not observed, and gets messages as they were published. */
+/** Marks a callback that only monitors, as the dashboard's do. It gets no span and no `commonMessageHandler`. */
 export const ONLOOKER = Symbol.for('graphql-mongodb-events.onlooker');
 
 export function onlooker<Callback extends object>(callback: Callback): Callback {
@@ -83,7 +83,7 @@ export function observeWrite<T>(
   return written;
 }
 
-/** The payload as a backlog has to count it while its write is observed. */
+/** Adds the memory of the open span to the payload, so that the backlog limit counts it. */
 export function withObservation(payload: Payload): Payload {
   return { ...payload, memory: payload.memory + OBSERVATION_MEMORY };
 }
@@ -94,7 +94,7 @@ export function observeMessage(observer: Observer, name: 'receive' | 'process', 
   return observer.start({ name, target: 'subscribers', topic, cause: { trace }, message, scheduleKey: schedule?.key });
 }
 
-/** Call it when an iterator yields a message. All iterators of an instance share one observation, at the first pull. */
+/** Call it when an iterator yields a message. Only the first iterator to yield it records a span. */
 export function observeReceipt(observer: Observer, message: TracedMessage): void {
   const trace = message[TRACE];
   if (!trace || trace.isReceived) return;

@@ -6,14 +6,14 @@ import { query } from '../channel/reader';
 import type { Follower } from '../channel/transport';
 import { countMessages } from './decoder';
 
-/** A place is a cursor and, where an election could change its meaning, this sign and a trail. */
+/** A position is a cursor. Where an election could reorder documents, this separator and a `ReorderWindow` follow. */
 export const WINDOW_SEPARATOR = '+';
 
 export type Positions = Omit<PositionTracker, 'beginDocument' | 'endDocument'>;
 
-/** Says where the channel ends, and how far the live reader has come. */
+/** Tracks how far the live reader has come, and finds the end of the channel. */
 export class PositionTracker {
-  /** Documents that the live reader has passed. */
+  /** The number of documents that the live reader has read. */
   documents = 0;
   #delivering = false;
   #waiting: (() => void)[] = [];
@@ -28,18 +28,20 @@ export class PositionTracker {
     private readonly live: Follower,
   ) {}
 
-  /** A cursor after all that the database has now. */
+  /** Resolves with a cursor after everything that the database has now. */
   end(): Promise<string> {
     return this.#ends.add();
   }
 
-  /** What makes a place of a cursor in the live reader's latest document. */
+  /** Append it to a cursor in the live reader's latest document, to get that message's position. */
   get windowSuffix(): string {
     const ids = this.channel.current?.server.kind === 'standalone' ? undefined : this.live.recentIds;
     return (this.#window ??= ids ? `${WINDOW_SEPARATOR}${ReorderWindow.fromRecent(ids).toString()}` : '');
   }
 
-  /** The place after all that live subscribers were given. There is none in the middle of a document. */
+  /**
+   * The position after everything that live subscribers have received. It is `undefined` in the middle of a document.
+   */
   get delivered(): string | undefined {
     const { position } = this.live;
     if (this.#delivering || !position) return undefined;
@@ -64,7 +66,7 @@ export class PositionTracker {
   async #readEnd(): Promise<string> {
     const entry = await query(this.channel, (attempt) => this.channel.transport.end(attempt));
     const count = countMessages(entry);
-    // The cursor of a message is one that every release can read.
+    // Prefer the cursor of a real message, because every release can read that.
     return cursorPrefix(this.channel.namespace, entry) + (count > 0 ? count - 1 : END_OF_DOCUMENT);
   }
 }

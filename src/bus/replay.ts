@@ -7,9 +7,9 @@ import { countMessages } from './decoder';
 import { WINDOW_SEPARATOR } from './position-tracker';
 import type { Interest, RunningReplay } from './subscriber';
 
-/** What a replay does to its subscriber. */
+/** The subscriber, as a replay sees it. */
 export interface Recipient {
-  /** Gives it the entry's messages after the first index, up to and including the second. */
+  /** Delivers the entry's messages after `afterIndex`, up to and including `lastIndex`. */
   deliver(entry: Entry, afterIndex?: number, lastIndex?: number): Promise<void> | undefined;
   gap(): void;
   /** Makes it a live subscriber. */
@@ -17,7 +17,7 @@ export interface Recipient {
   end(error?: Error): void;
 }
 
-/** One subscriber's way through stored messages: from its place to the live reader, or over a stretch once more. */
+/** Replays stored messages to one subscriber: from its position up to the live reader, or a given range again. */
 export class Replay implements RunningReplay {
   /** Resolves when its starting point is known to exist. */
   readonly started = deferred();
@@ -67,14 +67,14 @@ export class Replay implements RunningReplay {
       gap: () => recipient.gap(),
       failed: (error) => recipient.end(error),
       join: () => {
-        // A document that was rolled back could still come again, and be a repeat.
+        // A document that was read before is missing, so it was rolled back. It could come again as a duplicate.
         if (this.#window?.isComplete === false) recipient.gap();
         if (!this.signal.aborted) recipient.join();
       },
     };
   }
 
-  /** The messages from `first` to `last`. If the first is no longer stored, only the last. */
+  /** Delivers the messages from `first` to `last`. If `first` is no longer stored, it delivers only `last`. */
   #reread(first: Cursor, last: Cursor): ReplayTarget {
     const { recipient } = this;
     let lastEntry: Entry;
@@ -93,7 +93,7 @@ export class Replay implements RunningReplay {
       entry: (entry) => (entry.id === last.id ? finish(-1) : recipient.deliver(entry)),
       gap: () => recipient.gap(),
       failed: (error) => recipient.end(error),
-      // On this member the last lies before the first.
+      // This member of the replica set has stored `last` before `first`.
       join: () => finish(-1),
     };
   }

@@ -10,7 +10,7 @@ type Group = Set<Subscriber>;
 export class Router {
   readonly #exact = new Map<string, Group>();
   readonly #patterns = new GlobIndex<Group>();
-  /** The groups that each recent topic reaches, so that patterns are tried once for a topic. */
+  /** The groups of subscribers for each recent topic, so that patterns are matched once per topic. */
   readonly #cache = new LruCache<string, readonly Group[]>(MAX_CACHED_TOPICS);
 
   add(subscriber: Subscriber): void {

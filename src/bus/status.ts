@@ -5,15 +5,14 @@ import type { ConnectionListener, PubSubStatus } from './types';
 
 type Part = 'channel' | 'reader' | 'primary';
 
-/** An instance's status, and telling the application about it through events, `connectionListener` and an observer. */
+/** Holds an instance's status, and reports changes, errors and gaps through events and `connectionListener`. */
 export class StatusTracker {
   current: PubSubStatus = 'connecting';
-  /** Whether something has failed and not recovered yet, at the first connection too. */
   isFailing = false;
   gaps = 0;
   reconnects = 0;
   readonly #failing = new Set<Part>(['channel']);
-  /** What the current outage has reported, so that retries do not repeat it. */
+  /** The errors that were reported during the current outage, so that retries do not repeat them. */
   readonly #reported = new Set<string>();
 
   constructor(
@@ -41,7 +40,7 @@ export class StatusTracker {
     if (this.current === 'closed') return;
     this.interrupted(part, error);
 
-    // What the first retry cures is no error.
+    // A temporary failure is reported only if the first retry fails too.
     const isTemporary = isTransient(error) || isCursorLost(error);
     if (isTemporary && failures <= 1 && !isServerMissing(error)) return;
     const kind = isTemporary ? 'unreachable' : toError(error).message;

@@ -4,13 +4,13 @@ import { globMatcher } from '../base/glob-index';
 import { observeMessage, type Observer } from './observer';
 import type { Message } from './types';
 
-/** What a subscriber wants to hear. */
+/** The topics that a subscriber wants, and where it starts. */
 export interface Interest {
   topics: readonly string[];
   pattern: boolean;
-  /** A cursor, a place or `'earliest'`. */
+  /** A cursor, a position or `'earliest'`. */
   after: string | undefined;
-  /** With this cursor it gets only the messages from there up to `after`, both included, and is then ended. */
+  /** If set, the subscriber gets only the messages from this cursor up to `after`, both included, and then ends. */
   rereadFrom?: string;
 }
 
@@ -26,14 +26,14 @@ export interface RunningReplay {
 }
 
 export abstract class Subscriber {
-  /** The number of the last message that it has had, or that came before it. */
+  /** The dispatcher's number of the last message that it received, or that came before it subscribed. */
   serial = 0;
   /** Set while it replays. */
   replay: RunningReplay | undefined;
 
   constructor(readonly interest: Interest) {}
 
-  /** Tells whether it wants a topic, however many it has. */
+  /** Returns a function that tells whether it wants a topic. Its cost does not grow with the number of topics. */
   matcher(): (topic: string) => boolean {
     const { topics, pattern } = this.interest;
     return pattern ? globMatcher(topics) : Set.prototype.has.bind(new Set(topics));
@@ -42,13 +42,13 @@ export abstract class Subscriber {
   /** May throw, if it runs a user's function. */
   abstract deliver(message: Message, observer?: Observer): PushResult;
 
-  /** As `deliver`, for a replayed message, which is never dropped. `origin` is what holding it keeps in memory. */
+  /** Delivers a replayed message, which is never dropped. `origin` is the object that the message keeps in memory. */
   abstract backfill(message: Message, origin: object, observer?: Observer): unknown;
 
   /** Resolves when it is ready for more replayed messages. */
   abstract drained(): Promise<void> | undefined;
 
-  /** Its replay is over, and it is live. */
+  /** Called when its replay has ended and it gets live messages. */
   joined(): void {}
 
   abstract gap(error: Error): void;
@@ -94,7 +94,7 @@ export class CallbackSubscriber extends Subscriber {
 
   gap(): void {}
 
-  /** A replay has failed after `subscribe` had resolved. */
+  /** Reports a replay that fails after `subscribe` has resolved. */
   end(error?: Error): void {
     if (error && this.replay?.hasStarted) this.onError(error);
   }

@@ -159,7 +159,7 @@ export class Subscriptions {
   #onFailure(error: unknown, failures: number): void {
     this.status.failed('reader', error, failures);
     if (this.#reader.positioned) this.#opened.resolve();
-    // Waiting will not cure a wrong kind of collection or a missing privilege.
+    // Retrying cannot fix a wrong kind of collection or a missing privilege.
     else if (!isTransient(error)) this.#endAll(toError(error));
   }
 

@@ -6,9 +6,9 @@ export type AnyPayload = any;
 export interface Message<Payload = AnyPayload, Topic extends string = string> {
   topic: Topic;
   payload: Payload;
-  /** Pass it as `after`, in any process, to go on from this message. */
+  /** Pass it as `after`, in any process, to continue after this message. */
   cursor: string;
-  /** By the database's clock. */
+  /** When it was published, by the database's clock. */
   publishedAt: Date;
   /** The publishing instance's `name`, if it has one. */
   sentBy?: string;

@@ -13,7 +13,7 @@ export interface MessageOutbox {
   joinIfUsed(): Promise<void>;
 }
 
-/** The message takes its place in the channel when the session's transaction commits. */
+/** Writes a message so that it appears in the channel when the session's transaction commits. */
 export function writeInSession(
   database: Database,
   writer: Writer,
@@ -37,8 +37,8 @@ export function writeInSession(
     );
   };
   const written: Promise<void> = database.sessions.run(session, write).catch((error: unknown) => {
-    // Resolvers often publish without awaiting. That must not end the process, nor lose the message in silence.
-    // A transaction that has aborted has lost nothing.
+    // Resolvers often publish without awaiting, so a failure goes to 'error' and is no unhandled rejection. An aborted
+    // transaction is not reported, because its message should not be delivered anyway.
     if (isInTransaction && !isItemFault(error)) writer.markHandled(written, error, { isReported: !isAborted(error) });
     throw error;
   });

@@ -7,9 +7,9 @@ import { type Envelope, type OutgoingMessage, packedDocument, singleDocument } f
 export interface Outgoing extends OutgoingMessage {
   /** The write waits for a majority and the journal, whatever the connection's write concern. */
   durable?: boolean;
-  /** Asked before each try. The message is left out once it is not wanted. */
+  /** Checked before each try. The message is left out once `wanted` returns false. */
   permit?: { wanted(): boolean } | undefined;
-  /** It was stored before another message failed its batch, and is left out when each is tried alone. */
+  /** Set if it was stored before another message failed its batch. It is skipped when each is retried alone. */
   stored?: boolean;
   /** Its number among the instance's messages, if they are numbered. */
   serial?: number;
@@ -29,7 +29,7 @@ interface Failure {
   errorLabels?: string[] | undefined;
 }
 
-/** One batch on its way into the channel. However often it is tried, each message is stored once. */
+/** Inserts one batch into the channel. However often it is retried, each message is stored once. */
 export class BatchInsert {
   #pending: PendingDocument[];
   #tries = 0;
@@ -64,7 +64,7 @@ export class BatchInsert {
     if (this.#keyed) await open.keyIndex.get();
     if (attempt > 1 && this.#pending.length > 1) await this.#skipWritten(open);
 
-    // An attempt that was given up for lack of a reply may still wake, and must then stop.
+    // An attempt that timed out may still get its reply later, and must then stop.
     while (attempt === this.#tries) {
       if (this.#durable) this.#keep(({ permit }) => permit?.wanted() ?? true);
       const pending = this.#pending;
@@ -102,7 +102,7 @@ export class BatchInsert {
     }
   }
 
-  // The plain command, because insertMany cannot carry the guard.
+  // This sends the raw command, because insertMany cannot carry the `collectionUUID` of the DropGuard.
   async #insert(
     { server: { db }, collection, guard }: OpenChannel,
     pending: PendingDocument[],

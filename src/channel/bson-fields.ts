@@ -1,7 +1,7 @@
 export const BsonType = { string: 2, object: 3, array: 4 } as const;
 
 const REGEXP = 11;
-/** By type: a value's size, and whether it begins with a length that adds to that. */
+/** For each BSON type: the fixed size of a value, and whether the value begins with a length to add to that. */
 const SIZES = new Uint8Array(256);
 const HAS_LENGTH = new Uint8Array(256);
 for (const [type, size] of Object.entries({ 1: 8, 7: 12, 8: 1, 9: 8, 16: 4, 17: 8, 18: 8, 19: 16 })) {
@@ -22,7 +22,7 @@ export class BsonFields {
 
   constructor(readonly bytes: Uint8Array) {}
 
-  /** Goes to just before the first field of the document that begins here. */
+  /** Moves to just before the first field of the document at this offset. */
   enter(document: number): void {
     this.end = document + 4;
   }

@@ -26,14 +26,14 @@ export const DEFAULT_RETENTION_MS = 60 * 60 * 1000;
 /** MongoDB 6.0. */
 const WIRE_VERSION_WITH_UUID_GUARD = 17;
 const SET_UP_DEADLINE_MS = 20_000;
-/** A complaint about the size alone is not one of these. */
+/** Matches a server's refusal of capped collections, but not a complaint about the size. */
 const NO_CAPPED = /^(?=.*capped).*(support|implement)/i;
 
 export interface ChannelSettings {
   name: string;
   /** Without it, an existing collection decides, and a new one is capped where that works. */
   transport?: TransportName | undefined;
-  /** A channel whose transport this one takes, if it has to be made. */
+  /** If this channel has to be created, it gets the transport of that one. */
   like?: Channel | undefined;
   size?: number | undefined;
   max?: number | undefined;
@@ -42,7 +42,7 @@ export interface ChannelSettings {
   sentBy?: string | undefined;
 }
 
-/** A channel that exists, as it was found. */
+/** A channel that exists, with the options that the server reported for it. */
 export interface OpenChannel {
   server: Server;
   collection: Collection;
@@ -56,11 +56,11 @@ export interface OpenChannel {
   keyIndex: Shared<Document>;
 }
 
-/** The collection that holds the messages: creating it, checking it and emptying it. */
+/** Creates, checks and empties the collection that holds the messages. */
 export class Channel implements Source {
-  /** Once it is known it stays, because the readers' positions are of that kind. */
+  /** It never changes once it is known, because the readers' positions depend on the transport. */
   transportName: TransportName | undefined;
-  /** The database's name and the collection's. It is known once the channel has been open. */
+  /** `database.collection`. It is empty until the channel has been opened. */
   namespace = '';
   /** The UUID of the collection that was opened last. */
   collectionId: string | undefined;
@@ -82,12 +82,12 @@ export class Channel implements Source {
     return this.transportName === 'capped' ? cappedTransport : streamTransport;
   }
 
-  /** The open channel, if no failure has cast doubt on it. */
+  /** The open channel. It is `undefined` after a failure, until the channel is opened again. */
   get current(): OpenChannel | undefined {
     return this.#open.value;
   }
 
-  /** One try, shared by all who ask meanwhile. */
+  /** Makes one attempt, which concurrent callers share. */
   open(): Promise<OpenChannel> {
     return this.#open.get();
   }
@@ -126,7 +126,7 @@ export class Channel implements Source {
     }
   }
 
-  /** By one rename. After a drop, another instance could make it first, with its own settings. */
+  /** Replaces the collection with one rename. After a drop, another instance could create it with its own settings. */
   async #replace(server: Server, transport: TransportName, previous?: StoredOptions): Promise<void> {
     const spare = `${this.settings.name}_${randomBytes(4).toString('hex')}`;
     await this.#create(server, spare, [transport], previous);
@@ -202,8 +202,8 @@ export class Channel implements Source {
   }
 
   /**
-   * Makes it as the first of `transports` that the server accepts, unless it exists by then. `previous` keeps a channel
-   * as it was over a reset, where the settings do not say otherwise.
+   * Creates the collection with the first of `transports` that the server accepts, unless it exists by then. After a
+   * reset, `previous` supplies the options that the settings leave out.
    */
   async #create(server: Server, name: string, transports: TransportName[], previous?: StoredOptions): Promise<void> {
     const { size = previous?.size ?? DEFAULT_SIZE, max = previous?.max } = this.settings;

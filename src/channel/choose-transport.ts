@@ -15,7 +15,7 @@ export interface StoredOptions {
   validator?: { $comment?: unknown };
 }
 
-/** What a new channel may be made as, the best first. */
+/** The transports that a new channel can have on this server, the best first. */
 export function transportsFor({ kind, strictApi }: Server, named: TransportName | undefined): TransportName[] {
   const possible: TransportName[] = [];
   if (!strictApi) possible.push('capped');
@@ -35,7 +35,9 @@ export function transportsFor({ kind, strictApi }: Server, named: TransportName 
   );
 }
 
-/** The collection decides, so that two processes never differ. It must be one of the `possible` kinds. */
+/**
+ * The existing collection decides the transport, so that all processes agree. Throws unless it is one of `possible`.
+ */
 export function transportOf(
   name: string,
   options: StoredOptions,
@@ -45,7 +47,7 @@ export function transportOf(
   const version = versionOf(options);
   if (version !== undefined && version !== `${FORMAT_VERSION}`) throw newerFormat(`The channel "${name}"`, version);
   if (!options.capped && !version) {
-    // The TTL index would delete somebody's data.
+    // Using it as a channel would add a TTL index, which would delete the application's data.
     throw invalid(
       `The collection "${name}" exists and is not ${possible[0] === 'capped' ? 'capped' : 'a channel'}. Drop it if ` +
         'nothing in it is needed, or choose another channelName.',
@@ -69,7 +71,7 @@ export function transportOf(
   );
 }
 
-/** There is none unless this library created the collection. */
+/** The format version of a channel. It is `undefined` unless this library created the collection. */
 export function versionOf({ validator }: StoredOptions): string | undefined {
   const comment = validator?.$comment;
   return typeof comment === 'string' && comment.startsWith(MARK) ? comment.slice(MARK.length) : undefined;

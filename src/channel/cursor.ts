@@ -3,20 +3,22 @@ import { invalid, isOurError, MongodbEventsError } from '../base/errors';
 import { fnv1a } from '../base/fnv1a';
 import type { Position } from './transport';
 
-/** A message's place: its document, and its index among that document's messages. */
+/** Identifies a message by its document, and its index among that document's messages. */
 export interface Cursor extends Position {
   index: number;
 }
 
-/** An index past every message, for a place between two documents. */
+/** An index after every message, for a cursor between two documents. */
 export const END_OF_DOCUMENT = 999_999_999;
 
 const SHAPE = /^([0-9a-z]{1,7})\.([0-9a-f]{24}|~[\w-]{1,2048})\.([0-9a-f]{0,16})\.(0|[1-9]\d{0,8})$/;
 
-/** Add a message's index to get its cursor. The checksum ties it to one channel; it guards against mistakes only. */
+/**
+ * Append a message's index to get its cursor. The checksum catches a cursor of another channel, but not a forged one.
+ */
 export function cursorPrefix(namespace: string, { id, time }: Position): string {
-  const place = `${id}.${time?.toString(16) ?? ''}.`;
-  return `${fnv1a(namespace + place).toString(36)}.${place}`;
+  const body = `${id}.${time?.toString(16) ?? ''}.`;
+  return `${fnv1a(namespace + body).toString(36)}.${place}`;
 }
 
 /** Checks what can be checked without knowing the channel. */

@@ -8,7 +8,9 @@ export class DropGuard {
     private uuid: unknown,
   ) {}
 
-  /** A service may report a version that has the field, and refuse it. It then gets the command without. */
+  /**
+   * Some hosted services report a version that has `collectionUUID` and still refuse it. They get the command without.
+   */
   async run(command: Document, options?: RunCommandOptions & { signal?: AbortSignal }): Promise<Document> {
     if (!this.uuid) return this.db.command(command, options);
     try {

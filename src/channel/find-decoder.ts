@@ -8,8 +8,9 @@ const DECODING = { bsonRegExp: true, validation: { utf8: false } };
 const BSON_MODULE = /[\\/]lib[\\/]bson\.cjs$/;
 
 /**
- * The decoder of the driver copy that has this class, since users must get the classes of their own `Db`. A `Db` does not
- * give it away, so Mongoose's is looked for among the loaded modules. In a bundle it may not be found.
+ * Finds the BSON decoder of the driver copy that has this class, because users must get the classes of their own `Db`.
+ * A `Db` does not expose its decoder, so Mongoose's is searched for among the loaded modules. In a bundle that may
+ * fail.
  */
 export function findDecoder(ObjectIdClass: typeof ObjectId): Decode | undefined {
   const bson =

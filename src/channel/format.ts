@@ -17,7 +17,7 @@ export interface Occurrence {
 /** The headers that carry a trace's context, such as `traceparent`. */
 export type Trace = Record<string, string>;
 
-/** Of a stored trace, as BSON. */
+/** The largest trace that is stored, in BSON bytes. */
 export const MAX_TRACE_BYTES = 1024;
 
 export interface OutgoingMessage {
@@ -29,7 +29,7 @@ export interface OutgoingMessage {
   trace?: Trace | undefined;
 }
 
-/** One message, or a run of them whose payloads need no hints and are in `messages`. */
+/** One message, or in `messages` several consecutive ones with the same topic and no type hints or options. */
 export interface Part extends StoredPayload {
   event: string;
   messages?: unknown[];
@@ -46,7 +46,10 @@ export interface Envelope {
   sentBy?: string;
 }
 
-/** Packed, or with one part inline, or with none: a seed or a marker. Other writers may leave out the envelope. */
+/**
+ * A document has its parts in `packed`, or one part inline, or none if it is a seed or a reset marker. Other writers
+ * may leave out the envelope.
+ */
 export interface ChannelDocument extends Partial<Envelope>, Partial<Part> {
   packed?: Part[] | UndecodedParts;
   keys?: string[];
@@ -59,7 +62,7 @@ export function overheadBytes({ topic, key = '', to = '', schedule, trace }: Out
   return trace ? bytes + traceBytes(trace) : bytes;
 }
 
-/** As a BSON field. Its names and values are ASCII. */
+/** The size of a trace as a BSON field. Its names and values are ASCII. */
 export function traceBytes(trace: Trace): number {
   return Object.entries(trace).reduce((sum, [name, value]) => sum + 7 + name.length + value.length, 12);
 }
@@ -102,7 +105,7 @@ function partOf({ topic, payload, key, to, schedule, trace }: OutgoingMessage): 
 /** Parts whose topic is not wanted may be left out. */
 export function partsOf(document: ChannelDocument, wants: (topic: string) => boolean): (Part | Skipped)[] {
   if (document.v === undefined) {
-    // Without a version, further fields are the writer's own business.
+    // A document without a version comes from another writer, whose other fields mean nothing to us.
     const { event, message } = document;
     return event ? [{ event, message: compileRegExps(message) }] : [];
   }
@@ -112,12 +115,12 @@ export function partsOf(document: ChannelDocument, wants: (topic: string) => boo
   return Array.isArray(document.packed) ? document.packed : [document.packed];
 }
 
-/** For a document that several will read: decodes all its parts, once. */
+/** Decodes all parts once, for a document that several replays will read. */
 export function decodeInPlace(document: ChannelDocument): void {
   if (document.packed instanceof UndecodedParts) document.packed = document.packed.read(() => true) as Part[];
 }
 
-/** For a document that is kept: its bytes are a view, which would keep the whole reply in memory. */
+/** Copies a document's bytes before it is kept. They are a view, which would keep the whole reply in memory. */
 export function detachFromReply({ packed }: ChannelDocument): void {
   if (packed instanceof UndecodedParts) packed.bytes = new Uint8Array(packed.bytes);
 }

@@ -1,26 +1,26 @@
 import { MIB } from '../base/heap';
 
 const WINDOW_MS = 50;
-/** Fewer writes a second than this are cheap to read one by one, unless they are large. */
+/** Below this many writes a second, reading each one at once is cheap, unless the writes are large. */
 const BUSY_WRITES = 100;
-/** So many messages a second make a channel busy however few its writes, and are read every `PERIOD_MS`. */
+/** At this many messages a second a channel is busy however few its writes are, and is read every `PERIOD_MS`. */
 const BUSY_MESSAGES = 20_000;
-/** From one read to the next. It grows with the root of the messages a second: 4.5 ms at 1,000. */
+/** The time between reads. It grows with the square root of the message rate, and is 4.5 ms at 1,000 a second. */
 const PERIOD_MS = 20;
 const MAX_PERIOD_MS = 40;
-/** A reader that wants all that it reads gathers for this much less. */
+/** A reader that wants every message shortens its period by this fraction. */
 const WANTED_DISCOUNT = 0.8;
-/** A request and its answer make two documents. If gathering brings no more, the writers are waiting for this reader. */
+/** A request and its reply are two documents. If a throttled read brings no more, the writers are waiting for us. */
 const MIN_DOCUMENTS_PER_READ = 2.2;
-/** One side of such an exchange wants half of it. A reader that wants far less has only met slow writers. */
+/** Each side of a request and reply wants half the messages. If we want far fewer, the writers are only slow. */
 const MIN_EXCHANGE_SHARE = 1 / 4;
 const SUSPEND_MS = 1000;
-/** No server overwrites a channel of this size within a period. */
+/** A smaller channel is never throttled, because it could be overwritten during one pause. */
 const MIN_CHANNEL = { size: 16 * MIB, max: 20_000 };
 
 /**
- * Each read is a command, in every process, and on a busy channel there would be one for each write. This spaces a
- * reader's reads while that lasts, so that each brings several. Times are in milliseconds, on one monotonic clock.
+ * Spaces the reads of a busy channel, so that each brings several documents. Otherwise every process would send one
+ * command for each write. Times are in milliseconds, on one monotonic clock.
  */
 export class ReadThrottle {
   #periodMs = 0;
@@ -29,7 +29,7 @@ export class ReadThrottle {
   #repliedAt: number | undefined;
   #window = emptyWindow(0);
 
-  /** Notes a document with so many messages, of which so many were wanted here. */
+  /** Records a document: how many messages it has, and how many of them were wanted. */
   record(messages: number, wanted: number, now: () => number): void {
     this.#repliedAt ??= now();
     this.#window.documents++;
@@ -37,7 +37,7 @@ export class ReadThrottle {
     this.#window.wanted += wanted;
   }
 
-  /** How long to wait, now that all of a reply has been delivered. */
+  /** How long to wait before the next read. Call it when a whole reply has been delivered. */
   pauseMs(now: number, channel: { size: number; max: number } | undefined): number {
     const repliedAt = this.#repliedAt;
     this.#repliedAt = undefined;

@@ -9,14 +9,14 @@ import type { Attempt, BasicFollower, Sink } from './transport';
 
 const MAX_DEADLINE_MS = 120_000;
 const QUERY_DEADLINE_MS = 30_000;
-/** A wait that suits nearly any client. */
+/** How long a tailing read waits on the server, if the pool is small. */
 const AWAIT_MS = 1000;
-/** Each wait is a command, which hosted services count. It leaves time for the reply within `REPLY_DEADLINE_MS`. */
+/** The usual wait. It is long because hosted services count commands, and still ends within `REPLY_DEADLINE_MS`. */
 const LONG_AWAIT_MS = 3000;
 /** In a smaller pool, writes may have to queue behind the waiting cursors. */
 const MIN_POOL_FOR_LONG_AWAIT = 5;
 
-/** A collection that may have to be found, or made, again after a failure. */
+/** A collection that may have to be looked up or created again after a failure. */
 export interface Source {
   database: Database;
   open(): Promise<{ server: Server; collection: Collection }>;
@@ -48,7 +48,7 @@ export class Reader {
     return this.#started.value === true;
   }
 
-  /** Makes one try at fixing the position, or joins the one under way. */
+  /** Makes one attempt to fix the position, or joins the attempt that is running. */
   async position(): Promise<void> {
     await this.#started.get();
   }
@@ -68,7 +68,7 @@ export class Reader {
         );
       } catch (error) {
         if (this.signal.aborted) return;
-        // A cursor that dies as soon as it opens is still a failure in a row, or we would spin.
+        // A cursor that dies right after it opens still counts as a consecutive failure. Otherwise we would spin.
         const lasted = performance.now() - listeningSince > 100;
         failures = lasted ? 1 : failures + 1;
         this.source.forget();
@@ -95,7 +95,7 @@ export class Reader {
     }
   }
 
-  /** A reply that is late may only be large or slow, so each miss doubles the deadline and each quick one eases it. */
+  /** A late reply may only be large or slow. So each timeout doubles the deadline, and each success shortens it. */
   async #reply<T>(operation: Promise<T>, signal: AbortSignal): Promise<T> {
     const deadlineMs = this.source.database.time.isManual ? Infinity : this.#deadlineMs;
     const late = (): Error => {
@@ -113,7 +113,7 @@ export class Reader {
     release();
   }
 
-  /** A cursor survives an election and stays on the former primary, which may be cut off from the others. */
+  /** Returns a signal that aborts at an election. A cursor would stay on the old primary, which may be cut off. */
   #untilNewEpoch(): { signal: AbortSignal; release: () => void } {
     const controller = new AbortController();
     const stop = (): void => controller.abort(this.signal.reason);

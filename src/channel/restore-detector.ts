@@ -3,25 +3,25 @@ import type { ChannelDocument } from './format';
 import type { Entry } from './transport';
 
 /**
- * A restore drops the collection and inserts its documents again. They look like new ones, except that they were
- * published before the drop. This recognises them for one reader, so that they are not delivered after the gap.
+ * Restoring a backup drops the collection and inserts its documents again. They look new, except that they were
+ * published before the drop. This class recognises them for one reader, so that they are not delivered again.
  */
 export class RestoreDetector {
   #collectionId: string | undefined;
-  /** The latest time of publishing that the reader has passed. */
+  /** The latest publish time that the reader has read. */
   #latestReadAt = -Infinity;
-  /** What that was when the collection was last replaced. */
+  /** The value of `#latestReadAt` when the collection was last replaced. */
   #replacedAt = -Infinity;
 
   constructor(private readonly channel: Channel) {}
 
-  /** The channel must be open. Messages up to `time` count as passed. */
+  /** The channel must be open. Messages up to `time` count as read. */
   start(time: number | undefined): void {
     this.#collectionId = this.channel.collectionId;
     this.#latestReadAt = time ?? -Infinity;
   }
 
-  /** Ask for each entry in turn. */
+  /** Call it for each entry in order. */
   isRestored(entry: Entry): boolean {
     const time = publishTimeOf(entry);
     if (time === undefined) return false;
@@ -32,7 +32,7 @@ export class RestoreDetector {
     return false;
   }
 
-  /** A change stream reports a drop as it passes it. A capped reader has opened the new collection by the time of its gap. */
+  /** A change stream reports a drop in order. A capped reader has already opened the new collection at its gap. */
   gap(): void {
     const { transportName, collectionId } = this.channel;
     if (transportName === 'change-stream' || collectionId !== this.#collectionId) this.#replacedAt = this.#latestReadAt;

@@ -7,8 +7,8 @@ const MAX_REMEMBERED_KEYS = 20_000;
 const EXPECT_MS = 10 * 60 * 1000;
 
 /**
- * A tailable cursor reads writes before they are replicated. When one is rolled back its keys are free again, and a
- * process that takes over the work publishes them anew. This spots those second copies.
+ * A tailable cursor reads writes before they are replicated. If one is rolled back, its keys are free again, and a
+ * process that takes over the work publishes them again. This class detects those duplicates.
  */
 export class RolledBackKeys {
   readonly #recent = new Fifo<string>();

@@ -2,7 +2,7 @@
 import type { Collection, Db, Document, ObjectId } from 'mongodb';
 import { ignore } from '../base/async';
 
-/** A document's place in the log. */
+/** A document's position in the log. */
 export interface Position {
   /** The document's `_id`, as `idText` writes it. */
   id: string;
@@ -10,7 +10,7 @@ export interface Position {
   time?: bigint;
 }
 
-/** The id of a position in a change stream that is only a time. All that was written up to that time lies before it. */
+/** The id of a change-stream position that is only a time. Everything written up to that time comes before it. */
 export const NO_DOCUMENT = '0'.repeat(24);
 
 export function isOnlyTime(position: Position | 'earliest'): position is Required<Position> {
@@ -33,7 +33,7 @@ export interface Sink {
   rolledBack?(ids: string[]): void;
   /** Whether an entry's `packed` may be left as BSON. */
   takesUndecoded?: boolean;
-  /** Every document of a reply has been passed on. The next read waits for a returned promise. */
+  /** Called when every document of a reply has been delivered. The next read waits for a returned promise. */
   afterReply?(): Promise<void> | undefined;
 }
 
@@ -55,37 +55,37 @@ export interface Attempt {
   reply<T>(operation: Promise<T>): Promise<T>;
 }
 
-/** A position in a log, which outlives the cursors that read on from it. */
+/** Reads a log from a position, and keeps that position when a cursor fails and is opened again. */
 export interface Follower {
   /** Fixes the position. It is called until it has succeeded once. */
   start(attempt: Attempt): Promise<void>;
-  /** Passes on what follows the position, until it fails. Calls `listening` once its cursor is open. */
+  /** Delivers what follows the position, until it fails. Calls `listening` once its cursor is open. */
   read(attempt: Attempt, sink: Sink, listening: () => void): Promise<never>;
   hasRead(entry: Entry): boolean;
-  /** How far it has come. There is none before the start, and for a moment after a gap. */
+  /** How far it has read. It is `undefined` before the start, and briefly after a gap. */
   readonly position: Position | undefined;
-  /** The ids that it has passed last, oldest first, if another member may store those documents in another order. */
+  /** The ids that it read last, oldest first. Set only if another member may store those documents in another order. */
   readonly recentIds?: readonly string[] | undefined;
 }
 
-/** As much of a follower as it takes to keep reading. */
+/** The part of a follower that `Reader` needs. */
 export type BasicFollower = Pick<Follower, 'start' | 'read'>;
 
 export interface RecentRequest {
   /** Stored positions that the result should reach back to. */
   wanted: (Position | 'earliest')[];
-  /** Reading further back than wanted, to this many documents, serves the next request too. */
+  /** Read at least this many documents, even if fewer are wanted, so that the result also serves the next request. */
   minDocuments: number;
   maxDocuments: number;
   maxBytes: number;
-  /** In a change stream, the run may end at this time, short of the end of the log. */
+  /** In a change stream, the read may stop at this time, before the end of the log. */
   until?: bigint | undefined;
-  /** All that can be read for now has been, and the rest is slow to come. It may end the read by throwing. */
+  /** Called when the server is slow to send the rest. It may throw to end the read. */
   onLag(): void;
 }
 
 export interface Recent {
-  /** An unbroken run up to the end of the log or `until`, oldest first. */
+  /** The documents up to the end of the log or `until`, oldest first, with none missing. */
   entries: Entry[];
   /** Whether nothing is stored before the first entry. */
   complete: boolean;
@@ -101,8 +101,8 @@ export interface Transport {
 }
 
 /**
- * Closes a cursor without waiting. One that is closed before the server's first reply would stay open there, so pass
- * the read that is still `opening` it, if there is one.
+ * Closes a cursor without waiting. If it is closed before the server's first reply, it stays open on the server. So
+ * pass the read that is still `opening` it, if there is one.
  */
 export function release(cursor: { close(): Promise<void> }, opening: Promise<unknown> | undefined): void {
   const close = (): Promise<void> => cursor.close();

@@ -1,4 +1,5 @@
-// Every process reads every document, and most want little of it. So the live reader leaves the parts as BSON.
+// Every process reads every document, but most want few of its messages. So the live reader leaves the parts as BSON,
+// and decodes only those whose topic has a subscriber.
 import type { Document } from 'mongodb';
 import { BsonFields, BsonType, equalsAscii } from './bson-fields';
 import { type Decode, findDecoder } from './find-decoder';
@@ -6,10 +7,10 @@ import type { Attempt, Sink } from './transport';
 
 const TOPIC_SLOTS = 8192;
 const MAX_KNOWN_TOPIC = 100;
-/** Recent ASCII topics, by a hash of their bytes. Making a string would cost more than all the rest of a step. */
+/** Recent ASCII topics, by a hash of their bytes. Creating a string would be the main cost of skipping a part. */
 let knownTopics: string[] | undefined;
 
-/** Stands for the messages of parts that were stepped over. */
+/** A placeholder that counts the messages of skipped parts. */
 export class Skipped {
   count = 0;
 }
@@ -25,14 +26,14 @@ export class UndecodedParts {
   read(wants: (topic: string) => boolean): unknown[] {
     const { parts, ranges } = select(this.bytes, wants);
     if (ranges.length === 0) return parts;
-    // One call for all. A call for each would cost half as much again.
+    // Decode all wanted parts in one call. A call for each would cost 50% more.
     const wanted = this.decode(joinItems(this.bytes, ranges))[''] as unknown[];
     let next = 0;
     return parts.map((skipped) => skipped ?? wanted[next++]);
   }
 }
 
-/** What to decode a sink's documents with, if they are to be read as bytes. */
+/** Returns the decoder for a sink that takes undecoded parts. With `undefined`, the driver decodes everything. */
 export function envelopeDecoder(attempt: Attempt, sink: Sink): Decode | undefined {
   const decode = sink.takesUndecoded ? findDecoder(attempt.ObjectId) : undefined;
   return decode && ((bytes) => decodeEnvelope(bytes, decode));
@@ -51,9 +52,9 @@ export function decodeEnvelope(bytes: Uint8Array, decode: Decode): Document {
 }
 
 interface Selected {
-  /** With a hole for each wanted part. */
+  /** `undefined` stands for a wanted part. */
   parts: (Skipped | undefined)[];
-  /** The start and end of each stretch of wanted parts. */
+  /** The start and end offsets of each range of wanted parts. */
   ranges: number[];
 }
 

@@ -16,7 +16,7 @@ const MAX_PACKED_MESSAGES = 1000;
 const MAX_DOCUMENTS = 500;
 /** A write fills at most this fraction of the channel, so that readers keep up with a burst. */
 const CHANNEL_SHARE = 1 / 32;
-/** What a document of its own adds to a message. */
+/** The bytes that a message needs in addition when it is a document of its own. */
 const ENVELOPE_BYTES = 50;
 /** What a waiting message takes in memory beside its payload. */
 const MESSAGE_MEMORY = 130;
@@ -25,7 +25,7 @@ const MESSAGE_MEMORY = 130;
 class PendingWrite {
   readonly messages: Outgoing[] = [];
   bytes = 0;
-  /** The part of them that is the application's. */
+  /** The bytes and memory that count against the backlog limit. */
   countedBytes = 0;
   countedMemory = 0;
   resolve!: () => void;
@@ -43,24 +43,27 @@ export interface WriterOptions {
   /** A try failed, and may be repeated. */
   onTrouble?: (error: unknown) => void;
   /**
-   * Messages failed through no fault of their own. Resolvers often publish without awaiting, so those promises never
-   * count as unhandled rejections, and this is where the application is sure to hear of it.
+   * Called when messages fail for a reason other than their content. Resolvers often publish without awaiting, so those
+   * promises are marked as handled, and this is how the application learns of the failure.
    */
   onFailure: (error: unknown) => void;
 }
 
-/** Group commit: one write is in flight, and what is published meanwhile goes out in the next, with no timer. */
+/**
+ * Writes one batch at a time. Messages that are published meanwhile form the next batch, with no timer. It does not use
+ * `Batcher`, which creates a promise for each item: here a batch shares one, and its size depends on the open channel.
+ */
 export class Writer {
   /** Messages that the database has acknowledged. */
   written = 0;
-  /** Messages that it has not yet. */
+  /** Messages that the database has not acknowledged yet. */
   backlog = 0;
   readonly #limit: Backlog;
   readonly #queue = new Fifo<PendingWrite>();
-  /** The last of the queue, while further messages may join it. */
+  /** The last write in the queue, while more messages may join it. */
   #joinable: PendingWrite | undefined;
   readonly #unsettled = new Set<PendingWrite>();
-  /** What `onFailure` has been told. */
+  /** The errors that `markHandled` was called with. */
   readonly #reported = new WeakSet<object>();
   #draining = false;
   #own: OwnMessages | undefined;
@@ -72,14 +75,14 @@ export class Writer {
     this.#limit = new Backlog('messages', options.maxBacklogBytes);
   }
 
-  /** Numbers the messages from now on. Only those who ask pay for that. */
+  /** Numbers messages from now on. It is off by default, because it costs time and memory. */
   numberMessages(): OwnMessages {
     return (this.#own ??= new OwnMessages());
   }
 
   write(message: Outgoing): Promise<void> {
     const bytes = message.payload.bytes + overheadBytes(message);
-    // The scheduler bounds its own messages, and neither uses up the application's allowance nor fails for lack of it.
+    // Schedulers and relays limit their own messages, so those do not count against the application's backlog.
     const isCounted = !message.durable;
     const memory = message.payload.memory + MESSAGE_MEMORY;
     const refusal = isCounted && this.#limit.admit(bytes, memory);
@@ -105,18 +108,18 @@ export class Writer {
     return pending.promise;
   }
 
-  /** Resolves when a message may be written, in such a way that this instance's subscribers get it. */
+  /** Resolves when the channel is open and this instance's subscribers are sure to get what is written. */
   open(): Promise<OpenChannel> {
     return this.channel.database.retry(() => this.#prepare());
   }
 
-  /** Writes within the caller's session, which a capped channel does not allow. */
+  /** Inserts directly in the caller's session. A capped channel does not allow that. */
   async writeIn(session: ClientSession, open: OpenChannel, message: Outgoing): Promise<void> {
     await new BatchInsert(this.channel, open, [message]).attemptIn(session, open);
     this.written++;
   }
 
-  /** For a write that somebody has listened to: a promise that is an unhandled rejection whenever its own would have been. */
+  /** An observer's handler on `written` hides an unhandled rejection. The returned promise restores it. */
   preserveUnhandled(written: Promise<void>): Promise<void> {
     const promise: Promise<void> = written.catch((error: unknown) => {
       if (this.#reported.has(error as object)) promise.catch(ignore);
@@ -125,7 +128,7 @@ export class Writer {
     return promise;
   }
 
-  /** For a failure that is no fault of the message: it goes to `onFailure`, and its promise is no unhandled rejection. */
+  /** Reports a failure to `onFailure`, and keeps its promise from being an unhandled rejection. */
   markHandled(written: Promise<unknown>, error: unknown, { isReported = true } = {}): void {
     written.catch(ignore);
     this.#reported.add(Object(error) as object);
@@ -155,7 +158,7 @@ export class Writer {
       await this.#store(open, batch);
     } catch (cause) {
       const error = this.channel.database.signal.aborted ? closedBeforeWriting() : cause;
-      // What stops a whole write stops those behind it too. They have waited as long, and should not wait again.
+      // An outage also fails the writes that were queued behind this one. They have waited just as long.
       const isGeneral = batch.length === 0 || isOurError(error);
       while (isGeneral && batch.length < waitingSinceStart && this.#queue.length > 0) batch.push(this.#shift());
       this.#fail(batch, error);
@@ -178,12 +181,12 @@ export class Writer {
       return this.#storeEachAlone(open, batch);
     }
     const settle = (): void => batch.forEach((pending) => this.#settle(pending));
-    // With a large write waiting, that is sent first, so that the server works while these publishers run.
+    // If a large write is waiting, send it first, so that the server works while these publishers run.
     if ((this.#queue.peek()?.messages.length ?? 0) >= MAX_PACKED_MESSAGES / 2) setImmediate(settle);
     else settle();
   }
 
-  /** Finds the messages that have failed a batch. A failure of the database ends the search, and fails the rest. */
+  /** Retries each write alone, to find those that failed the batch. A database failure fails all that are left. */
   async #storeEachAlone(open: OpenChannel, batch: PendingWrite[]): Promise<void> {
     for (const pending of batch) {
       await this.#store(open, [pending]).catch((error: unknown) => {

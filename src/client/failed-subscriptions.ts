@@ -1,23 +1,23 @@
 import type { Payload } from './types';
 
-/** The server takes this cursor for a gap. */
+/** The server answers this cursor with a gap. */
 export const UNKNOWN = 'unknown';
-/** A subscription with this cursor loses nothing by starting anew. */
+/** A subscription with this cursor starts with the current state, so it loses nothing by restarting. */
 const FROM_SNAPSHOT = 'anew';
-/** Parts a failed subscription's cursor from its user. */
+/** Separates a failed subscription's cursor from its user. */
 const USER_SEPARATOR = '@';
-/** A later subscription is no retry, and does not expect old results. */
+/** A subscription that is made later than this is not treated as a retry, and gets no old results. */
 const RETRY_MS = 60_000;
-/** Each takes some hundred bytes. */
+/** Each entry takes a few hundred bytes. */
 const MAX_FAILED = 10_000;
 
-/** Where a subscription stands. `user` is empty unless the server identifies users. */
+/** A subscription's cursor and user. `user` is empty unless the server identifies users. */
 export interface ResumeState {
   after: string | null;
   user: string;
 }
 
-/** A link that retries subscribes again with the same operation, and must go on from where the failed one ended. */
+/** Keeps the cursors of failed subscriptions, so that a retry of the same operation, as by RetryLink, can resume. */
 export function failedSubscriptions(hasOnGap: boolean): {
   keep(payload: Payload, state: ResumeState, isUsable: boolean): void;
   take(payload: Payload): ResumeState;

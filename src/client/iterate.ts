@@ -1,6 +1,6 @@
 import type { Frame, Sink } from './types';
 
-/** What a client's `iterate` is to its `subscribe`. */
+/** Builds a client's `iterate` from its `subscribe`. */
 export function iterate(subscribe: (sink: Sink) => () => void): AsyncIterableIterator<Frame> {
   const results: Frame[] = [];
   let end: { error?: unknown } | undefined;
@@ -25,7 +25,7 @@ export function iterate(subscribe: (sink: Sink) => () => void): AsyncIterableIte
     }
     if ('error' in end) throw end.error;
   })();
-  // A generator that waits would end only with its next result.
+  // A generator's own `return` would wait for the next result.
   const leave = async (how: typeof end): Promise<IteratorResult<Frame, void>> => {
     results.length = 0;
     finish(how);

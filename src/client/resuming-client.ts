@@ -23,8 +23,8 @@ const NOT_RESUMED = {
 };
 
 /**
- * Wraps a client of graphql-ws or graphql-sse, so that its subscriptions go on where they broke off. The server needs
- * `withResume` or `useResume`.
+ * Wraps a client of graphql-ws or graphql-sse, so that its subscriptions resume after a lost connection. The server
+ * needs `withResume` or `useResume`.
  */
 export function createResumingClient<C extends { subscribe: unknown }>(
   plainClient: C,
@@ -37,7 +37,7 @@ export function createResumingClient<C extends { subscribe: unknown }>(
   if (Object.keys(unknown).length > 0 || (onGap && typeof onGap !== 'function') || !(pingIntervalMs > 0)) {
     throw new TypeError('The options of createResumingClient are onGap, a function, and pingIntervalMs, above 0.');
   }
-  /** Ends each subscription that has a cursor. */
+  /** The functions that end each subscription that has a cursor. */
   const resumable = new Set<() => void>();
   const failed = failedSubscriptions(!!onGap);
   let connections = 0;
@@ -49,7 +49,7 @@ export function createResumingClient<C extends { subscribe: unknown }>(
   const subscribe = (payload: Payload, sink: Sink, on?: Listeners): (() => void) => {
     const state = failed.take(payload);
     let { user } = state;
-    // The client writes this same object out again whenever it has reconnected.
+    // The client serialises this same object again at each reconnect, so updating it updates the request.
     const resume = { after: state.after };
     const request = { ...payload, extensions: { ...payload.extensions, resume } };
     let connection: number | undefined;
@@ -83,7 +83,7 @@ export function createResumingClient<C extends { subscribe: unknown }>(
         user = resumeData?.user ?? user;
         resumable.add(leave);
       } else if (!('data' in result)) {
-        // The server has refused it, as for an expired token.
+        // The server has refused the subscription, for example because a token has expired.
         keepCursor();
       }
       if (gap) {
@@ -102,7 +102,7 @@ export function createResumingClient<C extends { subscribe: unknown }>(
       // By default graphql-ws gives up when a connection is refused, whatever its retryAttempts.
       const isRefused = resume.after && (cause as Event | undefined)?.type === 'error';
       if (!isRetryRequested && !isRefused) {
-        // The operation's own error may come of the very next message, on which a retry would fail again.
+        // If the operation itself failed, the next message may be the cause, and resuming would fail on it again.
         keepCursor(!Array.isArray(cause));
         return end(() => sink.error(cause));
       }

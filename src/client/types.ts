@@ -1,4 +1,4 @@
-// What is used of graphql-ws and graphql-sse, whose types are then not needed.
+// The parts of graphql-ws and graphql-sse that we use, declared here so that their types need not be installed.
 
 export interface Payload {
   query: string;

@@ -7,7 +7,7 @@ import type { Socket, SocketClient } from './types';
 export function watchSocket(client: SocketClient, intervalMs: number, isNeeded: () => boolean): void {
   let socket: Socket | undefined;
   let timer: ReturnType<typeof setInterval> | undefined;
-  // Counted and not timed, because a background tab or a sleeping laptop holds timers back.
+  // Count ticks, not elapsed time, because a background tab or a sleeping laptop delays timers.
   let quietTicks = 0;
   const tick = (): void => {
     if (!isNeeded()) quietTicks = 0;
@@ -30,9 +30,9 @@ export function watchSocket(client: SocketClient, intervalMs: number, isNeeded: 
   client.on('closed', stop);
   client.on('connecting', () => {
     if (!socket) return;
-    // A socket that was given up may thaw, and its frames would mix with those of the next.
+    // An abandoned socket may come back to life, and its frames would mix with those of the new one.
     socket.onmessage = null;
-    // A handshake can hang too. But a socket of Node's package ws, if it is ended then, throws where nobody can catch it.
+    // A handshake can hang too. But ending a socket of the ws package then throws an error that nobody can catch.
     if (!socket.terminate) start();
   });
 }

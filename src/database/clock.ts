@@ -4,7 +4,7 @@ import { performance } from '../base/timers';
 const MAX_AGE_MS = 10_000;
 const GOOD_ROUND_TRIP_MS = 3;
 const MAX_SAMPLES = 3;
-/** The driver picks a router at random, so the first look takes more samples. */
+/** The driver picks a router at random, so the first measurement takes more samples. */
 const FIRST_ROUTED_SAMPLES = 8;
 /** About five minutes' worth. */
 const MAX_ROUTED_SAMPLES = 90;
@@ -21,7 +21,7 @@ interface Offset {
 export interface Clock {
   /** Must have resolved once before the time is read. */
   sync(): Promise<void>;
-  /** Another server has another clock. */
+  /** Call it when another server takes over, since that has another clock. */
   forget(): void;
   /** A time that the database has certainly reached. */
   now(): number;
@@ -29,7 +29,7 @@ export interface Clock {
   after(delayMs: number): number;
 }
 
-/** A server's clock, carried forward on this process's monotonic one. The process's own date is never read. */
+/** Samples the server's clock, and advances it by this process's monotonic clock. It never reads the local date. */
 export class SampledClock implements Clock {
   #offset: Offset | undefined;
   /** Recent samples, where each may come from another router's clock. */
@@ -77,7 +77,10 @@ export class SampledClock implements Clock {
     }
   }
 
-  /** Spans all the routers' clocks. A slow sample that overlaps a quicker one shows no other clock, and is left out. */
+  /**
+   * Returns bounds that cover all routers' clocks. A slow sample that overlaps a faster one adds nothing and is
+   * ignored.
+   */
   #spanAll(samples: Offset[], takenAt: number): Offset {
     const recent = this.#routed.filter((each) => takenAt - each.takenAt < MAX_ROUTED_AGE_MS);
     const all = (this.#routed = [...recent, ...samples].slice(-MAX_ROUTED_SAMPLES));

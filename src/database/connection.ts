@@ -11,7 +11,7 @@ const MONGOOSE_CONNECTING = 2;
 /** A driver `Db`, from any copy of driver 6 or 7, or a Mongoose connection. */
 export type DbHandle = { databaseName: string; collection: unknown } | { readyState: number; getClient: unknown };
 
-/** A way to a `Db`, and the client if it is ours to close. */
+/** Provides the `Db`. `ownClient` is set if we opened the client and must close it. */
 export interface Connection {
   db(signal: AbortSignal): Promise<Db>;
   /** The client that it uses now, if there is one. Mongoose makes a new one each time that it connects. */
@@ -51,7 +51,7 @@ function ownConnection(uri: unknown): Connection {
 }
 
 function mongooseConnection(connection: EventEmitter & { db?: Db; readyState?: number }): Connection {
-  // While Mongoose connects again, `db` is still that of the client which it has closed.
+  // While Mongoose reconnects, `db` still belongs to the client that it has closed.
   const current = (): Db | undefined => (connection.readyState === MONGOOSE_CONNECTING ? undefined : connection.db);
   return {
     client: () => current()?.client,

@@ -14,7 +14,7 @@ import { Sessions, type SessionsOptions } from './sessions';
 import { standInOf } from './stand-in';
 import { watchPrimary, whyUnreachable } from './topology';
 
-/** A connection can die without a word. After this long we ask again on another, and wait twice as long. */
+/** A connection can go silent without closing. After this long we retry on another, with twice the deadline. */
 export const REPLY_DEADLINE_MS = 5000;
 export const GIVE_UP_MS = 30_000;
 /** The driver closes a silent connection this long after we have stopped waiting for its reply. */
@@ -27,7 +27,7 @@ export const READ_OPTIONS = {
   // With `majority`, a tailable cursor before MongoDB 7 wakes up to a second late.
   readConcern: { level: 'local' },
   raw: false,
-  // The driver's default is `{}`, in which it finds `constructor`, and so leaves arrays of that name undecoded.
+  // With the default `{}`, the driver finds the inherited `constructor`, and leaves arrays of that name undecoded.
   fieldsAsRaw: Object.create(null) as Document,
   promoteValues: true,
   promoteLongs: true,
@@ -62,11 +62,13 @@ interface Hello {
   topologyVersion?: { processId: ObjectId };
 }
 
-/** The application's database: reaching it, its clock, and noticing when another server takes over. */
+/** Connects to the application's database, keeps its clock, and notices when another server becomes primary. */
 export class Database {
   readonly clock: Clock;
   readonly time: Time;
-  /** Rises whenever a server starts to take writes. Within one epoch, the order of stored documents is fixed. Routers hide that. */
+  /**
+   * Increases at each new primary. Within one epoch, documents keep their order. Behind a router it does not change.
+   */
   epoch = 0;
   /** A guest sets nothing up. */
   readonly isGuest: boolean;
@@ -114,8 +116,8 @@ export class Database {
   }
 
   /**
-   * For `db.command`, which takes no `socketLimit`. It aborts when any reply is overdue, and from 6.13 the driver then
-   * closes the connection. So the command must be safe to repeat.
+   * Pass it to `db.command`, which takes no `socketLimit`. It aborts when any reply is overdue, and from 6.13 the
+   * driver then closes the connection. So the command must be safe to repeat.
    */
   get overdue(): AbortSignal {
     return this.#overdue.signal;
@@ -130,7 +132,7 @@ export class Database {
     return this.#server.get();
   }
 
-  /** Whether what was made from this server can still be used. It cannot once Mongoose has connected again. */
+  /** Whether collections from this `Server` are still usable. They are not after Mongoose has reconnected. */
   isCurrent({ db }: Server): boolean {
     return db.client === this.#connection.client();
   }
@@ -228,7 +230,7 @@ export class Database {
       this.clock.forget();
       for (const listener of [...this.#listeners]) listener();
     };
-    // An election between two clients has no event.
+    // Mongoose has made a new client. An election may have happened in between, with no event.
     if (this.#client) beginEpoch();
     this.#client = client;
     this.#unwatch?.();
@@ -270,12 +272,14 @@ function withoutTimeout(db: Db): Db {
   return db.client.db(db.databaseName, options);
 }
 
-/** The option that makes the driver close the connection of a command that we give up. It would stay out of the pool for ever. */
+/**
+ * Makes the driver close the connection of a command that we gave up on. Otherwise it would never return to the pool.
+ */
 export function socketLimit({ client }: Db, deadlineMs: number): { socketTimeoutMS: number } {
   return { socketTimeoutMS: Math.min(client.options.socketTimeoutMS || Infinity, deadlineMs + SOCKET_GRACE_MS) };
 }
 
-/** Applies `socketLimit` to a cursor's further reads. The driver has no option for that, but passes these on. */
+/** Applies `socketLimit` to a cursor's `getMore` commands. The driver has no option for that, but forwards these. */
 export function limitReads(cursor: unknown, limit: { socketTimeoutMS: number }): void {
   const options = (cursor as { cursorOptions?: object } | undefined)?.cursorOptions;
   if (options) Object.assign(options, limit);
@@ -290,7 +294,7 @@ export async function findCollection(db: Db, name: string): Promise<CollectionIn
   return (await db.listCollections({ name }, options).toArray())[0];
 }
 
-/** By default an index build waits for every member, and so for ever while one is down. */
+/** By default an index build waits for every member, so it never ends while one is down. */
 export function indexQuorum({ kind }: Server): { commitQuorum?: 'majority' } {
   return kind === 'standalone' ? {} : { commitQuorum: 'majority' };
 }

@@ -41,7 +41,7 @@ export function codeOf(error: unknown): unknown {
   return (error as { code?: { valueOf(): unknown } } | undefined)?.code?.valueOf();
 }
 
-/** A failure that we noticed ourselves and that another try may cure. */
+/** Creates an error for a failure that we noticed ourselves and that a retry may fix. */
 export function transient(message: string): Error {
   return Object.assign(new Error(message), { name: 'Transient' });
 }
@@ -75,8 +75,8 @@ export function isAborted(error: unknown): boolean {
 }
 
 /**
- * For the failure of a command in a transaction: the driver's error, if a new try of that may cure it. The driver leaves the
- * label off when a connection breaks as it is made.
+ * For a command that failed in a transaction: returns the error if retrying the transaction may help. The driver omits
+ * the label when a connection breaks while it is being opened, so this adds it.
  */
 export function asAborted(error: unknown): Error | undefined {
   if (nameOf(error) === 'MongoNetworkError')
@@ -88,12 +88,12 @@ export function isOverloaded(error: unknown): boolean {
   return OVERLOAD_CODES.has(codeOf(error)) || labelsOf(error).includes(OVERLOAD_LABEL);
 }
 
-/** The server has said how the command ended. A router that has lost its connection to a shard does not know. */
+/** Whether the server has said how the command ended. A router that lost its connection to a shard does not know. */
 export function isAnswer(error: unknown): boolean {
   return typeof codeOf(error) === 'number' && !NETWORK_CODES.has(codeOf(error));
 }
 
-/** The server lacks something that the command asks for. Services differ in the code, but tend to name the `feature`. */
+/** Whether the server lacks a feature. Hosted services use different codes, but their messages usually name it. */
 export function isUnsupported(error: unknown, feature: RegExp): boolean {
   if (!isAnswer(error) || isTransient(error) || codeOf(error) === Code.Unauthorized) return false;
   return UNSUPPORTED_CODES.has(codeOf(error)) || feature.test(toError(error).message);
@@ -104,7 +104,7 @@ export function serverError({ code, errmsg }: { code: number; errmsg?: string },
   return Object.assign(new Error(errmsg), { name: 'MongoServerError', code, errorLabels });
 }
 
-/** A bulk write wraps whatever stopped it, a lost connection too. */
+/** The name of the underlying error. A bulk write wraps any failure, even a lost connection, in its own class. */
 function nameOf(error: unknown): string {
   const { name, message, errorResponse } = toError(error) as Error & { errorResponse?: { name?: string } };
   if (name !== 'MongoBulkWriteError') return String(name);
@@ -115,7 +115,7 @@ function nameOf(error: unknown): string {
   return WRAPPED_NAMES.find(([text]) => text.test(message))?.[1] ?? name;
 }
 
-/** The driver has already looked for a server for as long as its user wants to wait. */
+/** Whether the driver has already searched for a server for its whole `serverSelectionTimeoutMS`. */
 export function isServerMissing(error: unknown): boolean {
   return nameOf(error).endsWith('ServerSelectionError');
 }
@@ -125,7 +125,7 @@ export function isClientClosed(error: unknown): boolean {
   return /^Mongo(NotConnected|ClientClosed|ExpiredSession)Error$/.test(nameOf(error));
 }
 
-/** Turns a transient failure that lasted too long into an error for the user. Others stay the server's. */
+/** Turns a transient failure that lasted too long into a `TIMEOUT` for the user. Other errors keep their code. */
 export function explain(error: unknown): Error {
   if (!isTransient(error)) return explainRefusal(error);
   if (isOverloaded(error) && isAnswer(error)) {
@@ -140,7 +140,7 @@ export function explain(error: unknown): Error {
   );
 }
 
-/** The server's own words for a document that is too deep name neither the payload nor a fix. */
+/** Rewords the server's error for a document that is nested too deeply, which names neither the payload nor a fix. */
 export function explainRefusal(error: unknown): Error {
   if (!isTooDeep(error)) return toError(error);
   const errmsg =
@@ -157,14 +157,14 @@ export function hideCredentials(text: string): string {
   return text.replace(/(mongodb(?:\+srv)?:\/\/)\S*@/g, '$1***@');
 }
 
-/** The server ended a cursor, and will open another. */
+/** Whether the server has killed a cursor. Opening another will work. */
 export function isCursorLost(error: unknown): boolean {
   return [Code.CursorNotFound, Code.CursorKilled, Code.Interrupted].includes(codeOf(error) as never);
 }
 
 /**
- * One value has failed a command that others may share. The driver refuses an ObjectId of another major version of
- * itself, and a server a document that is too deep. In that case the others may have been written.
+ * Whether one value has failed a command that may hold others. The driver refuses an ObjectId of another major version,
+ * and the server refuses a document that is nested too deeply. In the second case the others may have been written.
  */
 export function isBsonError(error: unknown): boolean {
   return nameOf(error).startsWith('BSON') || isTooDeep(error);

@@ -1,4 +1,5 @@
-// The server's codes for failures that pass. It labels such errors only in some commands, and never a single write's.
+// The server's codes for temporary failures. We need the list because the server labels such errors only for some
+// commands, and never for a single write in a batch.
 
 const NETWORK = [6, 7, 89, 202, 317, 384, 9001];
 const NO_PRIMARY = [91, 133, 134, 189, 10058, 10107, 11600, 11602, 13435, 13436];

@@ -8,8 +8,8 @@ const MAX_PINGS = 100;
 const PING_DEADLINE_MS = 2000;
 
 /**
- * Connections tend to go silent together, and the pool hands them out one by one, each to wait out a deadline. So this
- * sends pings until one comes back. Each of the others times out, which closes a silent connection. It never rejects.
+ * Sends pings until one is answered. Pooled connections tend to go silent together, and otherwise each would cost a
+ * caller a whole deadline. A ping that times out closes its silent connection. This function never rejects.
  */
 export async function findLiveConnection(db: Db, signal: AbortSignal): Promise<void> {
   const answered = new AbortController();

@@ -14,7 +14,7 @@ export interface SessionOption {
   session?: SessionHandle | null | undefined;
 }
 
-/** The session of `memory.transaction`. That storage has no change stream to tell of a commit. */
+/** The session of `memory.transaction`. The memory storage has no change stream, so this reports the commit itself. */
 export interface MemorySessionHandle extends SessionHandle {
   afterCommit(action: () => Promise<unknown>): void;
 }
@@ -39,7 +39,7 @@ export class Sessions {
 
   constructor(private readonly options: SessionsOptions) {}
 
-  /** Call it in the caller's async context, with its `session` option. */
+  /** Resolves a call's `session` option. Call it in the caller's async context. */
   resolve(given: SessionOption['session'], warn: (message: string) => void): ClientSession | undefined {
     if (given !== undefined) return given === null ? undefined : this.#check('session', given);
     const current = this.options.currentSession?.();
@@ -63,8 +63,9 @@ export class Sessions {
   }
 
   /**
-   * For a command within `run`. Once a transaction is over, the driver would send it outside of any. It decides that only
-   * when it has a connection, just before it encodes the command, so the last check is in the encoding of the comment.
+   * Returns the options for a command within `run`. If the transaction has ended, the driver would send the command
+   * outside any transaction. It decides that just before it encodes the command, so the last check runs in the `toBSON`
+   * of the command's comment.
    */
   optionsFor(session: ClientSession): { session: ClientSession; comment?: unknown } {
     const transaction = this.#transactions.get(session);
@@ -109,12 +110,12 @@ export function inTransaction(session: ClientSession | undefined): ClientSession
   return session?.inTransaction() ? session : undefined;
 }
 
-/** A new object for each, which tells apart transactions that follow each other with no pause. */
+/** The driver's object for the current transaction. Each transaction has a new one, which tells them apart. */
 export function transactionOf(session: ClientSession): unknown {
   return (session as { transaction?: unknown }).transaction;
 }
 
-/** A connection knows its Mongoose. For `mongoose.connection.db`, that is looked for among the loaded modules. */
+/** A Mongoose connection refers to its Mongoose. For `mongoose.connection.db`, we search the loaded modules. */
 function findMongooses(connectionDb: unknown): Mongoose[] {
   const { base } = (connectionDb ?? {}) as { base?: Mongoose };
   return base ? [base] : loadedModules<Mongoose>(/[\\/]mongoose[\\/]index\.js$/);

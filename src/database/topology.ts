@@ -15,7 +15,7 @@ interface Watch {
   stop(): void;
 }
 
-/** One listener on each client serves all our instances, however many share it. */
+/** Instances that share a client also share one listener on it, so that Node does not warn of too many. */
 const watched = new WeakMap<MongoClient, Watch>();
 
 /** Returns a function that stops watching. */

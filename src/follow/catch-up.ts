@@ -10,10 +10,10 @@ import { PAGE_SIZE, type FieldOrder } from './field-order';
  * would not do, since the oplog forgets old inserts.
  */
 export class CatchUpFollower implements BasicFollower {
-  /** The last stored documents. Those that were inserted as the reading began are in the stream too. */
+  /** The ids of the last stored documents. Those inserted just as the reading began also appear in the stream. */
   readonly #seen = new SeenIds();
   #stream!: StreamFollower;
-  /** When the stream takes over, if it has not yet. */
+  /** The range of stored documents that is still to be read, before the stream takes over. */
   #unread: FollowPosition | undefined;
   #storedReadAt: bigint | undefined;
 

@@ -84,7 +84,7 @@ function followStream(from: From, fieldOrder: FieldOrder, { stages }: Selection)
   return new StreamFollower({ id: from.id!, time: from.time! }, filter);
 }
 
-/** `find` compares text by the collection's collation. A change stream has to be given it. */
+/** `find` uses the collection's collation by default. A change stream must be given it. */
 const defaultCollation: StreamFilter['options'] = async (attempt) => {
   const info = await attempt.reply(findCollection(attempt.db, attempt.collection.collectionName));
   const collation = info?.options?.collation as CollationOptions | undefined;

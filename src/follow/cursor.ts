@@ -8,20 +8,20 @@ const CHECKSUM_LENGTH = 8;
 
 export type Method = 'oplog' | 'tail' | 'stream' | 'poll';
 
-/** A document's rank by the tracked field. Its `_id` breaks ties. */
+/** A document's value of `trackField`. Its `_id` breaks ties. */
 export interface SortKey {
   value: unknown;
   _id?: unknown;
 }
 
-/** What a cursor holds. Each method sets the fields that it needs to go on. */
+/** What a cursor holds. Each method sets the fields that it needs to continue. */
 export interface FollowPosition {
   id?: string | undefined;
   time?: bigint | undefined;
   sortKey?: SortKey | undefined;
-  /** While stored documents are read ahead of a change stream: the last of them. */
+  /** The last stored document to read before the change stream takes over. */
   lastStored?: SortKey | undefined;
-  /** Inside an oplog entry of several writes: how many come after this one. */
+  /** For an oplog entry with several writes: how many come after this one. */
   unread?: number | undefined;
 }
 
@@ -65,12 +65,12 @@ export class Cursors {
     };
   }
 
-  /** It guards against mistakes only. */
+  /** It catches mistakes, but not forgery. */
   #checksum(body: string): string {
     return createHash('sha256').update(`${this.scope} ${body}`).digest('base64url').slice(0, CHECKSUM_LENGTH);
   }
 
-  /** The common types are made without our copy of the driver, whose values another major version refuses. */
+  /** Creates the common types without our copy of the driver, because another major version would refuse its values. */
   #fromJson(json: unknown): unknown {
     if (typeof json !== 'object' || json === null) return json;
     const fields = json as Record<string, string>;

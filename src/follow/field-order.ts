@@ -9,7 +9,7 @@ interface SortedEntry extends Entry {
   sortKey: SortKey;
 }
 
-/** A collection in the order of its tracked field. Documents that lack the field have no rank. */
+/** Reads a collection in the order of `trackField`. Documents without that field are left out. */
 export class FieldOrder {
   constructor(private readonly field: string) {}
 
@@ -17,7 +17,7 @@ export class FieldOrder {
     return (await this.#find(attempt, [], -1, 1))[0]?.sortKey;
   }
 
-  /** The next bare entries. Fewer than `PAGE_SIZE` means that there are no more. */
+  /** Reads the keys of the next documents. Fewer than `PAGE_SIZE` means that there are no more. */
   page(attempt: Attempt, after: SortKey | undefined, upTo?: SortKey): Promise<SortedEntry[]> {
     const conditions = [after ? this.above(after) : [], upTo ? this.#compare('$lte', '$lt', '$lte', upTo) : []];
     return this.#find(attempt, conditions.flat(), 1, PAGE_SIZE);
@@ -27,7 +27,7 @@ export class FieldOrder {
     return this.#compare('$gte', '$gt', '$gt', sortKey);
   }
 
-  /** As expressions, because a plain `$gt` would match only values of the same type. */
+  /** Uses `$expr`, because a plain `$gt` would match only values of the same type. */
   #compare(loosely: string, strictly: string, onTie: string, { value, _id }: SortKey): Document[] {
     const by = (operator: string, field: string, operand: unknown): Document => ({
       [operator]: [`$${field}`, { $literal: operand }],

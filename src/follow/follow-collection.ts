@@ -23,7 +23,7 @@ export function followCollection<Doc = Document>(
   collection: CollectionHandle<Doc>,
   options: FollowOptions = {},
 ): FollowIterator<Doc> {
-  // `/memory` hands out no collection, so its pubsub is the nearest thing that a caller can try.
+  // `/memory` has no collections, so a caller may pass its pubsub instead. Say why that cannot work.
   findBus(collection)?.database.needServer('followCollection');
   const { name, connectionDb } = checkCollection(collection);
   const settings = checkFollowOptions(options);
@@ -152,7 +152,7 @@ class CollectionIterator implements FollowIterator {
     if (this.settings.onGap === 'error') throw documentsLost();
   }
 
-  /** As the reader does, it outlasts any outage. */
+  /** Retries through any outage, as the reader does. */
   async #loadWithRetries(choice: FollowerChoice, entries: Entry[]): Promise<Loaded | undefined> {
     for (;;) {
       try {

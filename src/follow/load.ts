@@ -11,7 +11,7 @@ export interface Loaded {
   rest: OplogEntry[];
 }
 
-/** Turns the first of the entries, or more, into results. Gives nothing if they are too large to hold together. */
+/** Loads the documents of the first entries. Returns `undefined` if they are too large to load together. */
 export async function load(choice: FollowerChoice, all: OplogEntry[]): Promise<Loaded | undefined> {
   const { collection, selection, cursors, evicts } = choice;
   const alone = all.findIndex(({ batch }) => batch && (batch.commit || batch.skip > 0));
@@ -29,11 +29,11 @@ export async function load(choice: FollowerChoice, all: OplogEntry[]): Promise<L
 
   // Only a change stream's entries, which have a token, come with their documents.
   const keysOnly = entries.filter(({ id, token }) => token === undefined && !writes.has(id));
-  // An entry of several writes comes whole to a filter that matches none of them, at its own place in the oplog.
+  // If the filter matches none of the writes in an `applyOps` entry, it is tried on the whole entry, once.
   const whole = keysOnly.filter(({ batch }) => !batch?.commit && !batch?.skip);
   const loaded = whole.length > 0 ? await selection.load(collection, whole) : new Map<string, Document>();
   if (!loaded) return undefined;
-  // Eviction takes the oldest first. While that one is stored, the filter is why any other is missing.
+  // Eviction removes the oldest first. If the oldest missing one is still stored, the filter explains them all.
   const oldestMissing = evicts ? keysOnly.find(({ id }) => !loaded.has(id)) : undefined;
   const gap = oldestMissing !== undefined && !(await selection.isStored(collection, oldestMissing));
 

@@ -5,7 +5,7 @@ import { limitReads } from '../database/database';
 import { transient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 
-/** What it takes to find an entry's writes. */
+/** The fields of an oplog entry that are needed to find its writes. */
 interface EntrySummary {
   ts: Timestamp;
   command?: {
@@ -42,9 +42,9 @@ const SUMMARY = {
 /** The writes in one `applyOps` entry. */
 interface Batch {
   size: number;
-  /** Writes that the consumer has had. */
+  /** The number of writes that the consumer has already received. */
   skip: number;
-  /** Writes of the same transaction in later entries. */
+  /** The number of writes of the same transaction in later entries. */
   later: number;
   /** Its writes are not to be yielded yet. */
   uncommitted?: boolean;
@@ -52,7 +52,7 @@ interface Batch {
   commit?: { ts: Timestamp; wall: Date };
 }
 
-/** `document.ts` tells where it is stored, and `time` where the reader is. */
+/** `document.ts` is where the entry is stored. `time` is the reader's position, which may be a later commit. */
 export interface OplogEntry extends Entry {
   batch?: Batch | undefined;
 }
@@ -62,16 +62,16 @@ export type OplogStart = 'now' | { time: bigint; anchored: boolean };
 /** Tails the oplog. Its entries have no `_id`, but their times rise, and the server can seek to one. */
 export class OplogFollower implements BasicFollower {
   #ts!: Timestamp;
-  /** Whether `#ts` is that of an entry, which shows by its absence that the oplog was cut or rolled back. */
+  /** Whether `#ts` belongs to a real entry. If that entry is then missing, the oplog was truncated or rolled back. */
   #anchored = false;
   /** If the entry at `#ts` is partly read, how many of its writes are not. */
   #unread: number | undefined;
-  /** Where the oplog began, for a start at no entry. What was cut before is no loss, and time 0 means no entry. */
+  /** The start of the oplog, when we start at no entry. Entries truncated before then are no gap. Time 0 means none. */
   #oldest = 1n;
 
   constructor(
     private readonly from: OplogStart,
-    /** Otherwise an `applyOps` entry is an entry like any other. */
+    /** Whether to yield the writes inside an `applyOps` entry, instead of the entry itself. */
     private readonly expandsBatches: boolean,
   ) {}
 
@@ -122,7 +122,7 @@ export class OplogFollower implements BasicFollower {
     }
   }
 
-  /** The entry, behind the earlier ones whose writes it commits, as far back as its last `unread` writes reach. */
+  /** Returns the entry, preceded by the earlier entries that it commits, as far back as its last `unread` writes. */
   async #entriesOf(
     attempt: Attempt,
     { ts, command }: EntrySummary,

@@ -28,7 +28,7 @@ export interface Settings {
   signal: AbortSignal | undefined;
 }
 
-/** What the driver's collections, and Mongoose's wrappers of them, know about where they are. */
+/** The properties that lead from a driver's collection, or Mongoose's wrapper of one, to its database. */
 interface Internals {
   collectionName?: unknown;
   conn?: unknown;
@@ -64,7 +64,7 @@ function checkAfter(after: unknown, trackField: string | undefined): After {
   if (after == null) return 'now';
   if (after === 'earliest') return after;
   if (isCursor(after)) return { cursor: after };
-  // Otherwise a damaged cursor would pass for an _id.
+  // Otherwise a damaged cursor would be taken as an _id.
   if (typeof after === 'string' && trackField === undefined) {
     throw invalid(
       `after is ${describe(after)}, which is not a cursor. Pass a document's cursor or 'earliest', or name the ` +

@@ -3,7 +3,7 @@ import type { Attempt, BasicFollower, Sink } from '../channel/transport';
 import type { SortKey } from './cursor';
 import { PAGE_SIZE, type FieldOrder } from './field-order';
 
-/** Asks again and again for what ranks above the last document passed. */
+/** Polls for documents whose `trackField` is above that of the last one read. */
 export class PollingFollower implements BasicFollower {
   #sortKey: SortKey | undefined;
 

@@ -4,16 +4,18 @@ import { nextTurn } from '../base/timers';
 import type { Entry } from '../channel/transport';
 import { weigh } from '../payload/weigh';
 
-/** Entries that are read ahead of the consumer, and so the most that one query loads. */
+/** The number of entries that are read ahead of the consumer, and so the most that one query loads. */
 const CAPACITY = 256;
 /** A change stream's entries come with their documents. */
 const MAX_BYTES = 4 * MIB;
 
-/** Between a reader and a consumer. When it is full the reader waits, since the collection keeps the rest. */
+/**
+ * The buffer between a reader and a consumer. When it is full the reader waits, since the collection keeps the rest.
+ */
 export class ReadAhead {
-  /** Runs of entries, and the gaps between them. */
+  /** Lists of consecutive entries, and the gaps between them. */
   readonly #items: (Entry[] | 'gap')[] = [];
-  /** Of the last run. */
+  /** The memory of the last list. */
   #bytes = 0;
   #ended: { error: Error | undefined } | undefined;
   #filled: Deferred<void> | undefined;
@@ -40,14 +42,14 @@ export class ReadAhead {
     this.#filled?.resolve();
   }
 
-  /** What is held can still be taken. Then comes the error, if there is one. */
+  /** The consumer still gets what is buffered, and then the error if there is one. */
   end(error?: Error): void {
     this.#ended ??= { error };
     this.#filled?.resolve();
     this.#emptied?.resolve();
   }
 
-  /** Resolves with nothing at the end. */
+  /** Resolves with `undefined` at the end. */
   async take(): Promise<Entry[] | 'gap' | undefined> {
     while (this.#items.length === 0) {
       if (this.#ended?.error) throw this.#ended.error;

@@ -7,9 +7,9 @@ import { weigh } from '../payload/weigh';
 import type { OplogEntry } from './oplog';
 import { redirectToCopy } from './whole-document';
 
-/** Holds a change's own fields while its document stands in for it. */
+/** The field that holds a change event's own fields, while its document is the root of the pipeline. */
 const CHANGE = '__change';
-/** Inside that, the document as it is stored, while a filter needs it. */
+/** The path of an unchanged copy of the document, for filters that look at the whole document. */
 const COPY = [CHANGE, 'copy'];
 const MAX_LOADED_BYTES = 16 * MIB;
 /** What a write inside an oplog entry takes from that entry. */
@@ -22,8 +22,9 @@ export interface Write {
 }
 
 /**
- * The user's filter and projection. A reader must see every document to keep its position, so it reads bare keys, and
- * the wanted documents are loaded by those. A change stream has a position of its own, and selects as it reads.
+ * Applies the user's filter and projection. A reader must see every document to keep its position, so it reads only
+ * keys, and this class loads the matching documents by those. A change stream has its own position, and filters as it
+ * reads.
  */
 export class Selection {
   readonly #projection: Record<string, boolean>;
@@ -53,7 +54,7 @@ export class Selection {
     ];
   }
 
-  /** The entries' documents that are stored and match, by the entries' ids. Gives nothing if several are too large together. */
+  /** Loads the entries' documents that match, by entry id. Returns `undefined` if several are too large together. */
   async load(collection: Collection, entries: Entry[]): Promise<Map<string, Document> | undefined> {
     const options = { projection: this.#projection, batchSize: entries.length + 1 };
     const found = new Map<string, Document>();
@@ -66,8 +67,9 @@ export class Selection {
   }
 
   /**
-   * The matching writes inside these oplog entries, by the entries' ids. If they are too large together, `next` is the
-   * index of the first that is left out. An entry that is partly read, or is read for its commit, must come alone.
+   * Loads the matching writes inside these oplog entries, by entry id. If they are too large together, `next` is the
+   * index of the first that was left out. An entry that is partly read, or is read again for its commit, must be passed
+   * alone.
    */
   async loadWrites(
     collection: Collection,

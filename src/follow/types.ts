@@ -38,7 +38,7 @@ export interface FollowOptions {
 
 export interface Followed<Doc = Document> {
   document: Doc;
-  /** Pass it as `after`, in any process, to go on from this document. */
+  /** Pass it as `after`, in any process, to continue after this document. */
   cursor: string;
 }
 

@@ -2,7 +2,7 @@ import type { Document } from 'mongodb';
 
 let hasWarned = false;
 
-/** The writes inside an oplog entry are selected by a pipeline, in which the server refuses `$where`. Warns if so. */
+/** Returns false, and warns, if the filter uses `$where`. The pipeline that selects inner writes cannot run that. */
 export function reachesInnerWrites(filter: Document): boolean {
   if (!hasWhere(filter)) return true;
   if (!hasWarned) {

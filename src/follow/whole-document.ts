@@ -1,11 +1,11 @@
-// A pipeline keeps a field of its own beside the user's while it filters. Most filters never notice that field. Those
-// that look at the whole document would, so they are pointed at an untouched copy.
+// Our pipeline adds a field to the user's document while it filters. Most filters never notice. Those that look at the
+// whole document would, so they are redirected to an unchanged copy.
 import type { Document } from 'mongodb';
 import { isInstance } from '../base/instances';
 
 const LOGICAL = new Set(['$and', '$or', '$nor']);
 
-/** The filter, with `$jsonSchema` and `$$ROOT` referring to the document at `path`. It is nothing if it uses neither. */
+/** Makes `$jsonSchema` and `$$ROOT` refer to the document at `path`. Returns `undefined` if the filter has neither. */
 export function redirectToCopy(filter: Document, path: string[]): Document | undefined {
   let isChanged = false;
   const expression = (value: unknown): unknown => {

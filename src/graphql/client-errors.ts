@@ -1,7 +1,7 @@
 import { GraphQLError } from 'graphql';
 import { type ErrorCode, isOurError } from '../base/errors';
 
-/** The library's own messages for these are meant for the operator, and may name hosts. */
+/** What clients see instead of the library's own messages, which are for the operator and may name hosts. */
 const MESSAGES: Partial<Record<ErrorCode, string>> = {
   MESSAGES_LOST: 'Messages may have been missed. Refetch the current state, and subscribe again.',
   CURSOR_EXPIRED:
@@ -26,8 +26,8 @@ export function withExtensions(message: string, extensions: object): GraphQLErro
 }
 
 /**
- * What a client may see of an error. The rest goes to `report`. The result never holds the original, whose stack some
- * servers would send along.
+ * Returns what a client may see of an error, and passes unexpected errors to `report`. The result never refers to the
+ * original, because some servers would send its stack along.
  */
 export function toClientError(error: unknown, report: (error: unknown) => void): GraphQLError {
   if (error instanceof GraphQLError) return error;

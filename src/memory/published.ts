@@ -8,7 +8,7 @@ import { idText } from '../database/id-text';
 import type { Storage } from './storage/storage';
 import { sent } from './storage/wire';
 
-/** Decodes what the channel holds. It needs no subscription, which would show in the figures and start the reader. */
+/** Decodes the channel's documents directly. A subscription would show in `stats()` and start the reader. */
 export function readPublished(bus: Bus, storage: Storage, given: unknown): Message[] {
   const { channel, codec } = bus;
   const topic = optional(checkName, 'topic', given);
@@ -17,7 +17,7 @@ export function readPublished(bus: Bus, storage: Storage, given: unknown): Messa
   const rows = storage.stores.get(channel.settings.name)!.find({ filter: {} });
   return rows.flatMap(({ bytes }) => {
     const document: ChannelDocument = sent(bytes, READ_OPTIONS);
-    // A message for another instance was published all the same.
+    // Include messages that were addressed to another instance.
     for (const part of [document, document.packed ?? []].flat() as { to?: string }[]) delete part.to;
     return decoder.messagesOf({ id: idText(document._id), document }, selection);
   });

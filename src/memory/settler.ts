@@ -12,18 +12,18 @@ import type { Activities } from './time/activities';
 import type { ManualTimers } from './time/manual-timers';
 import { Watchdog } from './time/watchdog';
 
-/** The library puts some steps off by a turn without telling anybody, but never by two in a row. */
+/** The library defers some steps by one event-loop turn without tracking them, but never by two in a row. */
 const QUIET_TURNS = 2;
-/** How often the patience is looked at while only handlers run. */
+/** How often `patienceMs` is checked while only handlers are running. */
 const POLL_MS = 5;
 /** On a real clock, the timer for what is due may be about to fire. */
 const TIMER_LAG_MS = 6;
 
-/** Waits until an instance is quiet, and moves its clock from one timer to the next. Calls take turns. */
+/** Waits until an instance is idle, and moves its clock from one timer to the next. Calls run one at a time. */
 export class Settler {
   #lastCall: Promise<void> = Promise.resolve();
   #watchdog: Watchdog | undefined;
-  /** The last job that was stored before the present instant. */
+  /** The record id of the last job that was stored before the clock's current time. */
   #backlogEnd = 0;
   readonly #jobs: string;
 
@@ -58,7 +58,7 @@ export class Settler {
     });
   }
 
-  /** `targetOf` is asked when earlier calls have ended. */
+  /** `targetOf` is called when earlier calls have finished. */
   advance(timers: ManualTimers, targetOf: (now: number) => number): Promise<void> {
     return this.#enqueue('advance', async (watchdog) => {
       const start = timers.now;
@@ -101,7 +101,7 @@ export class Settler {
     }
   }
 
-  /** Rises with all that the instance does. */
+  /** A counter that increases whenever the instance does anything. */
   get #steps(): number {
     const { delivered, dropped } = this.bus.stats();
     return this.storage.turns.begun + this.activities.changes + delivered + dropped;
@@ -118,7 +118,7 @@ export class Settler {
   }
 }
 
-/** Of a job, a schedule, or the first message in a document of the channel. */
+/** The topic of a job, of a schedule, or of the first message in a channel document. */
 function topicOf(doc: Document): string {
   const { event, packed } = doc as ChannelDocument;
   return describe(doc.topic ?? event ?? (packed as Part[] | undefined)?.[0]?.event);

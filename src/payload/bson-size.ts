@@ -19,7 +19,7 @@ export function isBsonValue(value: object): value is BsonValue {
   return BSON_VERSION in value || (typeof (value as BsonValue)._bsontype === 'string' && isInstance(value));
 }
 
-/** The name that a value's type has today. */
+/** The type's name in current versions of bson. */
 export function typeOf({ _bsontype }: BsonValue): string {
   return _bsontype === 'ObjectID' ? 'ObjectId' : _bsontype === 'Symbol' ? 'BSONSymbol' : _bsontype;
 }

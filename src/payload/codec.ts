@@ -13,7 +13,7 @@ export interface Serializer {
   deserialize(stored: unknown): unknown;
 }
 
-/** Between users' values and stored payloads, through their serializer if they have one. */
+/** Converts between users' values and stored payloads, through the serializer if there is one. */
 export class Codec {
   constructor(
     private readonly bson: BsonClasses,

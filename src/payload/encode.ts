@@ -6,7 +6,7 @@ import { OBJECT_BYTES } from './weigh';
 
 export { MAX_PAYLOAD_BYTES, tooLarge } from './limits';
 
-/** The least that a level of nesting takes as BSON. */
+/** The fewest BSON bytes that one level of nesting takes. */
 const LEVEL_BYTES = 7;
 
 /** A payload as it is stored: a BSON value, with hints at the types that BSON does not tell apart. */
@@ -18,13 +18,13 @@ export interface StoredPayload {
 /** A payload that is checked, measured and safe from later changes to the original. */
 export interface Payload extends StoredPayload {
   bytes: number;
-  /** About what it takes as objects. */
+  /** Its estimated size in memory. */
   memory: number;
   /** Whether a server or a driver may still refuse it: for its depth, a key with `$` or a dot, or a BSON value. */
   mayBeRefused: boolean;
 }
 
-/** `name` stands for the value in error messages. A query goes to no subscriber, and so hides no fields. */
+/** `name` is what error messages call the value. A query goes to no subscriber, so its fields are never hidden. */
 export function encodePayload(value: unknown, name = 'payload', destination?: Destination, use?: 'query'): Payload {
   const walk = new Walk(name, destination, use ?? destination?.instances ?? 'fields');
   const message = walk.copy(value);
@@ -37,10 +37,10 @@ export function toStored({ message, types }: StoredPayload): StoredPayload {
   return types ? { message, types } : { message };
 }
 
-/** For a payload that was read from the database that it is going to. */
+/** Measures a payload that was read from the database, so that it can be written there again. */
 export function fromStored(stored: StoredPayload): Payload {
   const bytes = bsonBytes(stored);
-  // It may lie deeper in its next document than in its last.
+  // It may be nested more deeply in the next document than it was in the last.
   const mayBeRefused = bytes > SAFE_DEPTH * LEVEL_BYTES && isDeeperThan(SAFE_DEPTH, stored.message);
   return { message: stored.message, types: stored.types, bytes, memory: bytes, mayBeRefused };
 }

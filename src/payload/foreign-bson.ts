@@ -6,12 +6,12 @@ import { mapInstances } from './map-instances';
 
 const BSON_TYPE = Symbol.for('@@mdb.bson.type');
 
-/** The copy of the driver that a `Db` belongs to. Its replies give away no other class for certain. */
+/** The copy of the driver that a `Db` belongs to. `ObjectId` is the only class that its replies always reveal. */
 export interface Driver {
   ObjectId: typeof ObjectId;
 }
 
-/** A value with each BSON value in it as `driver` takes it. */
+/** Converts each BSON value inside `value` to one that `driver` accepts. */
 export function forDriver<T>(value: T, driver: Driver): T {
   return mapInstances(value, (instance, descend) => {
     if (isBsonValue(instance)) return isNative(instance, driver) ? instance : convert(instance, driver);
@@ -21,8 +21,8 @@ export function forDriver<T>(value: T, driver: Driver): T {
 }
 
 /**
- * A payload is copied at the call, when the connection may not be open yet. So a value that may be foreign keeps its
- * class, and with it a schedule's hash, and is converted when the driver asks for its `toBSON`.
+ * A payload is copied at the call, when the connection may not be open and the driver is unknown. So the value keeps
+ * its class, which a schedule's hash depends on, and is converted when the driver calls its `toBSON`.
  */
 export function convertedOnWrite(value: BsonValue, driverOf: () => Driver | undefined): BsonValue {
   const known = driverOf();
@@ -46,7 +46,7 @@ function isNative(value: BsonValue, { ObjectId }: Driver): boolean {
   return value._bsontype !== 'Code' && value._bsontype !== 'DBRef';
 }
 
-/** Only an ObjectId's insides have changed between versions. Any other value needs new labels and no more. */
+/** Only ObjectId has changed its internals between versions. Other values only need new version and type tags. */
 function convert(value: BsonValue, driver: Driver): BsonValue {
   const type = typeOf(value);
   if (type === 'ObjectId') return driver.ObjectId.createFromHexString((value as ObjectId).toHexString());

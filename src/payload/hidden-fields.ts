@@ -1,4 +1,4 @@
-// Under `instances: 'fields'`, tells the application once when it sends what its own class would have hidden.
+// Under `instances: 'fields'`, warns once per class when a payload includes fields that the class would hide.
 import { types } from 'node:util';
 import { jsonOf } from './kinds';
 import { missingPaths } from './missing-paths';
@@ -64,7 +64,7 @@ function* unselectedIn(document: MongooseDocument, sent: Fields): Generator<stri
   }
 }
 
-/** It is taken from a copy, since a toJSON() may change its document. */
+/** Calls toJSON() on a copy, because it may change its document. */
 function customJsonOf(document: MongooseDocument): unknown {
   const isCustom = ({ $__schema, _doc }: MongooseDocument): boolean =>
     hasCustomJson($__schema) || [...subdocumentsIn(_doc)].some(isCustom);
@@ -75,7 +75,7 @@ function customJsonOf(document: MongooseDocument): unknown {
   }
 }
 
-/** A populated document is none. It is checked as its own model when its turn comes. */
+/** Skips populated documents. Each is checked as its own model when the payload walk reaches it. */
 function* subdocumentsIn(value: unknown, depth = 0): Generator<MongooseDocument> {
   if (typeof value !== 'object' || value === null || depth > MAX_DEPTH) return;
   if (!isDocument(value)) for (const child of childrenOf(value)) yield* subdocumentsIn(child, depth + 1);

@@ -18,13 +18,13 @@ export function shownJson(value: object & { toJSON?: unknown }, where: () => str
     const json = jsonWithoutSecrets(value as { toJSON(): unknown });
     return json === value ? NO_JSON : json;
   } catch (cause) {
-    // Its fields would be no substitute, since they may be what it hides.
+    // Do not fall back on its fields, since they may include what toJSON() hides.
     const message = `The toJSON() of ${where()} threw: ${toError(cause).message}. Fix it, or publish a plain object.`;
     throw Object.assign(invalid(message), { cause });
   }
 }
 
-/** As a Luxon `DateTime`, which stays a date. */
+/** True for a value such as a Luxon `DateTime`, which must stay a date. */
 function isStoredAsOneValue(value: object): boolean {
   const stored = hasToBson(value) ? value.toBSON() : undefined;
   return typeof stored === 'object' && stored !== null && (types.isDate(stored) || isBsonValue(stored));

@@ -17,7 +17,7 @@ export function hasToBson(value: object): value is { toBSON(): unknown } {
   return typeof (value as { toBSON?: unknown }).toBSON === 'function';
 }
 
-/** What an instance's `toJSON` gives, if it has one that works. */
+/** Returns the result of an instance's `toJSON`, or `undefined` if it has none or that fails. */
 export function jsonOf(instance: { toJSON?: unknown }): unknown {
   if (typeof instance.toJSON !== 'function') return undefined;
   try {

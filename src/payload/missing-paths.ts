@@ -1,10 +1,10 @@
 import { type Fields, isFields } from './mongoose';
 
 const MAX_DEPTH = 20;
-/** Many a transform drops these for tidiness. */
+/** Many transforms drop these fields, but not to keep them secret. */
 const NO_SECRETS = new Set(['_id', '__v']);
 
-/** The paths that have a value in `fields`, and none in what a `toJSON()` has made of them. An array adds no step. */
+/** Yields the paths that have a value in `fields` but none in the `toJSON()` result. Array indexes are left out. */
 export function* missingPaths(fields: unknown, shown: unknown, path: string[] = [], depth = 0): Generator<string[]> {
   if (typeof shown !== 'object' || shown === null || depth > MAX_DEPTH) return;
   if (Array.isArray(fields) && Array.isArray(shown)) {

@@ -20,9 +20,9 @@ import {
   withField,
 } from './mongoose';
 
-/** Only a virtual that makes a new document each time leads to so many. */
+/** Only a virtual that creates a new document at each read reaches this limit. */
 const MAX_DOCUMENTS = 200_000;
-/** A document's other own properties are the application's, as where a virtual's setter keeps a password. */
+/** A document's other own properties are the application's. A virtual's setter may keep a password in one. */
 const MONGOOSE_PROPERTY = /^(\$|__|_doc$)/;
 
 /** The `toJSON()` of a Mongoose document or nested path, or of any instance that holds documents. */
@@ -40,7 +40,7 @@ export function jsonWithoutSecrets(instance: { toJSON(): unknown }): unknown {
   }
 }
 
-/** Changes documents past Mongoose's setters, so that none is marked as modified, and changes them back. */
+/** Changes documents temporarily. It bypasses Mongoose's setters, so that nothing is marked as modified. */
 class Masking {
   readonly #documents = new Set<MongooseDocument>();
   readonly #visited = new Set<object>();
@@ -69,7 +69,7 @@ class Masking {
     this.addWithin([value._doc, value.$$populatedVirtuals]);
   }
 
-  /** A virtual may lead to further documents, which the loop then meets too. */
+  /** A virtual may return further documents. They are added to the set, so this loop visits them too. */
   showVirtuals(): void {
     for (const document of this.#documents) {
       const values = this.#virtualsOf(document);
@@ -156,14 +156,14 @@ class Masking {
   }
 }
 
-/** A getter fails where the fields that it needs were not loaded. An async one has no value yet. */
+/** Returns `undefined` for an async getter, and for one that throws because its fields were not loaded. */
 function readVirtual(document: MongooseDocument, path: string): unknown {
   try {
     const value = document.get(path) as Partial<Promise<unknown>> | undefined;
     if (typeof value?.then !== 'function') return value;
     if (types.isPromise(value)) value.catch(ignore);
   } catch {
-    // As with no value.
+    // Treat it as having no value.
   }
   return undefined;
 }

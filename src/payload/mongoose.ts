@@ -82,13 +82,13 @@ function isUnselected({ selected, options }: SchemaPath): boolean {
   return selected === false || hasUnselectedItems(options?.type);
 }
 
-/** Whether toJSON() can hide stored fields. Calling it costs as much as the rest of a publish, so most are spared that. */
+/** Whether toJSON() may hide stored fields. If not, we skip the call, which costs as much as the rest of a publish. */
 export function hasCustomJson({ methods, options, base, paths }: Schema): boolean {
   const transform = methods.toJSON ?? options.toJSON?.transform ?? base?.options?.toJSON?.transform;
   return Boolean(transform) || Object.values(paths).some((path) => path.options?.transform);
 }
 
-/** What lies in an array, a map or a plain object. */
+/** The values in an array, a map or a plain object. */
 export function childrenOf(value: object): Iterable<unknown> {
   if (Array.isArray(value)) return itemsOf(value);
   return types.isMap(value) ? value.values() : isFields(value) ? Object.values(value) : [];

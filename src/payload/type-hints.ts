@@ -7,10 +7,10 @@ export type Path = (string | number)[];
 /** A type, then the path to the value inside the payload. */
 export type TypeHint = [type: string, ...path: Path];
 
-/** The driver's classes that reading turns into primitives. They are passed in, so that this folder loads no driver. */
+/** The driver's classes that decoding turns into primitives. They are passed in, so this folder loads no driver. */
 export type BsonClasses = Pick<typeof BSON, 'BSONSymbol' | 'Double' | 'Int32' | 'Long'>;
 
-// A value is restored as it was read, or as it was copied if it has not been to the database.
+// The value is a Binary if it was read from the database, and a byte array if it was only copied.
 const bytesOf = (value: BsonValue | Uint8Array): Uint8Array =>
   ArrayBuffer.isView(value) ? value : value.buffer!.subarray(0, value.position);
 

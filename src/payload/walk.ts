@@ -19,10 +19,12 @@ import { withPopulated } from './mongoose';
 import { hintForBsonType, type Path, type TypeHint } from './type-hints';
 
 const MAX_KNOWN_KEYS = 4096;
-/** Bounds the work on fields that were then given up for a `toJSON`. Nested instances can double it at each level. */
+/**
+ * Limits the work on fields that are then dropped in favour of `toJSON`. Nested instances can double it at each level.
+ */
 const MAX_WASTED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 const REFUSAL_BYTES = 200;
-/** Ends a try that nobody will hear of. An error of its own, with its stack, would cost more than the try. */
+/** Thrown and caught within `#tryFields`. Creating an error with a stack each time would cost more than the try. */
 const TRY_FAILED = new Error('given up');
 
 export type Instances = 'fields' | 'json';
@@ -59,7 +61,7 @@ export class Walk {
 
   copy(value: unknown): unknown {
     if (typeof value === 'string') {
-      // Measuring text that was built by joining would lay it out in memory.
+      // Check the length first. `Buffer.byteLength` would flatten a huge concatenated string in memory.
       this.checkSize(value.length);
       const bytes = Buffer.byteLength(value);
       if (bytes !== value.length && !value.isWellFormed()) this.#refuse('text with half of a surrogate pair');
@@ -126,9 +128,9 @@ export class Walk {
     }
   }
 
-  /** Copies an object that BSON stores as one value. Any other gives nothing. */
+  /** Copies an object that BSON stores as a single value. Returns `undefined` for any other. */
   #scalar(value: object, prototype: unknown): unknown {
-    // Nearly every document has these, and nothing refuses an id of the driver's own.
+    // A fast path, since nearly every document has ids. The driver always accepts its own.
     if (prototype === this.destination?.driver()?.ObjectId.prototype && !hasToBson(value)) {
       this.bytes += 16;
       return value;
@@ -178,7 +180,7 @@ export class Walk {
     return this.#fields(fields);
   }
 
-  /** If the fields cannot be carried, it gives nothing and leaves no trace of them. */
+  /** Copies an instance's fields. If BSON cannot carry them, it restores the walk's state and returns `undefined`. */
   #tryFields(instance: object): object | undefined {
     const { bytes, objects, mayBeRefused } = this;
     const [hints, depth, ancestors] = [this.hints?.length ?? 0, this.#path.length, this.#ancestors.length];
@@ -233,7 +235,7 @@ export class Walk {
     for (const key in copy) {
       this.bytes += knownKeys.get(key) ?? this.#checkKey(key, copy);
       const value = copy[key];
-      // That is how a toJSON() often hides a field.
+      // A toJSON() often hides a field by setting it to undefined.
       if (value === undefined && this.#jsonDepth > 0) {
         delete copy[key];
         continue;

@@ -6,19 +6,19 @@ const SLOT_BYTES = 16;
 /** Deeper than any payload. */
 const MAX_DEPTH = 200;
 
-/** About the memory that a value keeps alive. Many small objects take several times their size as BSON. */
+/** Estimates the memory that a value keeps alive. Many small objects take several times their BSON size. */
 export function weigh(value: unknown): number {
   return typeof value === 'object' ? new MemoryEstimator().weigh(value, 0, false) : weighPrimitive(value);
 }
 
 function weighPrimitive(value: unknown): number {
   if (typeof value !== 'string') return 0;
-  // V8 takes two bytes for each character once one of them needs it. On text that it holds in one, this test is free.
+  // V8 uses two bytes per character if any character needs it. On a one-byte string this test returns at once.
   return SLOT_BYTES + (value.length > 256 && /[^\0-\xff]/.test(value) ? 2 : 1) * value.length;
 }
 
 class MemoryEstimator {
-  /** Made once the depth shows a cycle, which a serializer or another engine may have made. */
+  /** Created once the depth reveals a cycle. Payloads from a serializer or another engine may have one. */
   #seen: Set<object> | undefined;
 
   weigh(value: unknown, depth: number, inInstance: boolean): number {

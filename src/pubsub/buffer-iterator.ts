@@ -1,7 +1,7 @@
 import type { IteratorBuffer } from './iterator-buffer';
 import type { PubSubIterator } from './types';
 
-/** An iterator listens from its creation. If it is dropped, nobody is left to end it or to empty it. */
+/** An iterator listens from its creation. If it is garbage-collected without `return()`, this unsubscribes it. */
 const dropped = new FinalizationRegistry<Pick<IteratorBuffer<unknown>, 'awaited' | 'cancel'>>((buffer) => {
   if (!buffer.awaited) buffer.cancel();
 });

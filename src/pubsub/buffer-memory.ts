@@ -1,11 +1,11 @@
 import { HEAP_SHARE } from '../base/heap';
 import { weigh } from '../payload/weigh';
 
-/** What a place in a queue costs beside its payload. A replay also makes its own message objects. */
+/** The memory of one entry in a buffer, without its payload. A replay also creates its own message objects. */
 const SLOT_BYTES = 24;
 const REPLAYED_SLOT_BYTES = 200;
 
-/** Something in memory that mailboxes hold. It counts once, however many they are. */
+/** A message or document that buffers keep in memory. It counts once, however many buffers hold it. */
 export interface Allocation {
   bytes: number;
   slotBytes: number;
@@ -13,13 +13,13 @@ export interface Allocation {
 }
 
 export interface TrackedQueue {
-  /** Of its loads, whether or not others hold them too. */
+  /** The bytes of its allocations, whether or not other buffers hold them too. */
   readonly heldBytes: number;
-  /** Lets go of all its loads. */
+  /** Releases all its allocations. */
   evictAll(): void;
 }
 
-/** What the mailboxes of this process hold together. Past the bound, those that have been behind longest lose theirs. */
+/** Limits the memory of all iterator buffers in this process. Past the limit, those behind the longest are emptied. */
 class BufferMemory {
   #bytes = 0;
   /** In the order in which they fell behind. */
@@ -27,7 +27,7 @@ class BufferMemory {
   #latest: { origin: object; allocation: Allocation } | undefined;
   readonly #replayed = new WeakMap<object, Allocation>();
 
-  /** A live message goes to all its subscribers before the next does. */
+  /** A live message goes to all its subscribers before the next one does, so remembering the latest is enough. */
   liveAllocation(origin: object): Allocation {
     if (this.#latest?.origin !== origin)
       this.#latest = { origin, allocation: { bytes: weigh(origin), slotBytes: SLOT_BYTES, holders: 0 } };
@@ -58,7 +58,7 @@ class BufferMemory {
     this.#queues.delete(queue);
   }
 
-  /** It frees a quarter, so that it seldom runs. Those that hold less than the average are spared if that is enough. */
+  /** Frees a quarter of the limit, so that it rarely runs. It spares buffers below the average size if it can. */
   #evict(): void {
     const holders = [...this.#queues];
     const average = holders.reduce((sum, { heldBytes }) => sum + heldBytes, 0) / holders.length;

@@ -12,17 +12,17 @@ export interface IteratorRequest<T> {
   project: (message: Message) => T;
 }
 
-/** Hears of the subscriptions that a resolver makes. That is how resuming needs no change to the resolver. */
+/** Intercepts the subscriptions that a resolver makes, so that resuming needs no change to the resolver. */
 export interface Interceptor {
-  /** Makes the iterator in place of the MongodbPubSub. */
+  /** Creates the iterator instead of MongodbPubSub. */
   iterator<T>(request: IteratorRequest<T>): PubSubIterator<T>;
   /** A subscription with a callback was made. */
   callback(bus: Bus): void;
-  /** A job is watched, which begins with its present record and so needs no replay. */
+  /** The resolver watches a job. That begins with the job's current record, and so needs no replay. */
   watch?(records: AsyncIterator<unknown>): void;
 }
 
-/** Timers and sockets that were made in a scope keep it for their whole life, so it is emptied when it is over. */
+/** Timers and sockets that are created in a scope keep it for their whole life, so it is emptied when it closes. */
 export interface Scope {
   interceptor: Interceptor | undefined;
 }
@@ -32,7 +32,7 @@ export interface Scopes {
   open: number;
 }
 
-/** Global, so that both builds of the library share it. It is not there until something resumes. */
+/** A global, so that the ES module and CommonJS builds share it. It is created when the first subscription resumes. */
 export const SCOPES = Symbol.for('graphql-mongodb-events.scopes');
 
 export function currentInterceptor(): Interceptor | undefined {

@@ -26,9 +26,9 @@ export class ObservedItem<T> {
 
 type Buffered<T> = T | ObservedItem<T>;
 
-/** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may hand over `Out`. */
+/** The bounded queue between a producer that never waits and an iterator's consumer. A subclass may yield `Out`. */
 export class IteratorBuffer<T, Out = T> implements TrackedQueue {
-  /** Called once, when the mailbox takes no more. */
+  /** Called once, when the buffer stops accepting items. */
   onEnd: (() => void) | undefined;
   heldBytes = 0;
   #open = true;
@@ -41,7 +41,7 @@ export class IteratorBuffer<T, Out = T> implements TrackedQueue {
   /** Pulls behind `#pull`. Few consumers call `next()` again before it has settled. */
   #laterPulls: Pull<Out>[] | undefined;
   #onDrained: (() => void) | undefined;
-  /** False once the consumer has been given a turn and has not used it. */
+  /** False once the producer has yielded to the consumer and the consumer has not pulled since. */
   #responsive = true;
   #unlisten: (() => void) | undefined;
 
@@ -55,12 +55,12 @@ export class IteratorBuffer<T, Out = T> implements TrackedQueue {
     return this.#open;
   }
 
-  /** Whether the consumer has had everything, and waits for more. */
+  /** Whether the buffer is empty and the consumer is waiting. */
   get awaited(): boolean {
     return this.#pull !== undefined;
   }
 
-  /** `origin` is what holding the item keeps in memory, and is the same object for all who get it. */
+  /** `origin` is the object that the item keeps in memory. It is the same for all buffers that get the item. */
   push(item: Buffered<T>, origin: object): PushResult {
     if (this.#open && this.#resolvePull(item)) return 'taken';
     if (!this.#isFull()) {
@@ -83,7 +83,7 @@ export class IteratorBuffer<T, Out = T> implements TrackedQueue {
     return 'dropped';
   }
 
-  /** Takes an item whatever its limits are. The producer bounds itself by `drained`. */
+  /** Adds a replayed item and ignores the limits. The replay limits itself by waiting for `drained`. */
   add(item: Buffered<T>, origin: object): void {
     if (!this.#open || this.#resolvePull(item)) return;
     this.#holdsReplay = true;
@@ -184,7 +184,7 @@ export class IteratorBuffer<T, Out = T> implements TrackedQueue {
     if (!allocation) return;
     (this.#allocations ??= new Fifo()).push(allocation);
     if (this.#allocations.length === 1) bufferMemory.register(this);
-    // The messages of a replayed document have one load.
+    // The messages of a replayed document share one allocation.
     if (!this.#holdsReplay || this.#allocations.length === 1) this.heldBytes += allocation.bytes;
     bufferMemory.hold(allocation);
   }

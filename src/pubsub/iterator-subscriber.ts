@@ -13,7 +13,7 @@ export class IteratorSubscriber<T, Out = T> extends Subscriber {
     super(interest);
   }
 
-  /** Listens until the mailbox is ended. */
+  /** Listens until the buffer ends. */
   listen(bus: Bus): void {
     if (!this.buffer.open) return;
     this.buffer.onEnd = () => bus.unsubscribe(this);

@@ -81,7 +81,7 @@ export function checkTimeoutOption(
   options: { timeoutMs?: number } | undefined,
   warn: (message: string) => void,
 ): number | undefined {
-  // As a listener or a hook, `close` is given a signal's name, an event or the host.
+  // As a listener or a hook, `close` gets a signal's name, an event or the server. Those are not options.
   if (typeof options !== 'object' || options === null || isInstance(options)) {
     if (typeof options === 'number') warn(`${method}() was given a number, which it ignores. Pass { timeoutMs }.`);
     return undefined;

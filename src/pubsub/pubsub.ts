@@ -98,7 +98,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     options?: PublishOptions<SessionHandle | null>,
   ): Promise<void>;
   publish(topic: string, payload: unknown, options?: PublishOptions<SessionHandle | null>): Promise<void> {
-    // Not `async`: the writer's own promise is shared by a batch, and knows not to be an unhandled rejection.
+    // Not `async`, so that the caller gets the writer's own promise. A batch shares it, and an outage marks it handled.
     try {
       const bus = this.#bus;
       bus.checkOpen();
@@ -208,7 +208,10 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     return this.#iterate(topics, options, this.#messageOf);
   }
 
-  /** A cursor for now. Take it before a query and subscribe `after` it, and no message falls between the two. */
+  /**
+   * Resolves with a cursor for now. Take it before a query and subscribe `after` it, and no message is missed in
+   * between.
+   */
   async position(): Promise<string> {
     this.#bus.checkOpen();
     return this.#bus.positions.end();
@@ -232,8 +235,8 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   }
 
   /**
-   * Empties the channel. Live readers, in every process, are told of a gap and go on. If this instance names another
-   * `transport` than the channel has, the channel gets that one, and other processes have to be restarted.
+   * Empties the channel. Live subscribers in every process get a gap and continue. If this instance names another
+   * `transport` than the channel has, the channel gets that one, and other processes must be restarted.
    */
   async reset(options: { force: true }): Promise<void> {
     this.#bus.checkOpen();
@@ -247,7 +250,7 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
    * schedule. Then it closes those, ends its iterators, and waits up to 5 s for unwritten messages. It never rejects.
    */
   close(options?: CloseOptions): Promise<void>;
-  /** As a listener or a hook, whose arguments it ignores. */
+  /** `close` can be passed as a listener or a hook. It ignores their arguments. */
   close(): Promise<void>;
   close(options?: CloseOptions): Promise<void> {
     const bus = this.#bus;

@@ -73,9 +73,11 @@ export interface PubSubMongoDbOptions {
    * @default 64 MiB
    */
   maxBacklogBytes?: number;
-  /** Hears `'channel ready'` (once), `'reconnecting'`, `'reconnected'`, `'closed'`, `'gap'` and `'error'`. */
+  /** Called with `'channel ready'` (once), `'reconnecting'`, `'reconnected'`, `'closed'`, `'gap'` and `'error'`. */
   connectionListener?: ConnectionListener;
-  /** Gives the session for any call that takes one and is given none. It counts only while it is in a transaction. */
+  /**
+   * Returns the session for any call that takes one and is given none. It is used only while it is in a transaction.
+   */
   currentSession?: () => SessionHandle | null | undefined;
   /** Runs on each payload, once for each subscriber, which gets the result. */
   commonMessageHandler?: CommonMessageHandler;

@@ -65,7 +65,7 @@ function filterIterator<T>(
 
   const iterator: PubSubIterator<T> = {
     next() {
-      // Pulls take turns, so that a slow filter cannot change the order.
+      // Pulls run one at a time, so that a slow filter cannot change the order.
       const result = previous.then(pull);
       previous = result.then(ignore, ignore);
       return result;

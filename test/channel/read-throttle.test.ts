@@ -19,7 +19,7 @@ function play(
 }
 const longest = (...args: Parameters<typeof play>) => Math.max(...play(...args));
 
-it('gathers on a busy channel, and the longer the less of it is wanted', () => {
+it('throttles a busy channel, and the longer the less of it is wanted', () => {
   expect([0, 1 / 2, 1].map((ownShare) => longest({ messages: 10, ownShare }))).toEqual([20, 12, 4]);
   expect(longest({ writeEveryMs: 10, messages: 5000, ownShare: 0 })).toBe(40);
   expect(longest({ writeEveryMs: 20, messages: 500, ownShare: 0 })).toBeGreaterThan(0);
@@ -37,7 +37,7 @@ it('does not wait on a channel with few writes, on a small one, or when it is be
   expect(longest({ workMs: 40 })).toBe(0);
 });
 
-it('keeps gathering behind slow writers whose messages are mostly for others', () => {
+it('keeps throttling behind slow writers whose messages are mostly for others', () => {
   const pauses = play({ writeEveryMs: 6, messages: 16 }).slice(20);
 
   expect(pauses.filter((pauseMs) => pauseMs === 0)).toEqual([]);

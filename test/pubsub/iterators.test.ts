@@ -108,10 +108,10 @@ it('behaves as a bounded queue under any interleaving of next, return and publis
     policy,
     fc.integer({ min: 1, max: 4 }),
     async (actions, overflow, bufferSize) => {
-      const mailbox = new IteratorBuffer<number>({ bufferSize, bufferBytes: 1e6, overflow, onGap: 'error' });
-      const iterator = new BufferIterator(mailbox);
+      const buffer = new IteratorBuffer<number>({ bufferSize, bufferBytes: 1e6, overflow, onGap: 'error' });
+      const iterator = new BufferIterator(buffer);
       let ends = 0;
-      mailbox.onEnd = () => ends++;
+      buffer.onEnd = () => ends++;
       const pulls: Promise<unknown>[] = [];
       const expected: unknown[] = [];
       let held: unknown[] = [];
@@ -119,7 +119,7 @@ it('behaves as a bounded queue under any interleaving of next, return and publis
 
       for (const [n, action] of [...actions, 'return'].entries()) {
         if (action === 'push') {
-          if (mailbox.open) mailbox.push(n, {});
+          if (buffer.open) buffer.push(n, {});
           if (ended) continue;
           if (held.length < bufferSize) held.push(n);
           else if (overflow === 'drop-oldest') held = [...held.slice(1), n];

@@ -2,19 +2,19 @@ import { type Attempt, isStored } from '../transport';
 import { type Row, scanRows } from './scan';
 import type { SeenIds } from './seen-ids';
 
-/** Unread documents that are fetched by id. The tailable cursor brings any beyond. */
+/** The most unread documents that are fetched by id. The tailable cursor reads any later ones. */
 const MAX_UNREAD = 2048;
 
-/** How far apart two members of a replica set are taken to store one document. Measured: up to 5 places. */
+/** How far a document's index in natural order may differ between two members. The most that was measured is 5. */
 export const MAX_DISPLACEMENT = 8;
 
-/** Where a reader stands in what the server holds now. */
+/** The result of comparing a reader's position with what the server holds now. */
 export interface Unread {
   /** Whether unread documents may be gone. */
   gap: boolean;
   /** The oldest unread documents, in order. */
   rows: Row[];
-  /** Once `rows` is read, everything up to this document is. Without it, reading starts at the oldest. */
+  /** The document after which tailing starts, once `rows` are read. Without it, tailing starts at the oldest. */
   anchor?: Row | undefined;
   /** How many documents follow the anchor. */
   distance: number;
@@ -25,7 +25,7 @@ export interface Unread {
 
 const LOST: Unread = { gap: true, rows: [], distance: 0, rolledBack: [] };
 
-/** On the server that the reader was reading, whatever follows its last document is unread. */
+/** Without an election, the unread documents are simply those after the reader's last one. */
 export async function findUnreadOnSameServer(
   attempt: Attempt,
   seen: SeenIds,
@@ -42,8 +42,8 @@ export async function findUnreadOnSameServer(
 }
 
 /**
- * Another member may have stored concurrent inserts in another order, and may lack the newest ones, which their
- * writers then store again further on. So no single document marks the position: all remembered ids are compared.
+ * After an election, the new primary may have stored concurrent inserts in another order. It may also lack the newest
+ * ones, which their writers then store again later. So this compares all remembered ids, not only the last.
  */
 export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Promise<Unread> {
   const oldestIds = seen.oldestIds();
@@ -63,7 +63,7 @@ export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Pr
 
   const oldestFound = seen.ids.findIndex((id) => found.has(id));
   const rolledBack = seen.ids.slice(oldestFound + 1).filter((id) => !found.has(id));
-  // A rollback of everything remembered leaves documents that were read long ago. They must not be read again.
+  // If every remembered document was rolled back, those that remain were read long ago and must not be read again.
   if (oldestFound < 0) return { ...LOST, ...older, rolledBack, forgotten: true };
 
   const result = collector.result();
@@ -71,7 +71,7 @@ export async function findUnreadOnNewServer(attempt: Attempt, seen: SeenIds): Pr
   return { ...result, gap: exhausted && seenRun < safeRun, rolledBack };
 }
 
-/** Compares the second that starts an ObjectId. */
+/** Compares the timestamps, in seconds, at the start of two ObjectIds. */
 function madeNoLaterThan(id: string, other: string): boolean {
   return id.slice(0, 8) <= other.slice(0, 8);
 }

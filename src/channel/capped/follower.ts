@@ -20,20 +20,24 @@ import { matchesPrimary, hasSkipped } from './hidden-election';
 import { recordIdOf, type Row, scanRows } from './scan';
 import { SeenIds } from './seen-ids';
 
-/** Documents before the starting point that count as passed. It exceeds the largest write that can be rolled back. */
+/**
+ * How many ids before the starting point are remembered as read. It exceeds the largest write that can be rolled back.
+ */
 const IDS_AT_START = 1024;
 const FETCH_BYTES = 1024 * 1024;
 const FIRST_MARGIN = 2;
 
 /**
- * Follows a capped collection. Neither `_id` nor any timestamp rises in natural order, so the position is the
- * identity of the documents passed.
+ * Follows a capped collection. Neither `_id` nor any timestamp increases in natural order, so the position is the set
+ * of ids that were read last.
  */
 export class CappedFollower implements Follower {
   readonly #seen = new SeenIds();
   /** `'oldest'` reads whatever is stored; `'lost'` does so after reporting a gap. */
   #last: Pick<Row, 'id' | '_id'> | 'oldest' | 'lost' = 'oldest';
-  /** At `'oldest'`, the newest document at the time. Whatever follows it is owed, even before reading has begun. */
+  /**
+   * The newest document when reading began at `'oldest'`. If a later one is evicted before it is read, that is a gap.
+   */
   #newestAtStart: Row | undefined;
   #epoch = -1;
   /** How far before the anchor the tailable cursor starts, to allow for evictions while it opens. */
@@ -71,7 +75,7 @@ export class CappedFollower implements Follower {
       if (unread.rolledBack.length > 0) sink.rolledBack?.(unread.rolledBack);
       if (unread.gap) {
         if (!unread.anchor) await this.#startAtOldest(attempt);
-        // Nothing that is remembered is left, and the next search would take all before the anchor for unread.
+        // No remembered id is stored. Remember new ones, or the next search would treat all older documents as unread.
         else if (unread.forgotten && !(await this.#remember(attempt, unread.anchor.id))) continue;
         sink.gap();
       }
@@ -82,13 +86,13 @@ export class CappedFollower implements Follower {
       try {
         await this.#tail(attempt, unread, sink, listening);
       } catch (error) {
-        // The cursor's document was evicted. Whether anything was lost is for the next search to say.
+        // The cursor's document was evicted. The next search finds out whether anything was lost.
         if (codeOf(error) !== Code.CappedPositionLost) throw error;
       }
     }
   }
 
-  /** Counts a document, by default the newest, and those before it as passed. Returns it, if it is stored. */
+  /** Marks a document, by default the newest, and those before it as read. Returns it, if it is stored. */
   async #remember(attempt: Attempt, id: string | undefined): Promise<Row | undefined> {
     const rows: Row[] = [];
     const exhausted = await scanRows(attempt, (row) => {
@@ -107,7 +111,7 @@ export class CappedFollower implements Follower {
     this.#last = 'oldest';
   }
 
-  /** If it is not, and is not in the first batch either, that batch begins beyond it. */
+  /** If that document is neither stored nor in the first batch, later ones may have been evicted unread. */
   async #isNewestAtStartStored(attempt: Attempt, first: Document): Promise<boolean> {
     const newest = this.#newestAtStart;
     return !newest || idText(first._id) === newest.id || isStored(attempt, newest._id);
@@ -191,7 +195,7 @@ export class CappedFollower implements Follower {
         }
         if (!first && cursor.closed) throw transient('the server closed the cursor');
         if (!first && anchor) return this.#widenMargin();
-        // A write may have come just after the wait. Then the next read brings it.
+        // One mismatch may be a write that came just after the wait. Give up only if the next read is empty too.
         if (!first && isSuspect) return;
         isSuspect = !first && attempt.routed && !(await matchesPrimary(attempt, this.#seen, recordId));
         await awaitNextRead(attempt, sink);

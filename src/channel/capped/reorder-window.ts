@@ -4,23 +4,24 @@ import { MAX_DISPLACEMENT } from './find-unread';
 const HASH_LENGTH = 4;
 
 /**
- * The documents that lead up to a place. Members of a replica set may store concurrent writes in different orders, and
- * a write that was rolled back comes again further on, so one document does not say which of its neighbours were read.
- * A trail names a `base` a few documents back, and has a short mark for each document that was read around it.
+ * Records which documents were read just before a cursor. Members of a replica set may store concurrent writes in
+ * different orders, and a write that was rolled back is stored again later. So one id does not say which of its
+ * neighbours were read. The window holds the id of a `base` a few documents back, and a short hash of each document
+ * that was read around it. A replay starts at the base and skips the documents whose hashes it finds.
  */
 export class ReorderWindow {
-  /** The documents after the base that this reader has passed, in its own order. */
+  /** The ids after the base that this reader has read, in its own order. */
   readonly #afterBase: string[] = [];
   #text: string | undefined;
 
   private constructor(
     public base: string,
     private readonly before: string[],
-    /** Documents that were read after the base elsewhere, and that this reader has yet to meet. */
+    /** The hashes of documents that the earlier reader had read after the base, and that this one has not seen yet. */
     private readonly expected: string[],
   ) {}
 
-  /** The trail of a reader that has passed these ids, of which there is one at least. */
+  /** The window of a reader that has read these ids last. There must be at least one. */
   static fromRecent(ids: readonly string[]): ReorderWindow {
     const [first, ...rest] = ids.slice(-2 * MAX_DISPLACEMENT - 1);
     const window = new ReorderWindow(first!, [], []);
@@ -34,12 +35,12 @@ export class ReorderWindow {
     return new ReorderWindow(base, hashes(before), hashes(after));
   }
 
-  /** Whether every document that was read elsewhere has been met. */
+  /** Whether this reader has seen every document that the earlier reader had read. */
   get isComplete(): boolean {
     return this.expected.length === 0;
   }
 
-  /** Takes the documents after the base in turn. Returns false for one that was read elsewhere already. */
+  /** Call it for each document after the base. Returns false if the earlier reader had read that one. */
   record(id: string): boolean {
     this.#text = undefined;
     const isNew = this.isComplete || !(take(this.expected, hashOf(id)) || take(this.before, hashOf(id)));

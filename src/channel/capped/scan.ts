@@ -32,7 +32,9 @@ export function scanRows(attempt: Attempt, visit: (row: Row) => boolean, limit?:
   );
 }
 
-/** The newest documents, back to the wanted ones. It costs the distance, not the size of the collection. */
+/**
+ * Reads backwards from the newest document to the wanted ones, so its cost does not depend on the collection's size.
+ */
 export async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Recent> {
   const wanted = new Set(request.wanted.map((position) => (position === 'earliest' ? position : position.id)));
   const entries: Entry[] = [];
@@ -67,7 +69,7 @@ async function scanBackwards(
     }
     return true;
   } catch (error) {
-    // Eviction came from the other end and met the scan.
+    // The scan has reached documents that are being evicted, which is the end of the collection.
     if (codeOf(error) === Code.CappedPositionLost) return true;
     throw error;
   } finally {

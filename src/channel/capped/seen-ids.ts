@@ -1,13 +1,13 @@
 const KEEP = 4096;
 const OLDEST_IDS = 64;
 
-/** The ids of the latest documents that a reader has passed, oldest first. */
+/** The ids of the latest documents that a reader has read, oldest first. */
 export class SeenIds {
   #order: string[] = [];
   #ids = new Set<string>();
-  /** Documents that were passed and then rolled back all together. Their writers may store them again. */
+  /** Ids that were read and then all rolled back. Their writers may store them again. */
   #rolledBack = new Set<string>();
-  /** Whether older documents were passed too, which are not remembered. */
+  /** Whether the reader has also read older documents, whose ids are no longer remembered. */
   partial = false;
 
   get ids(): readonly string[] {
@@ -29,7 +29,7 @@ export class SeenIds {
     return this.#rolledBack.size === 0 || !this.#rolledBack.delete(id);
   }
 
-  /** Starts again from these ids, which the server holds, in place of those that it has lost. */
+  /** Replaces the remembered ids, which the server has lost, with these, which it holds. */
   restart(ids: string[], partial: boolean): void {
     this.#rolledBack = this.#ids;
     this.#order = ids;
@@ -37,7 +37,7 @@ export class SeenIds {
     this.partial = partial;
   }
 
-  /** Ids at the edge of memory. A search that went further back would take passed documents for new ones. */
+  /** The oldest remembered ids. A search must stop there, or it would treat older documents as unread. */
   oldestIds(): Set<string> {
     return new Set(this.partial ? this.#order.slice(0, OLDEST_IDS) : []);
   }

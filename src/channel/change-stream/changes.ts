@@ -10,12 +10,12 @@ export interface Change {
   fullDocument: Document;
 }
 
-/** One second as a cluster time, whose high half is seconds and whose low half a counter. */
+/** One second as a cluster time. The high 32 bits are seconds, and the low 32 bits are a counter. */
 export const SECOND = 1n << 32n;
 
 /**
- * A cluster time that splits the collection's writes in two: a query from now on sees all up to that time, and any
- * later write has a later one. It also serves as a sample of the driver copy's Timestamp class.
+ * Returns a cluster time such that a query from now on sees every write up to it, and every later write has a later
+ * time. Callers also use the result to get the Timestamp class of the driver copy.
  */
 export async function operationTime(attempt: Attempt): Promise<Timestamp> {
   const read = async (readConcern: Document): Promise<Timestamp> => {
@@ -33,7 +33,7 @@ export function timeOf({ t, i }: Timestamp): bigint {
   return BigInt(t) * SECOND + BigInt(i);
 }
 
-/** A resume token starts with the time up to which the server has looked. */
+/** A resume token starts with the cluster time up to which the server has scanned the oplog. */
 export function timeOfToken(token: Change['_id'] | undefined): bigint | undefined {
   const hex = /^82([0-9A-F]{16})/.exec(token?._data ?? '')?.[1];
   return hex === undefined ? undefined : BigInt(`0x${hex}`);
@@ -52,7 +52,7 @@ export function isHistoryLost(error: unknown): boolean {
   return codeOf(error) === Code.ChangeStreamHistoryLost || codeOf(error) === Code.ChangeStreamFatalError;
 }
 
-/** Where the stored documents begin in the stream. The oplog also holds inserts that have since been deleted. */
+/** Finds the first insert in a change stream whose document is still stored. The oplog also holds deleted ones. */
 export class Earliest {
   #reached = false;
 
@@ -68,7 +68,7 @@ export class Earliest {
     return BigInt(Math.floor(this.at.getTime() / 1000) - 1) * SECOND;
   }
 
-  /** Ask for each entry in turn. */
+  /** Whether this entry is the first stored document or a later one. Call it for each entry in order. */
   async precedes(attempt: Attempt, { document }: Entry): Promise<boolean> {
     if (this.#reached) return true;
     if (document.at < this.at) return false;

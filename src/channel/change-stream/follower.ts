@@ -17,7 +17,9 @@ import { OrderedStream } from './ordered-stream';
 /** What a stream selects on the server. */
 export interface StreamFilter {
   stages: Document[];
-  /** Resolves with the options under which the stages mean what they should, or with nothing if there is no collection yet. */
+  /**
+   * Resolves with the options that the stages need, such as the collation, or `undefined` if there is no collection.
+   */
   options(attempt: Attempt): Promise<ChangeStreamOptions | undefined>;
 }
 
@@ -25,10 +27,10 @@ export interface StreamFilter {
 export class StreamFollower implements Follower {
   position: Position | undefined;
   #resume: ChangeStreamOptions = {};
-  /** Everything up to this time counts as passed. */
+  /** Everything up to this cluster time counts as read. */
   #readTime = 0n;
   #readToken = '';
-  /** While set, the stream is still short of its starting point. */
+  /** Set until the stream has reached its starting point. */
   #seeking: Earliest | Exclude<Start, string> | undefined;
 
   constructor(
@@ -98,7 +100,9 @@ export class StreamFollower implements Follower {
     }
   }
 
-  /** A filter depends on the collection's options, so for a collection that does not exist it waits for the first change. */
+  /**
+   * A filter depends on the collection's options. If the collection does not exist, this waits for its first change.
+   */
   async #selection(attempt: Attempt, listening: () => void): Promise<ChangeStreamOptions & { stages?: Document[] }> {
     const { filter } = this;
     if (!filter) return {};
@@ -113,7 +117,7 @@ export class StreamFollower implements Follower {
     return { ...(await filter.options(attempt)), stages: filter.stages };
   }
 
-  /** The token moves on in an idle channel too, which keeps the position inside the oplog. */
+  /** The token advances in an idle channel too, which keeps the position inside the oplog. */
   #advanceWhileIdle({ token }: OrderedStream): void {
     if (token) this.#resume = { startAfter: token };
     const readUpTo = (timeOfToken(token) ?? 0n) - 1n;
@@ -127,7 +131,7 @@ export class StreamFollower implements Follower {
 
   async #isPastStart(attempt: Attempt, entry: Entry & { time: bigint }): Promise<boolean> {
     const start = this.#seeking!;
-    // The inserts of one transaction share a time, so only the id tells where to go on.
+    // The inserts of one transaction share a time, so only the id tells where to continue.
     const past = start instanceof Earliest ? await start.precedes(attempt, entry) : entry.time > start.time!;
     if (past || (!(start instanceof Earliest) && entry.id === start.id)) this.#seeking = undefined;
     return past;

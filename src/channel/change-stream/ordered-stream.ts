@@ -10,7 +10,7 @@ const INSERTS = [
   { $project: { operationType: 1, clusterTime: 1, fullDocument: 1 } },
 ];
 
-/** The driver needs a change's `_id`, and leaves as bytes only what lies in an array. */
+/** The driver must decode a change's `_id`, and `fieldsAsRaw` works only on arrays. So the document is put in one. */
 const UNDECODED = {
   stage: { $project: { operationType: 1, clusterTime: 1, undecoded: ['$fullDocument'] } },
   options: { fieldsAsRaw: { undecoded: true } },
@@ -24,7 +24,7 @@ export interface StreamEvent {
 interface OrderedStreamOptions extends ChangeStreamOptions {
   /** @default the inserts, and an invalidate */
   pipeline?: Document[];
-  /** They take and give changes, and must let an invalidate through. */
+  /** Further stages. They must output change events, and let an invalidate through. */
   stages?: Document[] | undefined;
   /** Decodes inserted documents in place of the driver. */
   decode?: Decode | undefined;
@@ -60,16 +60,16 @@ export class OrderedStream<Event extends StreamEvent = Change> {
     });
     this.#stream = collection.watch([...pipeline, ...stages, ...(decode ? [UNDECODED.stage] : [])], options);
     limitReads((this.#stream as { cursor?: unknown }).cursor, attempt.socketLimit);
-    // On an idle collection this comes a whole wait before the first read returns. On a busy one it may never come.
+    // On an idle collection this fires `awaitMs` before the first read returns. On a busy one it may never fire.
     this.#stream.once('resumeTokenChanged', () => this.#markOpen());
   }
 
-  /** Where to go on from. It also moves while nothing changes. */
+  /** The token to resume from. It also advances while nothing changes. */
   get token(): Change['_id'] | undefined {
     return this.#token;
   }
 
-  /** Whether the next change takes a read. */
+  /** Whether the next change needs a round trip. */
   get isDrained(): boolean {
     return this.#buffered === 0;
   }
@@ -80,12 +80,12 @@ export class OrderedStream<Event extends StreamEvent = Change> {
     let change;
     try {
       this.attempt.signal.throwIfAborted();
-      // A change that has arrived needs no deadline, which would cost a fifth of its time.
+      // A buffered change needs no deadline. The timer would add a fifth to the cost of reading it.
       const isBuffered = this.#buffered > 0;
       const read = (this.#read = stream.tryNext());
       change = await (isBuffered ? read : this.attempt.reply(read));
     } catch (error) {
-      // It may be only the driver's outdated position that has left the oplog. Reopening from ours will tell.
+      // The driver may have resumed from an outdated token. Reopening from ours shows whether history is really lost.
       throw this.#token && isHistoryLost(error) ? transient('the change stream has lost its position') : error;
     }
     this.#markOpen();

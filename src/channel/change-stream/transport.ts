@@ -21,7 +21,7 @@ const EMPTY_BATCHES = 6;
 const FIRST_PAUSE_MS = 20;
 const MAX_PAUSE_MS = 2000;
 
-/** A change stream only goes forwards, so this reads from the oldest wanted position and keeps what fits. */
+/** A change stream only reads forwards, so this starts at the oldest wanted position and keeps what fits. */
 async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Recent> {
   const now = await operationTime(attempt);
   const read = (time: bigint, earliest?: Earliest): Promise<Recent | undefined> =>
@@ -38,7 +38,7 @@ async function readRecent(attempt: Attempt, request: RecentRequest): Promise<Rec
     const time = wanted === 'earliest' ? undefined : wanted.time;
     return time !== undefined && time < min ? time : min;
   }, timeOf(now));
-  // A little more than is wanted serves the clients that come next.
+  // Start a second earlier, so that the result also serves the clients that reconnect next.
   return (await read(oldest > SECOND ? oldest - SECOND : oldest)) ?? (await read(oldest)) ?? NOTHING;
 }
 
@@ -63,7 +63,7 @@ async function readUpTo(
         // An empty batch alone does not mean the end: the server may have run out of time.
         const token = timeOfToken(stream.token);
         if (token === undefined || token >= until) break;
-        // A token that stands still is waiting for a majority, or for an idle shard.
+        // If the token does not advance, the server is waiting for a majority or for an idle shard.
         empty = token === reached ? empty + 1 : 0;
         reached = token;
         if (empty >= EMPTY_BATCHES) request.onLag();

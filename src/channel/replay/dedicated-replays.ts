@@ -6,22 +6,22 @@ import { isResetMarker } from '../format';
 import { Reader, type ReaderSink } from '../reader';
 import type { Entry, Position, Sink } from '../transport';
 
-/** Each holds a connection, and a reply of up to 16 MiB. */
+/** Each cursor holds a connection, and a reply of up to 16 MiB. */
 const MAX_CURSORS = 8;
-/** While others wait for a cursor, a replay gives up its own if its consumer takes this long over one document, */
+/** While other replays wait for a cursor, one whose consumer takes this long over a document gives up its own. */
 const STALL_MS = 100;
-/** and otherwise after this long. Opening it again costs a scan. */
+/** While other replays wait, any replay gives up its cursor after this long. Opening it again costs a scan. */
 const TURN_MS = 5000;
-/** How often a read with nothing to deliver looks whether it is still needed. */
+/** How often a read that has nothing to deliver checks whether it is still needed. */
 const IDLE_CHECK_MS = 250;
 
-/** Replays from before the history, which read with cursors of their own, and take turns at that. */
+/** Runs the replays that start before the shared history. Each needs its own cursor, and they take turns at those. */
 export class DedicatedReplays {
   readonly #cursors = new Slots(MAX_CURSORS);
 
   constructor(private readonly channel: Channel) {}
 
-  /** Reads at the target's pace until it meets the history, or its turn is over. Returns where `last` has come to. */
+  /** Reads as fast as the target consumes, until it reaches the history or its turn ends. Returns the new `last`. */
   async read(
     from: Position | 'earliest',
     last: Position | undefined,
@@ -70,7 +70,7 @@ export class DedicatedReplays {
   }
 }
 
-/** A replay that waits must not keep its last document in memory. */
+/** Drops the document, which a waiting replay must not keep in memory. */
 export function positionOf(entry: Entry | undefined): Position | undefined {
   return entry && { id: entry.id, time: entry.time };
 }

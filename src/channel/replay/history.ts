@@ -9,7 +9,7 @@ interface Link {
   next?: Link | undefined;
 }
 
-/** An unbroken run of the latest documents, up to the one that the live reader passed last. Replays share it. */
+/** The latest documents, with none missing, up to the one that the live reader read last. Replays share them. */
 export class History {
   /** Whether nothing older than the first entry is stored. */
   complete = false;
@@ -68,7 +68,7 @@ export class History {
     const readCount = entries.findLastIndex(hasRead) + 1;
     let end = entries.findIndex(({ id }) => this.#links.has(id));
     if (end < 0) {
-      // With no entry in common, the two runs touch only if nothing was dropped meanwhile.
+      // With no entry in common, the two lists are adjacent only if nothing was dropped during the read.
       if (this.losses !== lossesBefore) return entries.slice(readCount);
       end = readCount;
     }
@@ -86,7 +86,7 @@ export class History {
     return entries.slice(readCount);
   }
 
-  /** Resolves when the live reader has passed this document, or has had a gap. */
+  /** Resolves when the live reader has read this document, or has had a gap. */
   whenAppended(id: string): Promise<void> {
     if (!this.#awaited.has(id)) this.#awaited.set(id, deferred());
     return this.#awaited.get(id)!.promise;

@@ -15,7 +15,7 @@ import { SharedRead } from './shared-read';
 
 const MAX_HISTORY_BYTES = 16 * 1024 * 1024;
 const MAX_HISTORY_DOCUMENTS = 20_000;
-/** Clients that lost one server come back over a few seconds. The history waits for them. */
+/** How long the history is kept after the last replay. The clients of a lost server reconnect over a few seconds. */
 const LINGER_MS = 5000;
 const CHECK_HOLDS_MS = 1000;
 const MAX_FETCHES = 4;
@@ -27,8 +27,8 @@ export type Locate = (position: Position) => Promise<Entry | undefined>;
 
 export interface ReplayTarget {
   /**
-   * The starting point exists. `first` is the document of the position itself. Resolves with the entry after which to
-   * go on: that one, or one that `locate` has found.
+   * Called once the starting point is known to exist. `first` is the document at that position. Resolves with the entry
+   * after which to continue: `first`, or an earlier one that `locate` has found.
    */
   started(first: Entry | undefined, locate: Locate): Promise<Entry | undefined>;
   /** The replay waits for a returned promise. */
@@ -36,11 +36,11 @@ export interface ReplayTarget {
   gap(): void;
   /** It must abort the replay's signal. */
   failed(error: Error): void;
-  /** The target has had every document that the live reader has begun to deliver, and none that it has not. */
+  /** Called when the target has received exactly the documents that the live reader has begun to deliver. */
   join(): void;
 }
 
-/** Takes subscribers from a stored position up to the live reader. Those near the end share one read. */
+/** Brings subscribers from a stored position up to the live reader. Those that start near the end share one read. */
 export class Replays {
   #history: History | undefined;
   readonly #dedicated: DedicatedReplays;
@@ -48,7 +48,7 @@ export class Replays {
   readonly #fetches = new Slots(MAX_FETCHES);
   readonly #fetching = new Map<string, Promise<Document | null | undefined>>();
   #users = 0;
-  /** Replays from one position share the check of its first document. */
+  /** Replays from the same position share one query for whether the first document is still stored. */
   #checked: { id: string; at: number; stored: Promise<Set<string>> } | undefined;
   #linger: NodeJS.Timeout | undefined;
   readonly #loads = new Batcher<From, Entry | undefined>((wanted) => this.#load(wanted), { maxItems: 10_000 });
@@ -61,12 +61,12 @@ export class Replays {
     this.#shared = new SharedRead(channel);
   }
 
-  /** Must be told of each entry before the live reader delivers it. */
+  /** Call it with each entry, before the live reader delivers that. */
   record(entry: Entry): void {
     this.#history?.append(entry);
   }
 
-  /** Must be told of each gap of the live reader. */
+  /** Call it at each gap of the live reader. */
   onLiveGap(): void {
     this.#history?.clear();
   }
@@ -81,7 +81,7 @@ export class Replays {
         isLoaded = false;
         return this.#locate(at, () => (isLoaded = true));
       };
-      // Until its load is done, the live reader may still be short of a start that is no document.
+      // If the start is only a time, the live reader may be behind it until the load has finished.
       const isInHistory = (last: Position | undefined): boolean =>
         last ? history.get(last.id) !== undefined : isLoaded && this.#reachesBackTo(from);
       if (isOnlyTime(from)) target = this.#unlessErased(from.time, target);
@@ -120,7 +120,7 @@ export class Replays {
     };
   }
 
-  /** The oplog keeps inserts that have expired or were reset. A start that is no document must not reach those. */
+  /** The oplog keeps inserts that have expired or were reset. A replay from a time fails if it begins with one. */
   #unlessErased(time: bigint, target: ReplayTarget): ReplayTarget {
     let isChecked = false;
     const check = async (entry: Entry): Promise<void> => {
@@ -137,7 +137,7 @@ export class Replays {
     };
   }
 
-  /** While the shared read lags, the replay starts with a cursor of its own, and meets the history when that is done. */
+  /** If the shared read lags, the replay starts with its own cursor and joins the history later. */
   #locate(from: From, onLoaded: () => void): Promise<Entry | undefined> {
     this.#users++;
     const loaded = this.#loads.add(from).finally(() => this.#release());
@@ -157,7 +157,7 @@ export class Replays {
     return isOnlyTime(from) ? this.#history!.at(from.time) : this.#history!.get(from.id);
   }
 
-  /** Whether the history has everything after a start that is no document. */
+  /** Whether the history has everything after `'earliest'`, or after a start that is only a time. */
   #reachesBackTo(from: From): boolean {
     const { complete, since = Infinity } = this.#history!;
     return from === 'earliest' ? complete : isOnlyTime(from) && since <= from.time;
@@ -166,7 +166,7 @@ export class Replays {
   #hold({ size, max }: OpenChannel): History {
     this.#users++;
     clearTimeout(this.#linger);
-    // Well inside the channel, so that what the history holds is also still stored.
+    // Keep at most half of the channel, so that everything in the history is also still stored.
     const maxBytes = Math.min(MAX_HISTORY_BYTES, size / 2);
     return (this.#history ??= new History({ maxBytes, maxDocuments: Math.min(MAX_HISTORY_DOCUMENTS, max / 2) }));
   }
@@ -183,7 +183,7 @@ export class Replays {
       missing.flatMap((from) => (from === 'earliest' || isOnlyTime(from) ? [] : from.id)),
     );
     const reachable = missing.filter((from) => from === 'earliest' || isOnlyTime(from) || stored.has(from.id));
-    // Only a read that also covers the live reader's position shows that this has nothing older left to deliver.
+    // The read must cover the live reader's position too, to show that this reader has nothing older left to deliver.
     if (reachable.some(isOnlyTime) && this.live.position) reachable.push(this.live.position);
 
     let unread: Entry[] = [];
@@ -239,7 +239,7 @@ export class Replays {
   }
 }
 
-/** What comes after both the live reader and the wanted positions is the live reader's to deliver. */
+/** Where the shared read can stop. The live reader delivers what comes after its own and the wanted positions. */
 function latestTime(live: Position | undefined, wanted: From[]): bigint | undefined {
   const times = wanted.map((from) => (from === 'earliest' ? 0n : (from.time ?? 0n)));
   return live?.time && times.reduce((latest, time) => (time > latest ? time : latest), live.time);

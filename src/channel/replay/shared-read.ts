@@ -3,7 +3,7 @@ import type { Channel } from '../channel';
 import { query } from '../reader';
 import type { Recent, RecentRequest } from '../transport';
 
-/** The read that extends the history, one at a time, and the replays that wait for it unless the server holds it up. */
+/** Runs the read that extends the history. Replays wait for it, unless the change stream lags. */
 export class SharedRead {
   #lagging = false;
   readonly #waiting = new Set<() => void>();
@@ -13,7 +13,7 @@ export class SharedRead {
   async read(request: Omit<RecentRequest, 'onLag'>): Promise<Recent> {
     let isOver = false;
     try {
-      // A query that takes long is started again. A read that only lags must not be, so it leaves the query and goes on.
+      // `query` retries work that takes too long. A lagging read must not be retried, so it continues outside of it.
       const { recent } = await query(this.channel, async (attempt) => {
         const lagged = deferred();
         const onLag = (): void => {
@@ -32,7 +32,7 @@ export class SharedRead {
     }
   }
 
-  /** The result of `shared`, or that of `alone` if the read lags first. */
+  /** Resolves with the result of `shared`. If the read starts to lag first, it resolves with that of `alone`. */
   unlessLagging<T>(shared: Promise<T>, alone: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       const giveUp = (): void => resolve(alone());

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { jsonOf } from '../shared-execution/shared-json';
 import type { Result } from './protocol';
 
-/** What is used of the package ws. */
+/** The part of a socket of the ws package that we use. */
 interface Socket {
   readonly readyState: number;
   send(text: string, callback: () => void): void;
@@ -11,8 +11,9 @@ interface Socket {
 const OPEN = 1;
 
 /**
- * Writes a subscription's ordinary results to its socket, as graphql-ws would. A cursor makes each subscriber's result
- * an object of its own, which graphql-ws would copy and serialise anew: with shared execution that doubles its cost.
+ * Writes a subscription's results straight to its socket, in the format of graphql-ws. Adding a cursor makes each
+ * subscriber's result a separate object, which graphql-ws would copy and serialise again. With shared execution that
+ * would double the cost.
  */
 export class DirectWriter {
   /** Set once it is known that no hook of the user's wants to see the results. */
@@ -26,7 +27,7 @@ export class DirectWriter {
     this.#head = `{"id":${JSON.stringify(id)},"type":"next","payload":`;
   }
 
-  /** There is one only for a socket of the package ws. */
+  /** Returns `undefined` unless the socket is from the ws package. */
   static for(context: unknown, id: string): DirectWriter | undefined {
     const socket = (context as { extra?: { socket?: unknown } }).extra?.socket;
     const isWs = socket instanceof EventEmitter && 'terminate' in socket && 'bufferedAmount' in socket;
@@ -41,7 +42,7 @@ export class DirectWriter {
     try {
       json = jsonOf(result);
     } catch {
-      // It will fail there too, and be reported as without resuming.
+      // graphql-ws will fail on it too, and report that in its usual way.
       return false;
     }
     // A cursor has no character that needs escaping.

@@ -2,19 +2,21 @@ import { clearInterval, setInterval } from '../../base/timers';
 import type { Bus } from '../../bus/bus';
 
 const TICK_MS = 100;
-/** Each position is a system call. With more quiet subscriptions than this allows for, each gets them less often. */
+/** Each position frame costs a system call. With many quiet subscriptions, each gets its frames less often. */
 const MAX_POSITIONS_PER_SECOND = 500;
 
 export interface TickedStream {
   /** When it last sent a cursor, by the database's clock. */
   readonly sentAt: number;
-  /** How many documents the live reader had passed at that cursor's place. */
+  /** The number of documents that the live reader had read at that cursor. */
   readonly sentAtDocument: number;
-  /** Asks it to send a position. */
+  /** Asks the stream to send a position frame. */
   tick(): void;
 }
 
-/** Visits streams in turn, each once in an interval, so that their positions are spread out and need one timer. */
+/**
+ * Sends position frames to quiet subscriptions. One timer visits each once per interval, which spreads the frames out.
+ */
 export class PositionTicker {
   readonly #streams = new Set<TickedStream>();
   #turn = this.#streams.values();

@@ -1,23 +1,23 @@
-// Between our iterator and the results lies the user's code, which may filter, split or gather messages. All that we
-// see of it is which messages it takes, and when it gives results.
+// The "wrapper" is the user's code between our iterator and the results. It may filter, split or batch messages. All
+// that we see of it is which messages it takes and when it yields results.
 
-/** A wrapper may run this many messages behind its results, */
+/** A wrapper's results may lag this many messages behind what it has taken. */
 const MAX_LAG = 8;
-/** and may gather about this many for one. */
+/** A wrapper may batch about this many messages into one result. */
 const MAX_GATHERED = 100;
-/** A message that has had no result while the channel moved on by this many documents was filtered out. */
+/** A message counts as filtered out if it has had no result while this many further documents were read. */
 const MAX_HELD_DOCUMENTS = 1000;
 
-/** All that it takes to go on from a result or a position, in any process. */
+/** Everything that is needed to resume after a result or a position frame, in any process. */
 export interface ResumePoint {
   /** Messages after this are new. */
   position: string;
-  /** How many results the message at `position` has had. It is set while the wrapper may have more for it. */
+  /** How many results were sent for the message at `position`. Set while the wrapper may have more for it. */
   results?: number | undefined;
-  /** The cursors of messages that the wrapper may still hold, and has to be given again. They default to `position`. */
+  /** The range of messages that the wrapper may still hold, and so must get again. Both default to `position`. */
   rereadFrom?: string | undefined;
   rereadTo?: string | undefined;
-  /** The text of the run's `Opening`. */
+  /** The text of the run's `SnapshotDigest`. */
   snapshot: string;
 }
 
@@ -25,21 +25,21 @@ export interface ResumePoint {
 export interface TakenMessage {
   cursor: string;
   position: string;
-  /** How many documents the live reader had passed when it arrived. */
+  /** The number of documents that the live reader had read when the message arrived. */
   documents: number;
   replayed: boolean;
-  /** How many of its results the client has had before this run. */
+  /** How many of its results the client received before this run. */
   resultsSent: number;
 }
 
-/** The first message after a result, at which a wrapper that gathers messages starts afresh. */
+/** The first message after a result, where a wrapper that batches messages begins a new batch. */
 interface Start {
   cursor: string;
   takes: number;
   documents: number;
 }
 
-/** Works out a stream's point. `documents` is always the number that the live reader has passed. */
+/** Works out a stream's resume point. `documents` is always the number that the live reader has read. */
 export class Progress {
   last: TakenMessage | undefined;
   #results = 0;
@@ -48,12 +48,12 @@ export class Progress {
   #latest: Start | undefined;
   #newer: Start | undefined;
   #older: Start | undefined;
-  /** Whether a message has ever had no result. */
+  /** Whether any message has had no result, which shows that the wrapper may hold messages back. */
   #mayHold = false;
 
   constructor(private readonly snapshot: string) {}
 
-  /** Whether the last message has had fewer results than the client got for it. */
+  /** Whether the last message has produced fewer results now than the client received for it before. */
   get isMissingResults(): boolean {
     const had = this.last?.resultsSent ?? 0;
     return this.#results < had && had < Infinity;
@@ -83,7 +83,7 @@ export class Progress {
     return { position: this.last!.position, results: this.#results, rereadFrom: this.#heldSince(documents), snapshot };
   }
 
-  /** The point at a later place, while the wrapper waits for a message. */
+  /** The point at a later position, while the wrapper waits for a message. */
   at(position: string, documents: number): ResumePoint {
     if (this.last && this.#results === 0) this.#mayHold = true;
     const rereadFrom = this.#heldSince(documents);

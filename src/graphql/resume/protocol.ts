@@ -1,26 +1,26 @@
-// What resuming adds to a result. docs/guides/resume.md describes it for other clients.
+// What resuming adds to a result. docs/reference/resume.md describes it for other clients.
 import { describe } from '../../base/checks';
 import { isOurError, type MongodbEventsError } from '../../base/errors';
 
 /** Far more than any cursor has. */
 const MAX_CURSOR_LENGTH = 16_384;
 
-/** The cursor of a stream whose place is not known. Resuming from it is a gap. The client has this word too. */
+/** The cursor of a stream whose position is not known. Resuming from it is a gap. `client/` has this constant too. */
 export const UNKNOWN = 'unknown';
 
 /**
- * The cursor of a stream that begins with the present state, and so loses nothing by starting anew. A client keeps only
- * those subscriptions alive that have a cursor.
+ * The cursor of a stream that begins with the current state, and so loses nothing by restarting. It needs one because a
+ * client only keeps subscriptions alive that have a cursor.
  */
 export const FROM_SNAPSHOT = 'anew';
 
 /**
- * A subscription that takes the place of a failed one sends that one's cursor, this sign and that one's `user`. Somebody
- * else may have signed in meanwhile. The client has this sign too.
+ * A retry of a failed subscription sends the old cursor, this separator and the old `user`, because somebody else may
+ * have signed in since. `client/` has this constant too.
  */
 export const USER_SEPARATOR = '@';
 
-/** A frame: a result of graphql's, or a position. */
+/** A frame: either a GraphQL result, or a position frame, which has only `extensions.resume`. */
 export interface Result {
   data?: unknown;
   errors?: readonly unknown[] | undefined;
@@ -30,11 +30,11 @@ export interface Result {
 /** A frame's `extensions.resume`. */
 export interface Resume {
   cursor: string;
-  /** On a position after which missed results follow. Another position follows those. */
+  /** Set on a position frame that precedes missed results. Another position frame follows them. */
   behind?: true;
-  /** On the first position after a gap. */
+  /** Set on the first position frame after a gap. */
   gap?: Gap;
-  /** On the first position, if the server identifies users: a digest of the user's id. */
+  /** A hash of the user's id. Set on the first position frame, if the server identifies users. */
   user?: string;
 }
 

@@ -13,7 +13,7 @@ import { FROM_SNAPSHOT, type Gap, gapOf, type Result, UNKNOWN } from './protocol
 import { ResolverScope } from './resolver-scope';
 import { type IteratorWatcher, TrackedIterator } from './tracked-iterator';
 
-/** How long a resolver has to make its iterators. A stream with none by then is plain. */
+/** How long a resolver has to create its iterators. A stream that has none by then is sent without cursors. */
 const SCOPE_MS = 30_000;
 
 const UNBLOCK_MS = 5000;
@@ -27,15 +27,15 @@ type AnyIterator = Pick<TrackedIterator<unknown>, 'awaited' | 'waitsLive' | 'rel
 
 export type Subscribe = () => unknown;
 
-/** `'own'` starts wherever the resolver says, and `'now'` with live messages whatever it says. */
+/** `'own'` starts where the resolver's `after` says. `'now'` ignores that, and starts with live messages. */
 export type Start = ResumePoint | 'own' | 'now';
 
 export interface RunListener {
-  /** A result that the client has not had. With no point, the stream is plain so far. */
+  /** A result that is new to the client. It has no point if the resolver has not used this library so far. */
   result(result: Result, point: ResumePoint | typeof UNKNOWN | typeof FROM_SNAPSHOT | undefined): void;
-  /** `pointNow` may have an answer. */
+  /** `pointNow` may now return a point. */
   idle(): void;
-  /** It turns out that the run has not gone on exactly where the last one ended. */
+  /** The run cannot continue exactly where the previous one ended. */
   positionLost(gap?: Gap): void;
   /** One of our iterators has failed. Unless the run is closed here, the resolver gets the error. */
   iteratorFailed(error: unknown): void;
@@ -43,32 +43,35 @@ export interface RunListener {
   ended(failure?: { error: unknown }): void;
 }
 
-/** One run of a subscription's resolver, which follows where in the channel its results come from. */
+/** Runs a subscription's resolver once, and tracks which message of the channel each result comes from. */
 export class ResolverRun implements Interceptor, IteratorWatcher {
   /** Whether its first messages may be stored ones. */
   replays = false;
-  /** `'starting'` until it asks for a message, and `'plain'` if it has not in time. */
+  /**
+   * `'starting'` lasts until the resolver asks for a message. Then the run is `'tracked'` while its position is known,
+   * and `'untracked'` once that is lost. It is `'plain'` if the resolver has not asked within `SCOPE_MS`.
+   */
   #state: 'starting' | 'tracked' | 'untracked' | 'plain' | 'closed' = 'starting';
   #scope: ResolverScope | undefined = new ResolverScope(this);
   readonly #scopeTimer = setTimeout(() => this.#onScopeOver(), SCOPE_MS).unref();
   readonly #from: ResumePoint | undefined;
   readonly #snapshot = new SnapshotDigest();
-  /** From its first pull on. */
+  /** Set at the first pull. */
   #progress!: Progress;
   #interest: Interest | undefined;
   /** The cursor of the first message that it has taken. */
   #first: string | undefined;
   #sentinel: TrackedIterator<void> | undefined;
   readonly #iterators: AnyIterator[] = [];
-  /** The first of them. With a second, the place is lost. */
+  /** The resolver's first iterator. If it creates a second, the position is lost. */
   #tracked: AnyIterator | undefined;
   #iteratorEnded = false;
-  /** The cursor of its results until it asks for a message. */
+  /** The cursor for results that come before the resolver asks for a message. */
   #snapshotCursor: typeof FROM_SNAPSHOT | undefined;
   #results: AsyncIterator<Result> | undefined;
   #pulling = false;
   #isEnding = false;
-  /** What its results have begun to wait for while they were pulled: its iterator, or a job's watch. */
+  /** The iterator or job watch that the resolver's stream waits on. `close` ends it if the stream does not end. */
   #source: { return?(): unknown } | undefined;
 
   constructor(
@@ -84,12 +87,12 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     return this.#state === 'closed';
   }
 
-  /** Whether it has asked one of our iterators for a message, or listens to us in another way. */
+  /** Whether the resolver has pulled one of our iterators, or has subscribed with a callback. */
   get listens(): boolean {
     return this.#state === 'tracked' || this.#state === 'untracked';
   }
 
-  /** Whether all that it lacks for a point is that the live reader finishes a document. */
+  /** Whether the resolver waits for a live message. A point is then known once the reader is between documents. */
   get waitsLive(): boolean {
     return this.#state === 'tracked' && this.#pulling && this.#tracked!.waitsLive;
   }
@@ -99,7 +102,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     return this.#state === 'tracked' ? this.#progress.last : undefined;
   }
 
-  /** Runs the resolver. Resolves with a result if that gave no stream. */
+  /** Runs the resolver. If that returns an error result instead of a stream, this resolves with it. */
   async open(subscribe: Subscribe): Promise<Result | undefined> {
     const opened = (await this.#runUserCode(subscribe)) as Result | AsyncIterable<Result>;
     if (!(Symbol.asyncIterator in opened)) return opened;
@@ -129,18 +132,21 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     return position === undefined ? undefined : this.#progress.at(position, positions.documents);
   }
 
-  /** Stops listening for further iterators. One that is made later is as live as in a run that never broke off. */
+  /** Stops intercepting new iterators. One that the resolver creates later gets live messages only. */
   closeScope(): void {
     clearTimeout(this.#scopeTimer);
     this.#scope?.close();
     this.#scope = undefined;
   }
 
-  /** Ends the resolver's stream, and leaves it to that to end its iterators, unless it cannot: they may serve others too. */
+  /**
+   * Ends the resolver's stream. Its iterators may serve other clients too, so we end them only if it is blocked on
+   * them.
+   */
   close(): Promise<void> {
     if (this.closed) return Promise.resolve();
     const source = this.#state === 'untracked' ? undefined : this.#source;
-    // A generator that has yet to make its iterator will still do so, and then wait for it.
+    // A generator that has not created its iterator yet will still do so, and then wait on it.
     const isStarting = this.#state === 'starting' && this.#pulling;
     this.#state = 'closed';
     if (!isStarting) this.closeScope();
@@ -168,7 +174,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   callback(bus: Bus): void {
     this.#loseTrack();
     if (this.closed || this.#sentinel) return;
-    // A callback hears of no gap and no shutdown. An iterator without topics hears of nothing else.
+    // A callback is not notified of gaps or shutdown. An iterator with no topics is notified of exactly those.
     const interest = { topics: [], pattern: false, after: undefined };
     const watcher = { pulled: ignore, messageTaken: ignore, waiting: ignore, ended: this.ended.bind(this) };
     this.#sentinel = new TrackedIterator(
@@ -188,11 +194,11 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
   pulled(): void {
     if (this.#state === 'starting' || this.#state === 'plain') return this.#track();
     if (this.#state !== 'tracked') return;
-    // The channel has overwritten some of what the wrapper held, and it shows.
+    // The channel has overwritten messages that the wrapper held, and its results differ because of that.
     const rereadFrom = this.#from?.rereadFrom;
     if (rereadFrom && rereadFrom !== this.#first && this.#progress.isMissingResults)
       return this.listener.positionLost();
-    // It reads ahead.
+    // The wrapper reads ahead, so we cannot tell which message a result belongs to.
     if (this.#tracked!.awaited || (!this.#pulling && this.#progress.last)) this.#loseTrack();
   }
 
@@ -216,7 +222,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.#pulling = false;
     if (this.closed) return;
     if (step.done) return this.#from && !this.listens ? this.listener.positionLost() : this.listener.ended();
-    // It has not come of the last message, or the wrapper reads ahead.
+    // A pull is still pending, so this result did not come from the last message, or the wrapper reads ahead.
     if (this.#state === 'tracked' && this.#tracked!.awaited) this.#loseTrack();
 
     if (this.#state === 'untracked') this.listener.result(step.value, UNKNOWN);
@@ -236,7 +242,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     this.listener.result(result, hasPosition ? progress.afterResult(this.bus.positions.documents) : UNKNOWN);
   }
 
-  /** A client that resumes has had these, unless the opening turns out to be another. */
+  /** Handles a result that comes before any message. A resuming client has it already, unless the snapshot changed. */
   #onSnapshotResult(result: Result): void {
     if (this.#state === 'starting' || this.#tracked) this.#snapshot.addResult(result);
     if (!this.#from) this.listener.result(result, this.start === 'now' ? UNKNOWN : this.#snapshotCursor);
@@ -247,7 +253,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
 
   #track(): void {
     this.#state = 'tracked';
-    // An iterator that is pulled before the results are has a consumer of its own, which may serve other subscribers.
+    // If the iterator is pulled while the results are not, it has its own consumer, which may serve other clients.
     this.#source = this.#pulling ? this.#tracked : undefined;
     this.#snapshot.addTopics(this.#interest!.topics, this.#interest!.pattern);
     this.#progress = new Progress(this.#snapshot.text);
@@ -273,7 +279,7 @@ export class ResolverRun implements Interceptor, IteratorWatcher {
     return this.inContext(() => (this.#scope ? this.#scope.run(code) : code()));
   }
 
-  /** A generator's `return()` waits behind its `next()`, and so on a quiet topic for ever. Ending its source wakes it. */
+  /** A generator's `return()` waits for its pending `next()`, on a quiet topic for ever. Ending its source wakes it. */
   async #unblock(source: { return?(): unknown }): Promise<void> {
     await nextTurn();
     if (!this.#isEnding) return;

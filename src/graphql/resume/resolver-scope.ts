@@ -2,8 +2,8 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { type Interceptor, type Scope, SCOPES, type Scopes } from '../../pubsub/interception';
 
 /**
- * Lets an interceptor hear of the subscriptions that some code makes, also after an `await`. Before Node 24 an enabled
- * storage slows every promise of the process, so it is enabled only while a scope is open.
+ * Lets an interceptor see the subscriptions that a resolver makes, also after an `await`. Before Node 24 an enabled
+ * AsyncLocalStorage slows every promise in the process, so it is enabled only while a scope is open.
  */
 export class ResolverScope {
   readonly #scopes = ((globalThis as { [SCOPES]?: Scopes })[SCOPES] ??= { storage: new AsyncLocalStorage(), open: 0 });

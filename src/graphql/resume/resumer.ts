@@ -23,8 +23,8 @@ export interface ResumeOptions<Context = AnyPayload> {
   /** The instance whose iterators the resolvers return. */
   pubsub: MongodbPubSub<AnyPayload>;
   /**
-   * Names the user, as by an id. A cursor is then of no use to anybody else. Without it, a cursor is tied only to its
-   * operation and variables.
+   * Returns the user's id. A cursor then works only for that user. Without it, a cursor is tied only to its operation
+   * and variables.
    */
   identify?: (context: Context) => Identity | Promise<Identity>;
   /**
@@ -39,7 +39,7 @@ export interface ResumeOptions<Context = AnyPayload> {
   positionIntervalMs?: number;
 }
 
-/** What is used of graphql's `ExecutionArgs`. */
+/** The part of graphql's `ExecutionArgs` that we use. */
 export interface Operation extends Pick<CursorScope, 'document' | 'operationName'> {
   variableValues?: unknown;
   contextValue?: unknown;
@@ -47,7 +47,7 @@ export interface Operation extends Pick<CursorScope, 'document' | 'operationName
 
 type Host = Pick<StreamOptions, 'subscribe' | 'writer' | 'interrupt' | 'forClient'>;
 
-/** What graphql-ws and Yoga have in common. It loads neither them nor graphql. */
+/** The resuming logic that graphql-ws and Yoga share. It loads neither of them, nor graphql. */
 export class Resumer {
   readonly bus: Bus;
   readonly #identify: ResumeOptions['identify'];
@@ -75,8 +75,9 @@ export class Resumer {
     bus.startReader();
     const waitsForKey = this.#key.value === undefined;
     const [key] = await Promise.all([this.#key.get(), bus.listening()]);
-    // The crowd that meets a new process goes on one by one. In step, all of graphql's objects for it would be alive at
-    // once, and V8 would allocate their kind as long-lived from then on, which makes every later result dearer.
+    // Clients that reconnect to a new process all wait for the key, so let them continue one at a time. Otherwise all
+    // their GraphQL objects are alive at once, V8 allocates such objects as long-lived, and every later result is
+    // slower.
     if (waitsForKey) await nextTurn();
     bus.checkOpen();
     const { document, operationName, variableValues: variables } = operation;
@@ -92,7 +93,7 @@ export class Resumer {
       ticker: this.#ticker,
       resumedFromTime: read?.writtenAt,
     });
-    // The subscription takes the place of a failed one, and somebody else may have signed in meanwhile.
+    // This is a retry of a failed subscription, and somebody else may have signed in since.
     const mayBeOtherUser = formerUser !== undefined && formerUser !== user;
     const isOtherUser = mayBeOtherUser && Boolean(formerUser && user);
     if (isOtherUser) stream.discardCursor();
@@ -115,7 +116,7 @@ export class Resumer {
   }
 }
 
-/** Most objects have the same text, which would make all users one. */
+/** Refuses other objects, because most have the same string form, which would make all users look alike. */
 function textOf(identity: Identity): string | undefined {
   if (identity == null) return undefined;
   if (typeof identity === 'string' || typeof identity === 'number' || typeof identity === 'bigint')

@@ -22,13 +22,13 @@ export interface StreamOptions {
   ticker: PositionTicker;
   cursors: SignedCursors;
   subscribe: Subscribe;
-  /** Stands for the user, if the server identifies users. */
+  /** A hash of the user's id, if the server identifies users. */
   user: string | undefined;
   /** When the client's cursor was written. */
   resumedFromTime: number | undefined;
-  /** Sends results past the stream's consumer, where it can. */
+  /** Writes results straight to the socket, where possible. */
   writer?: Pick<DirectWriter, 'write'> | undefined;
-  /** The stream cannot go on here and now. Returns its last frame, or throws its error. */
+  /** Called when the client should subscribe again. Returns the stream's last frame, or throws its error. */
   interrupt(error: MongodbEventsError): Result;
   /** What the client may see of an error that ends the stream. */
   forClient(error: unknown): unknown;
@@ -38,26 +38,31 @@ type Step = IteratorResult<Result, undefined>;
 
 const DONE: Step = Object.freeze({ done: true, value: undefined });
 
-/** A subscription's results with their cursors, and positions between them. After a gap it runs the resolver anew. */
+/**
+ * Yields a subscription's results with their cursors, and position frames between them. After a gap it runs the
+ * resolver again.
+ */
 export class ResumingStream implements AsyncIterableIterator<Result>, RunListener, TickedStream {
   sentAt = 0;
   sentAtDocument = 0;
   #run!: ResolverRun;
-  /** Sockets, timers and the channel's reader all wake it, from contexts of their own. */
+  /** The subscriber's async context. Sockets, timers and the reader all call this stream from their own. */
   readonly #inContext = captureContext();
   #hasSentUser = false;
-  /** What the client is owed: `'start'` is the first position of a run, `'catch-up'` the one that ends a replay. */
+  /**
+   * The position frame that is due: `'start'` is the first of a run, and `'catch-up'` is the one that ends a replay.
+   */
   #pendingFrame: 'start' | 'catch-up' | 'position' | undefined;
   #gap: Gap | undefined;
   #awaitsDocument = false;
   readonly #frames: Result[] = [];
-  /** Once set, it gives whatever follows the frames. */
+  /** Set when the stream has ended. It returns or throws what comes after the buffered frames. */
   #end: (() => Step) | undefined;
   #resolve: ((step: Step | Promise<Step>) => void) | undefined;
 
   constructor(private readonly options: StreamOptions) {}
 
-  /** Runs the resolver. Resolves with a result if that has refused. */
+  /** Runs the resolver. If that refuses the subscription, this resolves with its error result. */
   async open(start: Start, gap?: Gap): Promise<Result | undefined> {
     const { bus, subscribe } = this.options;
     const run = (this.#run = new ResolverRun(bus, start, this, this.#inContext));
@@ -115,7 +120,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     }
     this.sentAtDocument = this.#run.message?.documents ?? 0;
     const cursor = this.#cursorOf(point);
-    // A consumer that waits has sent all earlier frames.
+    // If the consumer is waiting, it has sent all earlier frames, so a direct write keeps the order.
     if (this.#resolve && this.options.writer?.write(result, cursor, this.#pullAgain)) return;
     this.#send(withCursor(result, cursor));
   }
@@ -142,7 +147,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
     if (!isOurError(error)) return;
     if (error.code === 'MESSAGES_LOST')
       return this.positionLost(gapOf(error.code, 'The channel was overwritten or reset'));
-    // Otherwise it is the resolver's own `after` that is at fault.
+    // If the run did not start from the client's cursor, the resolver's own `after` is at fault.
     if (typeof this.#run.start !== 'string')
       this.positionLost(gapOf('CURSOR_EXPIRED', "The cursor's place is no longer stored"));
   }
@@ -192,7 +197,7 @@ export class ResumingStream implements AsyncIterableIterator<Result>, RunListene
   #cursorOf(point: ResumePoint | typeof UNKNOWN): string {
     const { bus, cursors } = this.options;
     this.sentAt = bus.database.clock.now();
-    // A replay leaves its cursors as old as the one that it began with, or a client could keep a place open for ever.
+    // Replayed results keep the age of the cursor that they resumed from. Otherwise a client could evade `maxAgeMs`.
     const isOld =
       point !== UNKNOWN &&
       point.results !== undefined &&

@@ -26,7 +26,7 @@ export class SignedCursors {
     return body + this.#tag(body);
   }
 
-  /** Gives nothing for text that `write` has not made with the same binding. */
+  /** Returns `undefined` unless `write` made the cursor for the same operation, variables and user. */
   read(cursor: string): { point: ResumePoint; writtenAt: number } | undefined {
     const body = cursor.slice(0, -TAG_LENGTH);
     const given = Buffer.from(cursor.slice(-TAG_LENGTH));
@@ -43,8 +43,8 @@ export class SignedCursors {
   }
 
   /**
-   * This runs for each result, where Node's HMAC costs four times as much. A key of fixed length in front is as safe
-   * here, since nobody can extend a digest of which half is withheld.
+   * This runs for each result, and Node's HMAC costs four times as much. A hash with a fixed-length key in front is as
+   * safe here, because a truncated digest prevents length extension.
    */
   #tag(body: string): string {
     return hash('sha256', this.#key + body, 'base64url').slice(0, TAG_LENGTH);
@@ -53,7 +53,7 @@ export class SignedCursors {
 
 let latest: { point: ResumePoint; now: number; body: string } | undefined;
 
-/** The subscribers of a topic come to the same point one after the other, so the last text is kept. */
+/** The subscribers of a topic reach the same point one after another, so the last text is cached. */
 function bodyOf(point: ResumePoint, now: number): string {
   const { snapshot, results, rereadFrom, rereadTo, position } = point;
   const known = latest?.now === now ? latest.point : undefined;

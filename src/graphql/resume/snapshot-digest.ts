@@ -2,15 +2,15 @@ import { hash } from 'node:crypto';
 import { stableJson } from './signed-cursors';
 
 /**
- * What a resolver does before it asks for a message: the results that it gives, such as a snapshot, and the topics that
- * it chooses. A run can go on from another's place only if it opens in the same way. With a newer snapshot it would
- * take the missed messages for known, and with another topic it would show a past that the client had no right to.
+ * A hash of what a resolver does before it asks for a message: the results that it yields, such as a snapshot, and the
+ * topics that it chooses. A run may resume only if its hash equals the earlier run's. After a newer snapshot the missed
+ * messages would be applied twice, and on another topic the client would see history that it had no right to.
  */
 export class SnapshotDigest {
   results = 0;
   #digest = '';
 
-  /** How many results the opening with this text had. */
+  /** The number of results in the snapshot that has this text. */
   static resultsOf(text: string): number {
     return parseInt(text);
   }

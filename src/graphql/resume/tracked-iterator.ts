@@ -13,7 +13,7 @@ export interface IteratorWatcher {
   messageTaken(message: TakenMessage): void;
   /** Its consumer may now be waiting for a live message. */
   waiting(): void;
-  /** Is called before the consumer learns of it. */
+  /** Called before the consumer learns that the iterator has ended. */
   ended(bus: Bus, error?: unknown): void;
 }
 
@@ -21,10 +21,10 @@ interface Item<T> extends TakenMessage {
   value: T;
 }
 
-/** All live subscribers get a message one after the other, and can share its item. */
+/** Live subscribers get a message one after another, so they can share one item for it. */
 let latest: { message: Message; item: Item<unknown> } | undefined;
 
-/** It tells of a message as it hands that over, because a promise in between would cost each result a tenth more. */
+/** Notifies the watcher as each message is taken. Doing that in an extra promise would make each result 10% slower. */
 class TrackedBuffer<T> extends IteratorBuffer<Item<T>, T> {
   constructor(
     bufferOptions: BufferOptions,
@@ -44,18 +44,20 @@ class TrackedBuffer<T> extends IteratorBuffer<Item<T>, T> {
   }
 }
 
-/** One of our iterators, which says what its consumer does with it. From a point, it rereads what that names first. */
+/**
+ * An iterator that reports what its consumer does. When it resumes, it first rereads the messages that the point names.
+ */
 export class TrackedIterator<T> implements PubSubIterator<T> {
   readonly #bus: Bus;
   readonly #subscriber: IteratorSubscriber<Item<T>, T>;
-  /** That of the subscriber, or of the reread while that lasts. */
+  /** The subscriber's buffer, or the buffer of the reread while that lasts. */
   #buffer: TrackedBuffer<T>;
   #pulled = false;
 
   constructor(
     request: IteratorRequest<T>,
     from: ResumePoint | undefined,
-    /** Without one it is an ordinary iterator. */
+    /** Without a watcher, this is an ordinary iterator. */
     public watcher: IteratorWatcher | undefined,
   ) {
     const { bus, interest, bufferOptions, project } = request;
@@ -97,7 +99,7 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
     return this.#subscriber.buffer.awaited && !this.#subscriber.replay;
   }
 
-  /** Its run is over. If nothing has pulled it by now, nobody is left to end it. */
+  /** Call it when the run is over. An iterator that was never pulled is ended, since nobody else will do that. */
   release(): void {
     this.watcher = undefined;
     if (!this.#pulled) void this.return();
@@ -135,7 +137,7 @@ export class TrackedIterator<T> implements PubSubIterator<T> {
     const live = this.#buffer;
     const last = from.rereadTo ?? from.position.split(WINDOW_SEPARATOR)[0]!;
     this.#buffer = new TrackedBuffer(bufferOptions, this, (error) => {
-      // Messages that had no result, and that the channel has overwritten since, were filtered out.
+      // If the messages to reread had no result and have expired since, assume that they were filtered out.
       if (bus.closed || (error && !(from.results === undefined && isExpired(error)))) {
         live.cancel();
         return void this.watcher?.ended(bus, error);

@@ -50,7 +50,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
   };
   const forClient = (error: unknown): unknown => (isOurError(error) ? toClientError(error, report) : error);
 
-  /** By the arguments of their operations. */
+  /** Keyed by the arguments object of each operation. */
   const writers = new WeakMap<object, DirectWriter>();
 
   // The parameters of both hooks end with the arguments and the result.
@@ -74,7 +74,7 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
     }
   };
 
-  // The user's hook sees no position, and may return a result that has lost its cursor.
+  // Hide position frames from the user's hook, and put the cursor back on a result that the hook has replaced.
   const next: Hook = async (...parameters) => {
     const result = parameters.at(-1) as Result;
     const resume = messageOf(parameters).request == null ? undefined : resumeOf(result);
@@ -83,14 +83,14 @@ export function withResume<ServerOptions extends object, Context = AnyPayload>(
     return changed && resume ? { ...changed, extensions: { ...changed.extensions, resume } } : changed;
   };
 
-  // Nor may the user's hook turn an interruption into an error that ends the subscription.
+  // The user's hook must not turn an interruption into an error that ends the subscription.
   const error: Hook = async (...parameters) => {
     const [{ extensions }] = parameters.at(-1) as [GraphQLError];
     const changed = await onError!(...parameters);
     return extensions.resume === 'retry' ? undefined : changed;
   };
 
-  // A call to this shows that it has not been replaced, which a direct writer would not notice.
+  // If graphql-ws calls this, nobody has replaced `onNext` since, so direct writes bypass no hook of the user's.
   const allowWriter: Hook = (...parameters) => {
     const writer = writers.get(parameters.at(-2) as object);
     if (writer) writer.allowed = true;

@@ -4,10 +4,10 @@ import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import { setImmediate } from '../../base/timers';
 
-/** A sender is let go on only while its socket holds less than this, so a slow client still slows its subscriptions. */
+/** Past this, `send` calls back only when the frame is written, so a slow client still slows its subscriptions. */
 const MAX_HELD_BYTES = 64 * 1024;
 
-/** What is used of the package ws, whose types are then not needed. */
+/** The part of the ws package that we use, declared here so that its types need not be installed. */
 interface Socket {
   readonly readyState: number;
   readonly bufferedAmount: number;

@@ -1,4 +1,4 @@
-/** The results that several subscribers get, which nobody may change, and the text of each once that was needed. */
+/** Caches the JSON of results that several subscribers get. It is weak so that results carry no field of ours. */
 const texts = new WeakMap<object, string>();
 
 export function markShared(result: object): void {

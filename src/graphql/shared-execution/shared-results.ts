@@ -7,16 +7,16 @@ type Step = IteratorResult<ExecutionResult>;
 export type ExecuteEvent = (event: unknown) => ExecutionResult | Promise<ExecutionResult>;
 
 interface Execution {
-  /** Counts up within an audience. */
+  /** Increases with each execution in a group. */
   serial: number;
   step: Step | Promise<Step>;
 }
 
-/** The subscribers that may have each other's results. */
+/** The subscribers that may share results. */
 interface ShareGroup {
   size: number;
   serial: number;
-  /** By event. A result lives as long as some subscriber's buffer holds its event. */
+  /** Keyed by event, so a result is kept as long as some subscriber's buffer holds its event. */
   executions: WeakMap<object, Execution>;
   leave(): void;
 }
@@ -40,10 +40,10 @@ export class ShareGroups {
   }
 }
 
-/** One subscriber's results. Whoever of the audience reaches an event first executes it. */
+/** One subscriber's results. The first subscriber of a group to reach an event executes it for all. */
 export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
   #group: ShareGroup | undefined;
-  /** The latest execution that this subscriber has had, or that came before it. */
+  /** The serial of the latest execution that this subscriber received, or that came before it joined. */
   #serial: number;
 
   constructor(
@@ -85,7 +85,7 @@ export class SharedResults implements AsyncIterableIterator<ExecutionResult> {
     if (!group || group.size === 1 || typeof event !== 'object' || event === null) return this.#execute(event);
 
     let execution = group.executions.get(event);
-    // An execution that is not new to this subscriber is of an earlier publish of the same object.
+    // If this subscriber has seen the execution before, the same object was published again and must be run again.
     if (!execution || execution.serial <= this.#serial) {
       const fresh = (execution = { serial: ++group.serial, step: this.#execute(event) });
       const keep = (step: Step): void => markShared((fresh.step = step).value as ExecutionResult);

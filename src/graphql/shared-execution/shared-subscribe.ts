@@ -72,7 +72,7 @@ function groupName({ document, operationName, variableValues }: ExecutionArgs, k
     throw invalid(`shareKey returned ${describe(key)}. Return a string or undefined, not a promise.`);
   const variables = exactJson({ ...variableValues });
   if (variables === undefined) return undefined;
-  // The tree, because a server may have rewritten it. The source too, because errors point into it.
+  // Include the printed tree, since a server may have rewritten it, and the source, since errors point into it.
   return JSON.stringify([key, graphql.print(document), document.loc?.source.body, operationName, variables]);
 }
 
@@ -90,8 +90,8 @@ type Execute = (event: unknown, context: unknown) => ReturnType<ExecuteEvent>;
 type Validate = (args: ExecutionArgs) => ExecutionArgs | graphql.GraphQLError[];
 
 /**
- * The steps of graphql's own `subscribe`. Version 17 validates the arguments first, and executes an event by a function of
- * its own: its `execute` refuses any schema that declares `@defer` or `@stream`.
+ * Repeats the steps of graphql's own `subscribe`. Version 17 validates the arguments first, and has a separate function
+ * to execute an event, because its `execute` refuses any schema that declares `@defer` or `@stream`.
  */
 function prepare(given: ExecutionArgs): { args: ExecutionArgs; execute: Execute } | { errors: graphql.GraphQLError[] } {
   // A bundler would refuse the names that version 16 does not export.

@@ -6,10 +6,10 @@ import { unsupported } from './unsupported';
 
 export type Update = Document | Document[];
 
-/** Gives a field's new value, or nothing to remove it. */
+/** Returns a field's new value, or `undefined` to remove the field. */
 type Operator = (old: unknown, operand: unknown, terms: { now: number; isInsert: boolean }) => unknown;
 
-/** mingo's own know neither of an insert nor of our clock, and change documents in place. */
+/** We do not use mingo's update operators. They lack upserts and our clock, and they change documents in place. */
 const OPERATORS: Record<string, Operator> = {
   $set: (_, value) => value,
   $setOnInsert: (old, value, { isInsert }) => (isInsert ? value : old),
@@ -34,7 +34,7 @@ export function updated(doc: Document, update: Update, now: number, isInsert = f
   return result;
 }
 
-/** What an upsert starts from: the fields that its filter fixes. */
+/** The document that an upsert starts from: the fields that its filter sets to one value. */
 export function seedOf(filter: Document): Document {
   return Object.fromEntries(Object.entries(filter).filter(([field, value]) => field[0] !== '$' && isFixed(value)));
 }

@@ -11,7 +11,7 @@ import { Tail } from './tail';
 import { joined, received, sent, toBytes } from './wire';
 import { write, type Written } from './writes';
 
-/** Those of the driver's options that some method here follows. */
+/** The driver's options that the methods here support. */
 export interface Options extends BSONSerializeOptions {
   session?: MemorySession;
   hint?: unknown;
@@ -30,7 +30,7 @@ export interface Options extends BSONSerializeOptions {
 
 const SHAPE = ['projection', 'showRecordId'];
 
-/** In the place of the driver's `Collection`, with the methods that the library calls. */
+/** Replaces the driver's `Collection`, with the methods that the library calls. */
 export class MemoryCollection {
   constructor(
     private readonly storage: Storage,

@@ -10,7 +10,7 @@ export interface Batches<T> {
   close?(): void;
 }
 
-/** In the place of the driver's cursors. It decodes each document as that is read. */
+/** Replaces the driver's cursors. It decodes each document when that is read. */
 export class MemoryCursor<T> {
   readonly #buffer = new Fifo<T>();
   #state: 'new' | 'open' | 'ended' = 'new';
@@ -25,7 +25,7 @@ export class MemoryCursor<T> {
     return new MemoryCursor({ next: read, isOpen: false }, decode);
   }
 
-  /** As the driver's, it is set once the first reply has come. */
+  /** As in the driver, it is set once the first reply has arrived. */
   get id(): object | undefined {
     return this.#state === 'new' ? undefined : this;
   }

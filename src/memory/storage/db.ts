@@ -23,7 +23,7 @@ const UUID_MISMATCH = 361;
 const LEAST_CAP = 4096;
 const CAP_STEP = 256;
 
-/** In the place of the driver's `Db`. To the library it is a standalone server. */
+/** Replaces the driver's `Db`. To the library it looks like a standalone server. */
 export class MemoryDb {
   /** A cursor is tied to the name, so one instance refuses another's. */
   readonly databaseName = `memory_${randomUUID().slice(0, 8)}`;

@@ -21,7 +21,7 @@ function pick<T, Name extends keyof T>(all: T, names: readonly Name[]): Pick<T, 
   return Object.fromEntries(names.map((name) => [name, all[name]])) as Pick<T, Name>;
 }
 
-/** mingo copies its table of operators for each query, so this has few beyond those that the library sends. */
+/** mingo copies its table of operators for each query, so we register only those that the library needs. */
 const context = Context.init({
   query: pick(filters, [...COMPARISONS, '$nin', '$nor', '$exists', '$expr']),
   expression: pick(expressions, [...COMPARISONS, ...FUNCTIONS, ...LISTS, ...SETS, '$mergeObjects']),
@@ -58,7 +58,7 @@ export function orderOf(sort: Document): (a: Document, b: Document) => number {
   };
 }
 
-/** An expression with `$$NOW` filled in, which mingo would take from the process's date. */
+/** Replaces `$$NOW` in an expression, because mingo would use the process's date. */
 export function atTime<T>(expression: T, now: number): T {
   if (expression === '$$NOW') return new Date(now) as T;
   if (Array.isArray(expression)) return expression.map((each: unknown) => atTime(each, now)) as T;

@@ -5,10 +5,10 @@ import { unsupported } from './unsupported';
 import type { Storage } from './storage';
 import type { Store } from './store';
 
-/** A transaction that has met so many other writers in a row is not going to commit. */
+/** A transaction gives up after this many write conflicts in a row. */
 const MAX_TRIES = 20;
 
-/** In the place of the driver's session, for one try of one transaction. It writes to copies of the collections. */
+/** Replaces the driver's session for one try of one transaction. It writes to copies of the collections. */
 export class MemorySession extends EventEmitter implements MemorySessionHandle {
   /** The driver's session has an object for each transaction. */
   readonly transaction = {};
@@ -20,7 +20,7 @@ export class MemorySession extends EventEmitter implements MemorySessionHandle {
     super();
   }
 
-  /** As the driver's `withTransaction`, it runs `work` again if another writer has changed one of its documents. */
+  /** Like the driver's `withTransaction`, it runs `work` again if another writer has changed one of its documents. */
   static async transact<T>(storage: Storage, work: (session: MemorySession) => T | Promise<T>): Promise<T> {
     for (let tries = 1; ; tries++) {
       const session = new MemorySession(storage);

@@ -5,10 +5,10 @@ import type { Document } from 'mongodb';
 
 type Check = (value: unknown) => boolean;
 
-/** Gives no answer for a document with an array in one of the fields, since a filter looks inside those. */
+/** Returns `undefined` for a document with an array in one of the fields, which needs the full matcher. */
 export type SimpleTest = (doc: Document) => boolean | undefined;
 
-/** Gives nothing unless the whole filter is simple. */
+/** Returns `undefined` unless the whole filter is simple. */
 export function simpleTestOf(filter: Document): SimpleTest | undefined {
   if (filter.$or && Object.keys(filter).length === 1) return anyOf((filter.$or as Document[]).map(simpleTestOf));
   const checks: [string, Check][] = [];

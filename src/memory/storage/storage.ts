@@ -13,7 +13,7 @@ interface Transaction {
 /** All collections of one instance. */
 export class Storage {
   readonly stores = new Map<string, Store>();
-  /** Is told of each command that has added documents, with the last of them. */
+  /** Called after each command that has added documents, with the last of them. */
   onAdded: ((collection: string, doc: Document) => void) | undefined;
 
   constructor(

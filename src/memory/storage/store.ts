@@ -18,7 +18,7 @@ export interface Search {
 }
 
 export interface Updated {
-  /** Of the matches, as they were and as they are. */
+  /** The matching rows before and after the update. */
   before: Row[];
   after: Row[];
   upserted?: Row;
@@ -27,7 +27,7 @@ export interface Updated {
 /** The documents of one collection. */
 export class Store {
   readonly uuid = randomUUID();
-  /** Are called once, at the next insert or at the drop. */
+  /** Each is called once, at the next insert or when the collection is dropped. */
   readonly waiters = new Set<() => void>();
   isDropped = false;
   lastRecordId = 0;
@@ -61,7 +61,7 @@ export class Store {
 
   find({ filter, sort, hint, limit }: Search): Row[] {
     const index = this.#indexes.get(hint);
-    // The library makes some indexes only when it gets this answer.
+    // The library builds some indexes only when it gets this error.
     if (hint !== undefined && hint !== '_id_' && !index)
       throw serverError({ code: BAD_VALUE, errmsg: 'hint provided does not correspond to an existing index' });
     const { _id, ...rest } = filter;
@@ -113,7 +113,7 @@ export class Store {
     this.#byId.delete(keyOf(row.doc._id));
   }
 
-  /** Rows are never changed in place, so the two share them. */
+  /** Rows are never changed in place, so the copy shares them. */
   copy(): Store {
     const copy = new Store(this.options, this.now);
     for (const row of this.#rows.values()) copy.#put(row);
@@ -122,7 +122,7 @@ export class Store {
     return copy;
   }
 
-  /** Makes the changes that lie between two copies of it. It fails on a row that has changed here too. */
+  /** Applies the difference between two copies of this store. Fails if one of those rows has also changed here. */
   merge(snapshot: Store, changed: Store): void {
     for (const row of snapshot.#rows.values()) {
       const now = changed.at(row.recordId);

@@ -13,7 +13,7 @@ export interface Row {
   recordId: number;
 }
 
-/** What an index does that can be seen: it refuses duplicates, expires documents, and gives those that it covers in order. */
+/** The visible effects of an index: it refuses duplicates, expires documents, and lists those it covers in order. */
 export class StoredIndex {
   readonly #fields: string[];
   readonly #covers: Test;

@@ -45,7 +45,7 @@ export class Tail implements Batches<Row> {
     return Array.from({ length }, () => store.at(++this.#position)!);
   }
 
-  /** On a manual clock the reader has no deadline, so nothing but a write need end the wait. */
+  /** On a manual clock the reader has no deadline, so only a write has to end the wait. */
   #wait({ waiters }: Store): Promise<void> {
     const { time } = this.storage;
     return new Promise((resolve) => {

@@ -1,6 +1,6 @@
 import { MongodbEventsError } from '../../base/errors';
 
-/** They bear on durability, routing, speed or decoding, and not on which documents a command reads or writes. */
+/** These options affect durability, routing, speed or decoding, but not which documents a command reads or writes. */
 const HARMLESS = new Set([
   ...['readPreference', 'readConcern', 'writeConcern', 'commitQuorum', 'maxTimeMS', 'batchSize', 'allowDiskUse'],
   ...['hint', 'ignoreUndefined', 'raw', 'fieldsAsRaw', 'promoteValues', 'promoteLongs', 'promoteBuffers'],
@@ -11,7 +11,7 @@ export function unsupported(what: string): MongodbEventsError {
   return new MongodbEventsError('UNSUPPORTED', `The memory storage does not have ${what}. Test this on a real server.`);
 }
 
-/** An option that was passed over would let the memory storage drift from a server without anybody noticing. */
+/** Throws on an unknown option. Ignoring it would let the memory storage differ from a server unnoticed. */
 export function checkKnown(method: string, options: object, known: string[] = []): void {
   for (const name in options) {
     if (!HARMLESS.has(name) && !known.includes(name) && options[name as keyof object] !== undefined)
@@ -19,7 +19,7 @@ export function checkKnown(method: string, options: object, known: string[] = []
   }
 }
 
-/** Gives `ours` each method of the driver's class that it lacks, as one that says so. */
+/** Adds each method of the driver's class that `ours` lacks, as one that throws `UNSUPPORTED`. */
 export function stubMissingMethods(ours: object, drivers: object): void {
   for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(drivers))) {
     if (typeof value !== 'function' || name in ours) continue;

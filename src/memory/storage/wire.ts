@@ -10,12 +10,12 @@ export function toBytes(value: Document, { ignoreUndefined = false }: BSONSerial
   return BSON.serialize(value, { ignoreUndefined });
 }
 
-/** In the form that queries see. */
+/** Decodes a document into the form that filters are matched against. */
 export function fromBytes(bytes: Uint8Array): Document {
   return BSON.deserialize(bytes, { bsonRegExp: true, validation: { utf8: false } });
 }
 
-/** One document with the fields of two. Each begins with its length, and ends with a zero. */
+/** Concatenates the fields of two BSON documents. Each begins with its length and ends with a zero byte. */
 export function joined(first: Uint8Array, second: Uint8Array): Uint8Array {
   const bytes = Buffer.concat([first.subarray(0, -1), second.subarray(4)]);
   bytes.writeInt32LE(bytes.length);
@@ -27,7 +27,7 @@ export function received<T>(value: T, options: BSONSerializeOptions): T {
   return (copy === NOT_PLAIN ? fromBytes(toBytes({ value }, options)).value : copy) as T;
 }
 
-/** Most filters and updates hold only what BSON leaves as it is, and a copy of that takes far less time. */
+/** Most filters and updates hold only values that BSON does not change. Copying those is much faster than encoding. */
 function plainCopy(value: unknown, options: BSONSerializeOptions, depth: number): unknown {
   if (value === null || typeof value === 'number' || typeof value === 'boolean') return value;
   if (typeof value === 'string') return value.isWellFormed() ? value : NOT_PLAIN;
@@ -47,7 +47,7 @@ function plainCopy(value: unknown, options: BSONSerializeOptions, depth: number)
   return copy;
 }
 
-/** As the driver hands a document over. A decoded Binary is a view of its bytes, so those are copied first. */
+/** Decodes a document as the driver would. A decoded Binary is a view of the bytes, so those are copied first. */
 export function sent(stored: Uint8Array, options: BSONSerializeOptions): Document {
   const bytes = Buffer.from(stored);
   const { raw, fieldsAsRaw, promoteValues, promoteLongs, promoteBuffers, useBigInt64, bsonRegExp } = options;

@@ -6,14 +6,14 @@ export type Handler = Exclude<Activity, { kind: 'wait' }>;
 /** A handler whose promise is pending. */
 interface Running {
   handler: Handler;
-  /** The real time for which it has been waited for. */
+  /** How long we have waited for it, in real time. */
   waitedMs: number;
   wasAborted: boolean;
-  /** The waits for jobs that began while it ran, and so may be its own. */
+  /** The waits for job results that began while it ran. Any of them may be its own. */
   waits: Set<{ id: string }>;
 }
 
-/** Parts of the patience. A handler may need the clock to move, but may as well be at some real I/O. */
+/** Fractions of `patienceMs`. A handler may be waiting for the clock to move, but it may also be doing real I/O. */
 const BEFORE_MOVING_ON = 1 / 3;
 const AFTER_ABORT = 1 / 10;
 
@@ -31,7 +31,7 @@ export class Activities {
     this.changes++;
     if (activity.kind !== 'wait') this.onBegun?.(activity);
     if (typeof (outcome as PromiseLike<unknown> | undefined)?.then !== 'function') return outcome;
-    // A query of Mongoose runs again for each call of its `then`.
+    // A Mongoose query runs again each time that its `then` is called.
     const promise = Promise.resolve(outcome);
     const release = activity.kind === 'wait' ? this.#addWait(activity) : this.#addHandler(activity);
     const end = (): void => {
@@ -44,8 +44,8 @@ export class Activities {
   }
 
   /**
-   * Adds `ms` to the time for which the running handlers have been waited for, and says whether any is still to be. If
-   * the clock `mayMove`, one that this could end is waited for only briefly. Gives the handler that is taken to hang.
+   * Adds `ms` to each running handler's wait, and returns whether we must still wait for any. If the clock `mayMove`, a
+   * handler that could be waiting for the clock gets only a short wait. Returns the handler itself if it seems to hang.
    */
   wait(ms: number, mayMove: boolean): boolean | Handler {
     let isAwaited = false;
@@ -85,7 +85,7 @@ export class Activities {
 
   #addWait(wait: { id: string }): () => void {
     let isOver = false;
-    // A handler is tracked when its call returns, which is after a wait that it begins at once.
+    // A handler is registered only when its call returns, which is after a wait that it starts synchronously.
     void Promise.resolve().then(() => isOver || this.#running.forEach(({ waits }) => waits.add(wait)));
     return () => {
       isOver = true;

@@ -6,7 +6,7 @@ interface ManualTimer extends Timer {
   callback: () => void;
 }
 
-/** A time that stands still, and the timers that wait for it. None of them is a handle of the process. */
+/** A clock that only `moveTo` moves, and its timers. They do not keep the process alive. */
 export class ManualTimers {
   /** In the order in which they were set. */
   readonly #timers = new Set<ManualTimer>();

@@ -6,7 +6,9 @@ import type { Activities } from './activities';
 import type { ManualTimers } from './manual-timers';
 import type { Turns } from './turns';
 
-/** The time and the database's clock of an instance. Without `timers` they are real, whatever fake `Date` a test has. */
+/**
+ * Creates an instance's timers and database clock. Without `timers` they use real time, even if a test fakes `Date`.
+ */
 export function createStandIn(timers: ManualTimers | undefined, turns: Turns, activities: Activities): StandIn {
   const date = timers ? (): number => timers.now : (): number => Math.floor(performance.timeOrigin + realTime.now());
   const time: Time = {

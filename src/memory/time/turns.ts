@@ -1,7 +1,7 @@
 import { toError } from '../../base/errors';
 import { setImmediate } from '../../base/timers';
 
-/** Counts the steps that an instance has put off to a later turn of the event loop, so that it knows when none is left. */
+/** Defers steps to a later turn of the event loop and counts them, so that `settle` knows when none is left. */
 export class Turns {
   begun = 0;
   pending = 0;

@@ -2,30 +2,30 @@ import { MongodbEventsError } from '../../base/errors';
 import { performance } from '../../base/timers';
 import { type Handler, nameOf } from './activities';
 
-/** A longer step is a stall of the process or a breakpoint, and says nothing of the work. */
+/** A longer interval means that the process was blocked or at a breakpoint, so only this much of it counts. */
 const MAX_LAP_MS = 100;
-/** However short the patience, a few stalls must not use it up. */
+/** `patienceMs` lasts for at least this many intervals, so that a few stalls cannot use it up. */
 const MIN_LAPS = 30;
-/** Fewer rounds of new work at one time are no loop, however long they take. */
+/** With fewer rounds of new work at one clock time, we assume no endless loop, however long they take. */
 const MAX_ROUNDS = 100;
-/** After so many stops, the pace of an advance tells how long it will take. */
+/** After the clock has stopped at this many timers, we can estimate how long an advance will take. */
 const MIN_STOPS = 1000;
-/** An advance may take so many times the patience. */
+/** An advance may take this many times `patienceMs`. */
 const MAX_ADVANCE_FACTOR = 100;
 
 const RAISE = 'If it does end, raise patienceMs of createMemoryEvents.';
 
-/** Tells one call of `settle` or `advance` that is slow from one that would never end, and names the cause. */
+/** Decides whether one call of `settle` or `advance` is only slow or would never end, and names the cause. */
 export class Watchdog {
   #lappedAt = performance.now();
   #totalMs = 0;
   #stops = 0;
-  /** Since the clock last moved, or a job from before that last began. */
+  /** Real time since the clock last moved, or since a job that was stored earlier last started. */
   #instantMs = 0;
   #rounds = 0;
-  /** Since a handler last ran, or work was added. */
+  /** Real time since a handler last ran or work was added. */
   #noProgressMs = 0;
-  /** How often each possible cause was seen. A handler says more than a collection does. */
+  /** How often each possible cause was seen. A handler is a more useful cause to name than a collection. */
   readonly #handlers = new Map<string, number>();
   readonly #additions = new Map<string, number>();
 
@@ -45,7 +45,7 @@ export class Watchdog {
     return ms;
   }
 
-  /** A job that was stored before this instant is part of a backlog, which has an end. */
+  /** A job that was stored before the clock's current time is part of a finite backlog, not of a loop. */
   begun(handler: Handler, isOfBacklog: boolean): void {
     this.#noProgressMs = 0;
     count(this.#handlers, `the ${nameOf(handler)} runs again and again`);
@@ -71,7 +71,7 @@ export class Watchdog {
       throw this.#timeout(`something reads or changes the storage without a pause. End that loop first. ${RAISE}`);
   }
 
-  /** The clock has made another stop, and has come this `part` of its way. */
+  /** Call it each time the clock stops at a timer. `part` is the fraction of the advance that is done. */
   checkSpeed(part: number): void {
     this.#instantMs = this.#rounds = this.#noProgressMs = 0;
     if (++this.#stops < MIN_STOPS || this.#totalMs < this.patienceMs) return;
