@@ -18,7 +18,7 @@ const SHAPE = /^([0-9a-z]{1,7})\.([0-9a-f]{24}|~[\w-]{1,2048})\.([0-9a-f]{0,16})
  */
 export function cursorPrefix(namespace: string, { id, time }: Position): string {
   const body = `${id}.${time?.toString(16) ?? ''}.`;
-  return `${fnv1a(namespace + body).toString(36)}.${place}`;
+  return `${fnv1a(namespace + body).toString(36)}.${body}`;
 }
 
 /** Checks what can be checked without knowing the channel. */
