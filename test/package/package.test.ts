@@ -3,17 +3,16 @@ import assert from 'node:assert/strict';
 import { execFile, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { copyFile, cp, mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { copyFile, cp, mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { after, before, test } from 'node:test';
 import { pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
-import { transform } from 'esbuild';
 import { devDependencies, name, version } from '../../package.json';
 import { Mongod } from '../../scripts/mongod/server';
-import { freePort } from '../../scripts/ports';
+import { followGettingStarted, runReadme } from './manual';
 
 const folder = await mkdtemp(join(tmpdir(), 'package-'));
 const tarball = join(folder, `${name}-${version}.tgz`);
@@ -112,24 +111,14 @@ for (const graphql of ['graphql@16.3.0', 'graphql@17']) {
   });
 }
 
-void test("runs the README's program, whose client gets every tick though its socket keeps dropping", async () => {
+void test("runs the README's program, whose subscriber gets the scheduled event", async () => {
   const app = await createApp(tarball, 'mongodb@7', 'graphql@16', 'graphql-ws@6', 'ws@8', '@graphql-tools/schema@10');
-  const code = /```ts\n([^]*?)```/
-    .exec(await readFile('README.md', 'utf8'))![1]!
-    .replaceAll('4000', `${await freePort()}`);
-  await writeFile(join(app, 'readme.mjs'), (await transform(code, { loader: 'ts' })).code);
-  const env = { ...process.env, MONGODB_URI: server.uri.replace('/?', '/readme?') };
-  const child = spawn(process.execPath, ['readme.mjs'], {
-    cwd: app,
-    env,
-    stdio: ['ignore', 'pipe', 'inherit'],
-    timeout: 90_000,
-  });
-  const lines = [];
-  for await (const line of createInterface(child.stdout)) if (lines.push(line) === 5) break;
-  child.kill();
 
-  assert.deepEqual(lines, Array(5).fill("{ news: 'Tick' }"));
+  await runReadme(app, server.uri.replace('/?', '/readme?'));
+});
+
+void test('follows Getting started, up to a client that resumes through a restart', async () => {
+  await followGettingStarted(folder, tarball, server.uri.replace('/?', '/newsroom?'));
 });
 
 void test('has types that compile in a CommonJS and in an ES module', async () => {
