@@ -4,6 +4,7 @@ import type { Delivery, Permit } from './delivery';
 import type { DueRuns } from './due-runs';
 import type { ScheduleDocument } from './schedule-document';
 import { scheduleTransition } from './transitions';
+import type { TriggerReport } from './trigger-report';
 
 /** One claimed schedule, with what it has to publish. */
 export class ClaimedSchedule implements Permit {
@@ -15,6 +16,7 @@ export class ClaimedSchedule implements Permit {
     readonly dueRuns: DueRuns,
     private readonly leases: LeaseManager<ScheduleDocument>,
     private readonly leaving: AbortSignal,
+    private readonly report?: TriggerReport,
   ) {}
 
   /** A process that wakes from a stall must not publish: the key may have left the channel by now. */
@@ -32,8 +34,15 @@ export class ClaimedSchedule implements Permit {
   /** For the usual single occurrence this is the promise of the write, which many schedules share. */
   publish(delivery: Delivery): Promise<unknown> {
     const { doc } = this.claim;
+    const { report } = this;
     const { runs } = this.dueRuns;
-    const occurrences = runs.map((run) => ({ doc, run, key: `${doc.series}.${run.toString(36)}`, permit: this }));
+    const occurrences = runs.map((run) => ({
+      doc,
+      run,
+      key: `${doc.series}.${run.toString(36)}`,
+      permit: this,
+      report,
+    }));
     if (runs.length === 0) return Promise.resolve();
     return runs.length === 1 ? delivery.deliver(occurrences[0]!) : delivery.deliverAll(occurrences);
   }

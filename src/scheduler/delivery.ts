@@ -14,6 +14,7 @@ import { ByteBudget, type Share } from './byte-budget';
 import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
 import { loadDocuments, streamDocuments } from './source';
 import { occurring } from './tracing';
+import type { TriggerReport } from './trigger-report';
 
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
 const MAX_OPEN_SOURCES = 32;
@@ -46,6 +47,8 @@ export interface Occurrence {
   permit?: Permit;
   /** The queues that its `overlap` leaves out. */
   except?: Set<string>;
+  /** A triggered occurrence is counted in this. */
+  report?: TriggerReport | undefined;
   /** Of the reading of its source, which all its messages go on from. */
   trace?: Trace | undefined;
 }
@@ -94,7 +97,9 @@ export class Delivery {
     const { doc, run, permit } = occurrence;
     if (permit?.wanted() === false) return undefined;
     const named = { key: doc._id, scheduledFor: new Date(run), overlap: overlapOf(doc)!, mayRepeat: !!permit };
-    return this.deliver({ ...occurrence, except: await this.producer().applyOverlapPolicy(named) });
+    const except = await this.producer().applyOverlapPolicy(named);
+    occurrence.report?.skippedQueues.push(...except);
+    return this.deliver({ ...occurrence, except });
   }
 
   #send(occurrence: Occurrence, key: string, payload: Payload): Promise<unknown> {
@@ -104,7 +109,16 @@ export class Delivery {
     return observeWrite(observer, operation, (trace) => this.#write(occurrence, key, payload, trace));
   }
 
-  #write({ doc, run, permit, except }: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
+  #write(occurrence: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
+    const { report, doc } = occurrence;
+    const written = this.#store(occurrence, key, payload, trace);
+    if (!report) return written;
+    return written.then(
+      (jobs) => (report.sent += doc.deliverTo === 'queues' ? ((jobs as unknown[] | undefined)?.length ?? 0) : 1),
+    );
+  }
+
+  #store({ doc, run, permit, except }: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo !== 'queues')

@@ -23,6 +23,7 @@ import {
 } from './schedule-document';
 import { FRESH_CLAIM_MS, FRESH_PAUSE_MS, type ScheduleStore } from './store';
 import { scheduleTransition, storeTransition } from './transitions';
+import type { TriggerReport } from './trigger-report';
 
 /** So many batches are held at once: one is published while the next is claimed. */
 const MAX_BATCHES = 3;
@@ -87,8 +88,8 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   /** Publishes now: an extra occurrence of a recurring schedule, or a one-off's only one. */
-  trigger(doc: ScheduleDocument): Promise<boolean> {
-    return this.#track(isRecurring(doc.timing) ? this.#addOccurrence(doc) : this.#fireNow(doc));
+  trigger(doc: ScheduleDocument, report?: TriggerReport): Promise<boolean> {
+    return this.#track(isRecurring(doc.timing) ? this.#addOccurrence(doc, report) : this.#fireNow(doc, report));
   }
 
   /** Claims no more, and gives what is claimed some time to finish. `trigger` still works. */
@@ -262,7 +263,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   /** Resolves with whether this call has published the one-off. If the write fails, the schedule stays and is due. */
-  async #fireNow(doc: ScheduleDocument): Promise<boolean> {
+  async #fireNow(doc: ScheduleDocument, report: TriggerReport | undefined): Promise<boolean> {
     const claim = await this.#take(doc, 'claimNow');
     if (!claim) return false;
     const now = this.#now;
@@ -271,11 +272,12 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
       findDueRuns(claim.doc, now, Infinity),
       this.#leases,
       this.#leaving.signal,
+      report,
     );
     return (await this.#publisher.publish([schedule], now)) > 0;
   }
 
-  async #addOccurrence(doc: ScheduleDocument): Promise<boolean> {
+  async #addOccurrence(doc: ScheduleDocument, report: TriggerReport | undefined): Promise<boolean> {
     const { store, delivery, reporter } = this.options;
     const { _id: key, series, topic } = doc;
     // `overlap` rests on a query of the jobs, so no other process may add an occurrence until ours is stored.
@@ -286,7 +288,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     }
     const now = new Date(this.#now);
     try {
-      await delivery.deliver({ doc, run: now.getTime(), key: randomUUID() });
+      await delivery.deliver({ doc, run: now.getTime(), key: randomUUID(), report });
     } catch (error) {
       throw faultIn(error) ?? error;
     } finally {

@@ -60,6 +60,8 @@ export async function startTlsProxy(upstream: string, { prefix = '' } = {}) {
     const behind = connect(Number(port), hostname);
     behind.write(`${incoming.method} ${path} HTTP/1.1\r\n${lines.join('')}\r\n`);
     behind.write(head);
+    // Being both ends of one pipeline takes more than the ten listeners that Node allows without a warning.
+    socket.setMaxListeners(20);
     pipeline(socket, behind, socket, () => behind.destroy());
   });
   // `closeAllConnections` leaves upgraded ones open.
