@@ -1,50 +1,42 @@
-import type { CleanCron } from './cron-text';
 import { LAST_INSTANT } from './instant';
-import { WallTimes } from './wall-times';
+import type { WallTimes } from './wall-times';
 import { DAY_MS, type Zone } from './zone';
 
 /** No clock change is longer than this, or affects times further away. */
-const REACH_MS = 2 * DAY_MS;
+const MAX_CHANGE_MS = 2 * DAY_MS;
 
-/** A cron expression in a time zone. It turns wall-clock times into instants, by one rule for clock changes. */
-export class Cron {
-  readonly #walls: WallTimes;
+export interface Cron {
+  wallTimes: WallTimes;
+  /** Such a cron follows elapsed time: it runs in both copies of a repeated hour, and makes up for no skipped one. */
+  everyHour: boolean;
+}
 
-  constructor(
-    private readonly clean: CleanCron,
-    private readonly zone: Zone,
-  ) {
-    this.#walls = new WallTimes(clean.expression);
+/**
+ * The first run strictly after `after`, or `Infinity`. We turn wall-clock times into instants ourselves, because around a
+ * clock change cron-parser's answer depends on when it is asked, which would lose or repeat runs.
+ */
+export function nextCronRun(cron: Cron, zone: Zone, after: number): number {
+  for (let time = after; ;) {
+    const run = nextAtPresentOffset(cron, zone, time);
+    if (run > LAST_INSTANT) return Infinity;
+    const [change] = zone.transitions(time + 1, Math.min(run, time + MAX_CHANGE_MS));
+    if (change) time = change.at - 1;
+    else if (run <= time + MAX_CHANGE_MS) return run;
+    // The run is far away. Ask again from shortly before it, with the offset that holds then.
+    else time = Math.max(time + DAY_MS, run - MAX_CHANGE_MS);
   }
+}
 
-  /** False if the expression names only days that its months do not have. */
-  get canRun(): boolean {
-    return this.#walls.after(0) < Infinity;
-  }
+/** The next run if the clocks were never to change again. */
+function nextAtPresentOffset({ wallTimes, everyHour }: Cron, zone: Zone, time: number): number {
+  const offset = zone.offsetAt(time + 1);
+  const change = everyHour ? undefined : zone.transitions(time - MAX_CHANGE_MS, time + 1).at(-1);
+  if (!change) return wallTimes.after(time + offset) - offset;
 
-  /** The first run strictly after `after`, or `Infinity`. */
-  next(after: number): number {
-    for (let time = after; ;) {
-      const run = this.#nextAtPresentOffset(time);
-      if (run > LAST_INSTANT) return Infinity;
-      const [change] = this.zone.transitions(time + 1, Math.min(run, time + REACH_MS));
-      if (change) time = change.at - 1;
-      else if (run <= time + REACH_MS) return run;
-      else time = Math.max(time + DAY_MS, run - REACH_MS);
-    }
-  }
-
-  /** The next run if the clocks were never to change again. */
-  #nextAtPresentOffset(time: number): number {
-    const offset = this.zone.offsetAt(time + 1);
-    const change = this.clean.everyHour ? undefined : this.zone.transitions(time - REACH_MS, time + 1).at(-1);
-    if (!change) return this.#walls.after(time + offset) - offset;
-
-    const { at, before } = change;
-    // The clocks went back. The times that they show again have had their run.
-    if (offset < before) return this.#walls.after(Math.max(time + offset, at + before - 1)) - offset;
-    // They went forward. The times that they skipped run as if they had not.
-    const skipped = time + before < at + offset ? this.#walls.after(time + before) : Infinity;
-    return Math.min(skipped < at + offset ? skipped - before : Infinity, this.#walls.after(time + offset) - offset);
-  }
+  const { at, before } = change;
+  // The clocks went back. A time that they show twice runs only the first time.
+  if (offset < before) return wallTimes.after(Math.max(time + offset, at + before - 1)) - offset;
+  // The clocks went forward. A time that they skipped runs when it would have come without the change.
+  const skipped = time + before < at + offset ? wallTimes.after(time + before) : Infinity;
+  return Math.min(skipped < at + offset ? skipped - before : Infinity, wallTimes.after(time + offset) - offset);
 }

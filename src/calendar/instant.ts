@@ -15,13 +15,13 @@ export const LAST_INSTANT = Date.UTC(9999, 11, 31, 23, 59, 59, 999);
 /** A thousand years. */
 export const MAX_DELAY_MS = 1000 * 365 * 86_400_000;
 
-/** As milliseconds this is in 1973, and as seconds in the year 5138. */
+/** A smaller number is probably epoch seconds: this one is in 1973 as milliseconds, and in 5138 as seconds. */
 const SMALLEST_EPOCH_MS = 1e11;
 
 const ISO =
   /^(\d{4})-(\d\d?)-(\d\d?)(?:(?:t|\s+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
-/** As Temporal and js-joda write it. The offset has already fixed the instant. */
+/** Temporal and js-joda add `[Europe/Berlin]` after the offset. The offset alone fixes the instant, so it is ignored. */
 const ZONE_AFTER_OFFSET = /(?<=z|:\d\d[+-]\d\d:\d\d)\[[\w/+:-]+\]$/i;
 
 /** Returns epoch milliseconds. Text with no offset is read in `zone`. */

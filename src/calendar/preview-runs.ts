@@ -4,7 +4,7 @@ import { asWritten, checkTiming, firstRun, isRecurring, runAfter, type Timing, T
 import { Zone } from './zone';
 
 const MAX_PREVIEW = 10_000;
-/** A schedule's whole definition will do as a timing. */
+/** A schedule's whole definition is accepted as a timing. */
 const DEFINITION_KEYS = [
   ...TIMING_KEYS,
   'topic',
@@ -25,12 +25,16 @@ interface PreviewOptions {
   count?: number;
 }
 
-/** The runs of a timing strictly after `from`, before any jitter. There are fewer than `count` if it ends sooner. */
-export function previewRuns(timing: Timing, options: PreviewOptions = {}): Date[] {
+/**
+ * The runs of a timing strictly after `from`, before any jitter. There are fewer than `count` if it ends sooner. A cron
+ * with an `H` needs the schedule's `key`.
+ */
+export function previewRuns(timing: Timing & { key?: string }, options: PreviewOptions = {}): Date[] {
   checkOptions('the timing', timing, DEFINITION_KEYS);
   checkOptions('the options of previewRuns', options, ['from', 'count']);
-  const checked = asWritten(checkTiming(timing));
-  const zone = checked.timezone === undefined ? undefined : Zone.named(checked.timezone);
+  const checked = checkTiming(timing);
+  const { timezone } = asWritten(checked);
+  const zone = timezone === undefined ? undefined : Zone.named(timezone);
   const from = optional(checkInstant, 'from', options.from, zone) ?? Date.now();
   const count = Math.min(
     optional(checkInteger, 'count', options.count, 0, MAX_PREVIEW) ?? 5,

@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto';
-import { checkInteger, checkNumber, describe, optional } from '../base/checks';
+import { checkInteger, checkName, checkNumber, describe, optional } from '../base/checks';
 import { invalid } from '../base/errors';
-import { Cron } from './cron';
-import { type CleanCron, cleanCron } from './cron-text';
+import { LruCache } from '../base/lru-cache';
+import { type Cron, nextCronRun } from './cron';
+import { type CleanCron, cleanCron, needsKey } from './cron-text';
 import { checkInstant, type DateLike, type Instant, LAST_INSTANT, MAX_DELAY_MS } from './instant';
+import { WallTimes } from './wall-times';
 import { ianaNameFor, Zone } from './zone';
 
 export const TIMING_KEYS = [
@@ -17,7 +19,6 @@ export const TIMING_KEYS = [
   'limit',
   'jitterMs',
 ] as const;
-const MAX_CACHED_CRONS = 1000;
 
 /** One of `at`, `delayMs`, `cron` and `everyMs`, or none for now. */
 export interface Timing {
@@ -25,7 +26,7 @@ export interface Timing {
   at?: Instant | DateLike;
   /** Once, this long from now by the database's clock. */
   delayMs?: number;
-  /** Five fields, or six with seconds first, or a macro such as `@daily`. */
+  /** Five fields, or six with seconds first, or a macro such as `@daily`. An `H` is derived from the key. */
   cron?: string;
   /** At this interval, counted from `startAt`, or else from now. */
   everyMs?: number;
@@ -49,26 +50,30 @@ export interface CheckedTiming extends Omit<Timing, 'at' | 'startAt' | 'endAt'> 
   at?: Date;
   startAt?: Date;
   endAt?: Date;
-  /** What the user wrote, where `cron` or `timezone` is respelt so that the first release can fire the schedule. */
-  written?: Pick<Timing, 'cron' | 'timezone'>;
+  /**
+   * What the user wrote, where `cron` or `timezone` is stored in another form so that older releases can fire the
+   * schedule. The second release parses `written.cron`, so text that it cannot read is kept as `cronText`.
+   */
+  written?: Pick<Timing, 'cron' | 'timezone'> & { cronText?: string };
 }
 
 export function isRecurring({ cron, everyMs }: Pick<Timing, 'cron' | 'everyMs'>): boolean {
   return cron !== undefined || everyMs !== undefined;
 }
 
-/** `warn` hears of what is allowed, but likely a mistake. */
-export function checkTiming(timing: Timing, warn?: (message: string) => void): CheckedTiming {
+/** `warn` is called for what is allowed, but probably a mistake. `key` is used only for an `H` in a cron. */
+export function checkTiming(timing: Timing & { key?: string }, warn?: (message: string) => void): CheckedTiming {
   const kinds = (['at', 'delayMs', 'cron', 'everyMs'] as const).filter((kind) => timing[kind] != null);
   if (kinds.length > 1)
     throw invalid(`${kinds.join(' and ')} are set together. Pass one of at, delayMs, cron and everyMs.`);
 
   let timezone = timing.timezone ?? undefined;
   let zone = timezone === undefined ? undefined : Zone.named(timezone);
-  if (timing.cron != null) {
-    const { timezone: prefix, fault, doubts } = cronOf(timing.cron, timezone).clean;
-    if (fault) throw invalid(fault);
-    for (const doubt of doubts) warn?.(doubt);
+  const cron = timing.cron == null ? undefined : checkCron(timing.cron, timing.key);
+  if (cron) {
+    const { timezone: prefix, refusal, warnings } = cron;
+    if (refusal) throw invalid(refusal);
+    for (const warning of warnings) warn?.(warning);
     if (prefix !== undefined && zone && Zone.named(prefix).id !== zone.id) {
       throw invalid(
         `cron names the zone ${describe(prefix)}, and timezone is ${describe(timezone)}. Keep one of them.`,
@@ -97,14 +102,18 @@ export function checkTiming(timing: Timing, warn?: (message: string) => void): C
     throw invalid('endAt is before startAt. Swap them.');
   const given: Record<string, unknown> = {};
   for (const name of TIMING_KEYS) if (checked[name] !== undefined) given[name] = checked[name];
-  return portable(given);
+  return cron ? forOlderReleases(given, cron) : given;
 }
 
-function portable(timing: CheckedTiming): CheckedTiming {
+function checkCron(text: string, key: unknown): CleanCron {
+  return needsKey(text) ? parseCron(text, optional(checkName, 'key', key)) : cronOf(text);
+}
+
+function forOlderReleases(timing: CheckedTiming, { readableBy, expression }: CleanCron): CheckedTiming {
   const { cron, timezone } = timing;
-  if (cron === undefined) return timing;
-  const { isPortable, expression } = cronOf(cron, timezone).clean;
-  if (!isPortable) timing = { ...timing, cron: expression, written: { cron } };
+  if (readableBy !== 'first') {
+    timing = { ...timing, cron: expression, written: readableBy === 'second' ? { cron } : { cronText: cron } };
+  }
   const name = timezone && ianaNameFor(timezone);
   return name === timezone ? timing : { ...timing, timezone: name, written: { ...timing.written, timezone } };
 }
@@ -113,13 +122,13 @@ function portable(timing: CheckedTiming): CheckedTiming {
 export function asWritten(timing: CheckedTiming): Omit<CheckedTiming, 'written'> {
   if (!timing.written) return timing;
   const { written, ...rest } = timing;
-  return { ...rest, ...written };
+  const { cronText, ...fields } = written;
+  return { ...rest, ...fields, ...(cronText !== undefined && { cron: cronText }) };
 }
 
 /** The same for two timings that mean the same, however they are spelt. */
 export function identityOf({ at, cron, everyMs, timezone, startAt, endAt, limit, jitterMs }: CheckedTiming): unknown[] {
-  const calendar =
-    cron === undefined ? null : [cronOf(cron, timezone).clean.expression, Zone.named(timezone ?? 'UTC').id];
+  const calendar = cron === undefined ? null : [cronOf(cron).expression, Zone.named(timezone ?? 'UTC').id];
   return [at, calendar, everyMs, startAt, endAt, limit, jitterMs ?? 0];
 }
 
@@ -129,7 +138,7 @@ export function firstRun(timing: CheckedTiming, now: number): number {
   return runAfter(timing, start ?? now, start === undefined ? now : Math.max(now, start - 1));
 }
 
-/** As `firstRun`, for a `startAt` that had not passed, or had only just, when the caller named it. */
+/** As `firstRun`, but a run on a `startAt` that has only just passed, such as `new Date()`, still counts. */
 export function firstRunFromStart(timing: CheckedTiming, now: number): number {
   const first = firstRun(timing, -Infinity);
   // With a short interval the next run is near enough, and nothing has to be made up.
@@ -138,11 +147,11 @@ export function firstRunFromStart(timing: CheckedTiming, now: number): number {
 
 /** The first run strictly after `time`, or `Infinity`. `anchor` is any run of an interval, which keeps it from drifting. */
 export function runAfter(timing: CheckedTiming, anchor: number, time: number): number {
-  const { cron, everyMs, timezone, endAt } = asWritten(timing);
-  const run =
-    cron === undefined
-      ? anchor + (Math.floor((time - anchor) / everyMs!) + 1) * everyMs!
-      : cronOf(cron, timezone).cron.next(time);
+  const { everyMs, timezone, endAt, written } = timing;
+  const cron = timing.cron === undefined ? undefined : cronOf(timing.cron);
+  const run = cron
+    ? nextCronRun(cron, Zone.named(written?.timezone ?? timezone ?? cron.timezone ?? 'UTC'), time)
+    : anchor + (Math.floor((time - anchor) / everyMs!) + 1) * everyMs!;
   return run <= (endAt?.getTime() ?? LAST_INSTANT) ? run : Infinity;
 }
 
@@ -153,21 +162,19 @@ export function jittered({ jitterMs }: CheckedTiming, key: string, run: number):
   return run + Math.floor(fraction * jitterMs);
 }
 
-const crons = new Map<string, { clean: CleanCron; cron: Cron }>();
+const crons = new LruCache<string, CleanCron & Cron>(2000);
 
-function cronOf(text: string, timezone: string | undefined): { clean: CleanCron; cron: Cron } {
-  const key = JSON.stringify([typeof text === 'string' && text, timezone]);
-  let known = crons.get(key);
-  if (known) return known;
-  const clean = cleanCron(text);
-  const zone = Zone.named(timezone ?? clean.timezone ?? 'UTC');
-  known = { clean, cron: new Cron(clean, zone) };
-  if (!known.cron.canRun) {
-    throw invalid(
-      `cron ${describe(text)} can never run: none of its months has such a day. Check the day and month fields.`,
-    );
-  }
-  if (crons.size >= MAX_CACHED_CRONS) crons.clear();
-  crons.set(key, known);
-  return known;
+function cronOf(text: string): CleanCron & Cron {
+  let cron = crons.get(text);
+  if (!cron) crons.set(text, (cron = parseCron(text)));
+  return cron;
+}
+
+function parseCron(text: string, key?: string): CleanCron & Cron {
+  const clean = cleanCron(text, key);
+  const wallTimes = new WallTimes(clean.expression);
+  if (wallTimes.canRun) return { ...clean, wallTimes };
+  throw invalid(
+    `cron ${describe(text)} can never run: none of its months has such a day. Check the day and month fields.`,
+  );
 }

@@ -1,9 +1,10 @@
 import { checkText, describe } from '../base/checks';
 import { invalid } from '../base/errors';
+import { LruCache } from '../base/lru-cache';
 
 export const DAY_MS = 86_400_000;
-const MAX_CACHED_DAYS = 2000;
-const MAX_CACHED_ZONES = 1000;
+const CACHED_DAYS = 1000;
+const CACHED_ZONES = 500;
 
 /** A change of a zone's offset from UTC. `at` is the first instant with the new one. */
 interface Transition {
@@ -17,8 +18,8 @@ interface Day {
   transition: Transition | undefined;
 }
 
-/** Offsets of no whole hour, in minutes, that a zone keeps all year. */
-const STEADY_ZONES = new Map([
+/** For offsets that are not whole hours, in minutes: a zone that keeps that offset all year. */
+const FIXED_OFFSET_ZONES = new Map([
   [-570, 'Pacific/Marquesas'],
   [210, 'Asia/Tehran'],
   [270, 'Asia/Kabul'],
@@ -29,14 +30,14 @@ const STEADY_ZONES = new Map([
   [570, 'Australia/Darwin'],
 ]);
 
-const zones = new Map<string, Zone>();
+const zones = new LruCache<string, Zone>(CACHED_ZONES);
 
 /** An IANA time zone, by the rules in Node's `Intl`, or a fixed offset. Times and offsets are in milliseconds. */
 export class Zone {
   /** The same for every spelling of the zone. */
   readonly id: string;
   readonly #rule: Intl.DateTimeFormat | number;
-  readonly #days = new Map<number, Day>();
+  readonly #days = new LruCache<number, Day>(CACHED_DAYS);
 
   /** Takes a name, or minutes east of Greenwich. */
   private constructor(zone: string | number) {
@@ -51,7 +52,14 @@ export class Zone {
   }
 
   static named(value: unknown): Zone {
+    let zone = zones.get(value as string);
+    if (!zone) zones.set(value as string, (zone = Zone.#parse(value)));
+    return zone;
+  }
+
+  static #parse(value: unknown): Zone {
     const name = checkText('timezone', value).trim().toLowerCase();
+    // Spellings of one name share its cached offsets.
     let zone = zones.get(name);
     if (zone) return zone;
     const fix = "Use an IANA name such as 'Asia/Kolkata' or 'America/New_York', 'UTC', or an offset such as '+05:30'.";
@@ -66,12 +74,12 @@ export class Zone {
       // Refused below.
     }
     if (!zone) throw invalid(`timezone ${describe(value)} is not a known time zone. ${fix}`);
-    if (zones.size >= MAX_CACHED_ZONES) zones.clear();
     zones.set(name, zone);
     return zone;
   }
 
   offsetAt(time: number): number {
+    if (typeof this.#rule === 'number') return this.#rule;
     const { offset, transition } = this.#day(Math.floor(time / DAY_MS));
     return transition && time >= transition.at ? transition.after : offset;
   }
@@ -79,6 +87,7 @@ export class Zone {
   /** The transitions after `from`, up to and including `to`. Keep the span to a few days. */
   transitions(from: number, to: number): Transition[] {
     const found: Transition[] = [];
+    if (typeof this.#rule === 'number') return found;
     for (let day = Math.floor(from / DAY_MS); day * DAY_MS < to; day++) {
       const { transition } = this.#day(day);
       if (transition && transition.at > from && transition.at <= to) found.push(transition);
@@ -86,7 +95,10 @@ export class Zone {
     return found;
   }
 
-  /** When clocks show `wall`, given as if it were UTC. A skipped time is shifted by the gap; of two, the first. */
+  /**
+   * The instant at which clocks show `wall`, which is given as if it were UTC. A time that a clock change skips is
+   * shifted by the length of the gap. A time that occurs twice gives its first instant.
+   */
   instantOf(wall: number): number {
     for (const { at, before, after } of this.transitions(wall - 2 * DAY_MS, wall + DAY_MS)) {
       if (wall < at + Math.max(before, after)) return wall - before;
@@ -96,28 +108,25 @@ export class Zone {
 
   #day(day: number): Day {
     let known = this.#days.get(day);
-    if (!known) {
-      if (this.#days.size >= MAX_CACHED_DAYS) this.#days.clear();
-      this.#days.set(day, (known = this.#examine(day * DAY_MS)));
-    }
+    if (!known) this.#days.set(day, (known = this.#readDay(day * DAY_MS)));
     return known;
   }
 
-  /** No zone changes its offset twice in a day. */
-  #examine(start: number): Day {
-    const before = this.#ask(start);
-    const after = this.#ask(start + DAY_MS);
+  /** Finds a day's transition by bisection. No zone changes its offset twice in a day. */
+  #readDay(start: number): Day {
+    const before = this.#readOffset(start);
+    const after = this.#readOffset(start + DAY_MS);
     if (before === after) return { offset: before, transition: undefined };
     let [low, high] = [start, start + DAY_MS];
     while (high - low > 1) {
       const middle = Math.floor((low + high) / 2);
-      if (this.#ask(middle) === before) low = middle;
+      if (this.#readOffset(middle) === before) low = middle;
       else high = middle;
     }
     return { offset: before, transition: { at: high, before, after } };
   }
 
-  #ask(time: number): number {
+  #readOffset(time: number): number {
     if (typeof this.#rule === 'number') return this.#rule;
     const [, sign, hours = 0, minutes = 0, seconds = 0] =
       /GMT(?:([+−-])(\d\d):(\d\d)(?::(\d\d))?)?$/.exec(this.#rule.format(time)) ?? [];
@@ -132,7 +141,7 @@ export function ianaNameFor(text: string): string {
   if (minutes === undefined) return text;
   // These names count westwards.
   if (minutes % 60 === 0) return `Etc/GMT${minutes > 0 ? '-' : '+'}${Math.abs(minutes / 60)}`;
-  return STEADY_ZONES.get(minutes) ?? text;
+  return FIXED_OFFSET_ZONES.get(minutes) ?? text;
 }
 
 function minutesEast(name: string): number | undefined {

@@ -208,7 +208,7 @@ describe('input as people type it', () => {
     [{ cron: '60 * * * *' }, 'minute 60'],
     [{ cron: '*/0 * * * *' }, 'step of 0'],
     [{ cron: '0 9 15W * *' }, 'W (nearest'],
-    [{ cron: 'H * * * *' }, 'jitterMs'],
+    [{ cron: 'H * * * *' }, 'Pass that key'],
     [{ cron: '0 9 * * funday' }, 'weekday field'],
     [{ cron: '@reboot' }, 'macro'],
     [{ cron: { $ne: null } }, 'Pass a string'],

@@ -8,9 +8,9 @@ import { closeLater, freshDb, until } from '../support/harness';
 
 const released: typeof current = createRequire(__filename)(`${unpackRelease('first')}/index.cjs`);
 
-function setUp() {
+function setUp(release = released) {
   const connectionDb = freshDb();
-  const [old, scheduler] = [released, current].map(
+  const [old, scheduler] = [release, current].map(
     (code) => new code.Scheduler({ pubsub: closeLater(new code.MongodbPubSub({ connectionDb })) }),
   ) as [current.Scheduler, current.Scheduler];
   const stored = connectionDb.collection<any>('mubsub_schedules');
@@ -59,6 +59,23 @@ it('the release fires a respelt timing rightly, and we show it as it was written
     expect(schedule).not.toHaveProperty('written');
   }
 });
+
+it.each(['first', 'last'] as const)(
+  'the %s release fires a cron with H or ?, which it cannot parse [slow]',
+  async (which) => {
+    const { old, scheduler, makeDue, fired } = setUp(createRequire(__filename)(`${unpackRelease(which)}/index.cjs`));
+    const timings = ['H H 1 H *', '?/20 0 1 6 *', 'TZ=Asia/Tokyo H 9 1 6 *'].map((cron) => ({ cron, key: cron }));
+    await scheduler.scheduleMany(timings.map((timing) => ({ topic: 't', ...timing })));
+    await makeDue();
+    await old.start();
+
+    for (const timing of timings) {
+      const schedule = await fired(timing.key);
+      expect(schedule).toMatchObject({ ...timing, status: 'active', nextRunAt: nextRun(timing, schedule) });
+      expect(schedule).not.toHaveProperty('cronText');
+    }
+  },
+);
 
 it('the release fails a cron at an offset that no zone keeps, and resume starts it again [slow]', async () => {
   const { old, scheduler, makeDue, fired } = setUp();

@@ -1,5 +1,7 @@
-import { CronExpressionParser } from 'cron-parser';
+import { createRequire } from 'node:module';
+import { CronExpression, CronExpressionParser } from 'cron-parser';
 import fc from 'fast-check';
+import { unpackRelease } from '../../scripts/release';
 import { previewRuns } from '../../src';
 import { cleanCron } from '../../src/calendar/cron-text';
 
@@ -50,4 +52,51 @@ it('gives the runs that cron-parser gives in UTC, which stored schedules were ma
   });
 
   fc.assert(property, { seed: 1, numRuns: Number(process.env.RUNS ?? 300) });
+});
+
+it.each(['first', 'last'] as const)(
+  'gives the runs that the %s release gives, in any zone and century [slow]',
+  (which) => {
+    const released: typeof previewRuns = createRequire(__filename)(`${unpackRelease(which)}/index.cjs`).previewRuns;
+    const zone = fc.constantFrom('UTC', 'America/New_York', 'Australia/Lord_Howe', 'America/Santiago', 'Asia/Kolkata');
+    const from = fc.integer({ min: Date.UTC(1974, 0), max: Date.UTC(2410, 0) });
+    const rare = fc.constantFrom(
+      '0 0 29 2 *',
+      '0 0 * 2 1#5',
+      '59 59 23 31 12 *',
+      '30 2 * 3 0#2',
+      '0 0 L 2 *',
+      '* * * * * *',
+    );
+    const outcome = (preview: typeof previewRuns, ...args: Parameters<typeof previewRuns>) => {
+      try {
+        return preview(...args).map(Number);
+      } catch (error) {
+        return (error as { code: string }).code;
+      }
+    };
+    const property = fc.property(fc.oneof(expression, expression, rare), zone, from, (cron, timezone, time) => {
+      const args = [
+        { cron, timezone },
+        { from: time, count: 4 },
+      ] as const;
+      expect(outcome(previewRuns, ...args)).toEqual(outcome(released, ...args));
+    });
+
+    fc.assert(property, { seed: 2, numRuns: Number(process.env.RUNS ?? 300) });
+  },
+);
+
+it('takes only a few searches for runs that are decades apart', () => {
+  const next = jest.spyOn(CronExpression.prototype, 'next');
+  const runs = previewRuns(
+    { cron: '7 7 * 2 3#5', timezone: 'Europe/Berlin' },
+    { from: '2027-01-01T00:00Z', count: 25 },
+  );
+  const searches = next.mock.calls.length;
+  next.mockRestore();
+
+  expect(runs.slice(0, 4).map((run) => run.getUTCFullYear())).toEqual([2040, 2068, 2096, 2108]);
+  expect(searches).toBeGreaterThan(0);
+  expect(searches).toBeLessThan(30);
 });

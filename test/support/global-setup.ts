@@ -43,6 +43,7 @@ async function buildChildren() {
     platform: 'node',
     format: 'esm',
     target: 'node20',
+    banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url);" },
   });
 }
 

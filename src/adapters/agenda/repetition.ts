@@ -8,7 +8,8 @@ import type { Timing } from '../../calendar/timing';
 import type { AgendaJob } from './agenda-job';
 
 const BY_HAND = 'Define it with scheduler.schedule, and cancel it in Agenda.';
-const TIME_OF_DAY = /^(?:at )?(\d\d?)(?:[:.]([0-5]\d)(?::([0-5]\d))?)? ?([ap]m)?$/;
+/** Agenda ignores the seconds. */
+const TIME_OF_DAY = /^(?:at )?(\d\d?)(?:[:.]([0-5]\d)(?::[0-5]\d)?)? ?([ap]m)?$/;
 
 /** The zone of Agenda's processes. It is a guess if the caller has not named it. */
 export interface ProcessZone {
@@ -17,7 +18,7 @@ export interface ProcessZone {
 }
 
 export function timingOf(job: AgendaJob, nextRunAt: Date, zone: ProcessZone): Timing {
-  const timing = job.repeatInterval ? fromInterval(job.repeatInterval) : fromTimeOfDay(job.repeatAt);
+  const timing = job.repeatInterval ? fromInterval(job) : fromTimeOfDay(job.repeatAt);
   // Agenda reads `repeatAt` in the zone of its process, whatever the job's own.
   const ownZone = job.repeatInterval && job.repeatTimezone ? job.repeatTimezone : undefined;
   if (timing.cron !== undefined) timing.timezone = ownZone ?? zone.name;
@@ -32,7 +33,8 @@ export function timingOf(job: AgendaJob, nextRunAt: Date, zone: ProcessZone): Ti
   return { ...timing, endAt };
 }
 
-function fromInterval(interval: unknown): Timing {
+function fromInterval(job: AgendaJob): Timing {
+  const interval = job.repeatInterval;
   if (typeof interval === 'number') return { everyMs: Math.round(interval) };
   if (typeof interval !== 'string') throw invalid(`Its repeatInterval is ${describe(interval)}. ${BY_HAND}`);
   if (Number.isFinite(Number(interval))) {
@@ -45,7 +47,7 @@ function fromInterval(interval: unknown): Timing {
   const everyMs = interval.startsWith('@') ? NaN : (humanInterval(interval) ?? NaN);
   if (!Number.isNaN(everyMs)) return { everyMs: Math.round(everyMs) };
 
-  const [, , , day = '', , weekday = ''] = cleanCron(interval).expression.split(' ');
+  const [, , , day = '', , weekday = ''] = cleanCron(interval, job.name).expression.split(' ');
   const listsAll = day.split(',').length >= 31 || weekday.split(',').length >= 7;
   if (listsAll && day !== '*' && weekday !== '*') {
     throw invalid(
@@ -58,18 +60,18 @@ function fromInterval(interval: unknown): Timing {
 
 function fromTimeOfDay(repeatAt: unknown): Timing {
   const text = String(repeatAt).trim().toLowerCase().replace('noon', '12pm').replace('midnight', '12am');
-  const [, hour, minute, second, half] = TIME_OF_DAY.exec(text) ?? [];
+  const [, hour, minute, half] = TIME_OF_DAY.exec(text) ?? [];
   if (!(minute ?? half) || Number(hour) > (half ? 12 : 23)) {
     throw invalid(`Its repeatAt ${describe(repeatAt)} is not a time of day such as "3:30pm". ${BY_HAND}`);
   }
   const hours = half ? (Number(hour) % 12) + (half === 'pm' ? 12 : 0) : Number(hour);
-  return { cron: `${second ? `${Number(second)} ` : ''}${Number(minute ?? 0)} ${hours} * * *` };
+  return { cron: `${Number(minute ?? 0)} ${hours} * * *` };
 }
 
 /** Agenda 6 moves a run on a skipped weekday to the next allowed day. For a daily cron, that is the same as dropping it. */
-function withoutDays({ cron }: Timing, { skipDays }: AgendaJob): string {
+function withoutDays({ cron }: Timing, { name, skipDays }: AgendaJob): string {
   if (!Array.isArray(skipDays)) throw invalid(`Its skipDays delays each run by ${describe(skipDays)}. ${BY_HAND}`);
-  const daily = cron === undefined ? null : /^(.*) \* \* \*$/.exec(cleanCron(cron).expression);
+  const daily = cron === undefined ? null : /^(.*) \* \* \*$/.exec(cleanCron(cron, name).expression);
   if (!daily) throw invalid(`It has skipDays, which we can translate only for a cron that runs every day. ${BY_HAND}`);
   return `${daily[1]} * * ${[0, 1, 2, 3, 4, 5, 6].filter((day) => !skipDays.includes(day)).join(',')}`;
 }

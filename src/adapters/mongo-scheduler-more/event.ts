@@ -21,7 +21,7 @@ interface StoredEvent extends Omit<ScheduledEvent, 'status'> {
 }
 
 export interface CheckedEvent {
-  /** The same for two events of which the later replaces the earlier. It is also a new event's `_id`. */
+  /** An event replaces an earlier one with the same key. It is also a new event's `_id`. */
   key: string;
   content: Omit<StoredEvent, '_id'>;
   disabled: boolean;
@@ -76,8 +76,8 @@ export function definitionOf({ key, content }: CheckedEvent, _id: ObjectId): Sch
 }
 
 /** Whether it is a cron with no run left before its `endDate`. */
-export function hasEnded({ content }: CheckedEvent, now: number): boolean {
-  return content.cron !== null && previewRuns(timingOf(content), { from: now, count: 1 }).length === 0;
+export function hasEnded({ key, content }: CheckedEvent, now: number): boolean {
+  return content.cron !== null && previewRuns({ ...timingOf(content), key }, { from: now, count: 1 }).length === 0;
 }
 
 export function listedEvent(stored: StoredEvent, status: ScheduledEvent['status'], runAt: Date): ScheduledEvent {

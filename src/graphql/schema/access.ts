@@ -2,7 +2,7 @@ import { checkText, describe } from '../../base/checks';
 import { clientError } from '../client-errors';
 import type { AccessRequest, EventsSchemaOptions } from './types';
 
-/** Puts questions to the application's `authorize`. */
+/** Calls the application's `authorize`, and turns a refusal into a `FORBIDDEN` error. */
 export class Access {
   constructor(private readonly authorize: EventsSchemaOptions['authorize']) {}
 
@@ -12,15 +12,15 @@ export class Access {
   }
 
   /** For a topic that the client has named. */
-  async demand(request: AccessRequest, context: unknown): Promise<void> {
+  async requireForTopic(request: AccessRequest, context: unknown): Promise<void> {
     const { action, topic } = request;
     if (action !== 'preview') checkText('topic', topic);
     if (await this.allows(request, context)) return;
     throw forbidden(action, action === 'preview' ? 'cron expressions' : describe(topic));
   }
 
-  /** For a schedule that the client has named by its key. A refusal does not give its topic away. */
-  async demandStored(
+  /** For a schedule that the client has named by its key. The error does not reveal the schedule's topic. */
+  async requireForKey(
     action: AccessRequest['action'],
     { key, topic }: { key: string; topic: string },
     context: unknown,

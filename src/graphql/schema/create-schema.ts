@@ -1,7 +1,9 @@
 import { checkFunction, checkInteger, checkOptions, optional } from '../../base/checks';
 import { busOf } from '../../bus/bus';
 import type { AnyPayload, Message } from '../../bus/types';
+import { needsKey } from '../../calendar/cron-text';
 import { previewRuns } from '../../calendar/preview-runs';
+import { newId } from '../../leases/table';
 import type { Misfire, Schedule, ScheduleDefinition } from '../../scheduler/types';
 import { type KeyAction, withinTopicsOf } from '../../scheduler/within-topics';
 import { toClientError } from '../client-errors';
@@ -38,18 +40,18 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
     field(async ({ key }: { key: string }, context) => {
       const stored = await scheduler.get(key);
       if (!stored) return false;
-      await access.demandStored(action, stored, context);
+      await access.requireForKey(action, stored, context);
       return withinTopics([stored.topic])[action](key);
     });
 
   const schedule = field(async ({ key }: { key: string }, context) => {
     const stored = await scheduler.get(key);
-    if (stored) await access.demandStored('read', stored, context);
+    if (stored) await access.requireForKey('read', stored, context);
     return stored;
   });
 
   const schedules = field(async (args: Nullable<{ topic: string; first: number; after: string }>, context) => {
-    if (args.topic != null) await access.demand({ action: 'read', topic: args.topic }, context);
+    if (args.topic != null) await access.requireForTopic({ action: 'read', topic: args.topic }, context);
     return readAllowedPage(scheduler, {
       topic: args.topic ?? undefined,
       first: optional(checkInteger, 'first', args.first, 1, limits.maxPageSize) ?? limits.maxPageSize,
@@ -59,29 +61,33 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
     });
   });
 
-  const preview = field(async (args: { cron: string } & Nullable<{ timezone: string; count: number }>, context) => {
-    await access.demand({ action: 'preview', topic: '' }, context);
-    const { maxPreviewCount } = limits;
-    const count = optional(checkInteger, 'count', args.count, 1, maxPreviewCount) ?? Math.min(5, maxPreviewCount);
-    return previewRuns(
-      { cron: args.cron, timezone: args.timezone ?? undefined },
-      { count, from: database.time.date() },
-    );
-  });
+  const preview = field(
+    async (args: { cron: string } & Nullable<{ timezone: string; count: number; key: string }>, context) => {
+      await access.requireForTopic({ action: 'preview', topic: '' }, context);
+      const { maxPreviewCount } = limits;
+      const count = optional(checkInteger, 'count', args.count, 1, maxPreviewCount) ?? Math.min(5, maxPreviewCount);
+      return previewRuns(
+        { cron: args.cron, timezone: args.timezone ?? undefined, key: args.key ?? undefined },
+        { count, from: database.time.date() },
+      );
+    },
+  );
 
   const publishTopic = field(async ({ topic, payload }: { topic: string; payload?: unknown }, context) => {
-    await access.demand({ action: 'publish', topic }, context);
+    await access.requireForTopic({ action: 'publish', topic }, context);
     checkPayloadSize(payload, limits);
     await pubsub.publish(topic, payload);
     return true;
   });
 
   const scheduleTopic = field(async (args: Omit<ScheduleDefinition, 'misfire'> & { misfire?: string }, context) => {
-    const { topic, key } = args;
-    await access.demand({ action: 'schedule', topic }, context);
+    const { topic } = args;
+    // The runs of a cron with an H depend on the key, and they are checked against the limits first.
+    const key = args.key ?? (needsKey(args.cron) ? newId() : undefined);
+    await access.requireForTopic({ action: 'schedule', topic }, context);
     checkPayloadSize(args.payload, limits);
-    checkInterval(args, limits);
-    const definition = { ...args, misfire: args.misfire?.toLowerCase() as Misfire | undefined };
+    checkInterval({ ...args, key }, limits);
+    const definition = { ...args, key, misfire: args.misfire?.toLowerCase() as Misfire | undefined };
     if (key == null) return scheduler.schedule(definition);
     const allowed = [topic];
     for (;;) {
@@ -90,7 +96,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
       // The key is on a schedule of another topic. Replacing that needs the permission there too.
       const stored = await scheduler.get(key);
       if (!stored) continue;
-      await access.demandStored('schedule', stored, context);
+      await access.requireForKey('schedule', stored, context);
       allowed.push(stored.topic);
     }
   });
@@ -98,7 +104,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
   const topicEvents = field(
     async (args: { topic: string } & Nullable<{ pattern: boolean; after: string }>, context) => {
       const pattern = args.pattern ?? false;
-      await access.demand({ action: 'subscribe', topic: args.topic, ...(pattern && { pattern }) }, context);
+      await access.requireForTopic({ action: 'subscribe', topic: args.topic, ...(pattern && { pattern }) }, context);
       const mayRead = (topic: string): Promise<boolean> => access.allows({ action: 'subscribe', topic }, context);
       const messages = pubsub.messages(args.topic, { pattern, after: args.after ?? undefined });
       return eventStream(messages, pattern ? mayRead : undefined, forClient);

@@ -2,8 +2,8 @@ import type { Message } from '../../bus/types';
 import type { PubSubIterator } from '../../pubsub/types';
 
 /**
- * The messages that a client may see, ending with an error that it may see. They are passed on as the same objects,
- * which is what shared execution goes by.
+ * Filters messages by the client's permissions, and masks errors. It yields the original message objects, because shared
+ * execution recognises a message by its identity.
  */
 export function eventStream(
   messages: PubSubIterator<Message>,

@@ -40,15 +40,20 @@ export function checkPayloadSize(payload: unknown, { maxPayloadBytes }: Limits):
   if (bytes > maxPayloadBytes) throw invalid(`payload has ${bytes} bytes as JSON. Send at most ${maxPayloadBytes}.`);
 }
 
-export function checkInterval({ everyMs, cron, timezone, startAt }: Timing, { minIntervalMs }: Limits): void {
+export function checkInterval(
+  { everyMs, cron, timezone, startAt, key }: Timing & { key?: string },
+  { minIntervalMs }: Limits,
+): void {
   if (everyMs != null && everyMs < minIntervalMs)
     throw invalid(`everyMs is ${everyMs}. Use at least ${minIntervalMs}.`);
   // No expression runs more often than once a second.
   if (cron == null || minIntervalMs <= 1000) return;
-  const [first] = previewRuns({ cron, timezone, startAt }, { count: 1 });
+  const [first] = previewRuns({ cron, timezone, startAt, key }, { count: 1 });
   if (!first) return;
   const endAt = Math.min(first.getTime() + SAMPLED_MS, LAST_INSTANT);
-  const runs = previewRuns({ cron, timezone, endAt }, { from: first.getTime() - 1, count: SAMPLED_RUNS }).map(Number);
+  const runs = previewRuns({ cron, timezone, endAt, key }, { from: first.getTime() - 1, count: SAMPLED_RUNS }).map(
+    Number,
+  );
   const shortest = Math.min(...runs.slice(1).map((run, index) => run - runs[index]!));
   if (shortest < minIntervalMs) {
     throw invalid(

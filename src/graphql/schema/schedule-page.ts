@@ -23,28 +23,28 @@ interface Page {
   hasNextPage: boolean;
 }
 
-/** Reads on until the page is full. To stop sooner, its cursor would have to name a schedule that the user may not see. */
+/** Keeps reading until the page is full. A shorter page would need a cursor that names a schedule the user may not see. */
 export async function readAllowedPage(scheduler: Scheduler, request: PageRequest): Promise<Page> {
   const { topic, first, maxSkipped, mayRead } = request;
   const filter = topic === undefined ? {} : { topic };
-  const verdicts = new Map<string, boolean>(topic === undefined ? [] : [[topic, true]]);
-  // By key, because a schedule that fires between two reads moves, and is met again.
+  const readable = new Map<string, boolean>(topic === undefined ? [] : [[topic, true]]);
+  // A schedule that fires between two reads moves later in the order and is read again, so keep them by key.
   const found = new Map<string, Schedule>();
   let after = request.after === undefined ? undefined : parseCursor(request.after);
   let skipped = 0;
   for (let limit = first + 1; ; limit = Math.max(limit, MIN_READ)) {
-    const { schedules, isCut } = await listWhatFits(scheduler, { ...filter, after, limit });
+    const { schedules, isTruncated } = await listWhatFits(scheduler, { ...filter, after, limit });
     for (const schedule of schedules) {
-      if (!verdicts.has(schedule.topic)) verdicts.set(schedule.topic, await mayRead(schedule.topic));
-      if (verdicts.get(schedule.topic)) {
+      if (!readable.has(schedule.topic)) readable.set(schedule.topic, await mayRead(schedule.topic));
+      if (readable.get(schedule.topic)) {
         if (found.size === first) return pageOf(found, true);
         if (!found.has(schedule.key)) found.set(schedule.key, schedule);
       } else if (++skipped > maxSkipped) {
         throw invalid('topic is needed, because there are too many schedules to search. List one topic at a time.');
       }
     }
-    if (isCut && found.size > 0) return pageOf(found, true);
-    if (!isCut && schedules.length < limit) return pageOf(found, false);
+    if (isTruncated && found.size > 0) return pageOf(found, true);
+    if (!isTruncated && schedules.length < limit) return pageOf(found, false);
     after = schedules.at(-1);
   }
 }
@@ -52,14 +52,14 @@ export async function readAllowedPage(scheduler: Scheduler, request: PageRequest
 async function listWhatFits(
   scheduler: Scheduler,
   page: ScheduleFilter & SchedulePage,
-): Promise<{ schedules: Schedule[]; isCut: boolean }> {
+): Promise<{ schedules: Schedule[]; isTruncated: boolean }> {
   try {
-    return { schedules: await scheduler.list(page), isCut: false };
+    return { schedules: await scheduler.list(page), isTruncated: false };
   } catch (error) {
     const { fits } = error as Partial<PageTooLarge>;
     if (fits === undefined) throw error;
-    // The response holds each payload several times.
-    return { ...(await listWhatFits(scheduler, { ...page, limit: Math.ceil(fits / 8) })), isCut: true };
+    // Building the response copies each payload several times, so take only a part of what fits in memory.
+    return { ...(await listWhatFits(scheduler, { ...page, limit: Math.ceil(fits / 8) })), isTruncated: true };
   }
 }
 

@@ -110,6 +110,8 @@ export const typeDefs = /* GraphQL */ `
       timezone: String
       "How many runs. Five by default."
       count: Int
+      "The key of the schedule. Needed only if cron has an H."
+      key: ID
     ): [DateTime!]!
   }
 

@@ -7,7 +7,7 @@ export interface AccessRequest {
   action: 'publish' | 'subscribe' | 'schedule' | 'read' | 'cancel' | 'pause' | 'resume' | 'trigger' | 'preview';
   /** For a field that takes a key, the stored schedule's topic. Empty for `'preview'`, which has none. */
   topic: string;
-  /** Set when `topic` is the glob of a subscription. Each topic that it matches is asked about before delivery. */
+  /** Set when `topic` is the glob of a subscription. Each matching topic is authorized again before delivery. */
   pattern?: true;
 }
 
@@ -28,12 +28,12 @@ export interface Limits {
    */
   maxPageSize: number;
   /**
-   * The largest `count` of `previewRuns`. A rare expression can cost milliseconds for each run.
+   * The largest `count` of `previewRuns`.
    * @default 25
    */
   maxPreviewCount: number;
   /**
-   * How many schedules that the user may not read `schedules` passes over for one page, before it asks for a `topic`.
+   * How many unreadable schedules the `schedules` query skips to fill one page. Past this, it asks for a `topic`.
    * @default 10_000
    */
   maxSkippedSchedules: number;

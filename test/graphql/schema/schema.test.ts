@@ -143,6 +143,10 @@ describe('bad input', () => {
     expect(await refused(schedule('payload: "abcd"'))).toBe('payload');
     expect(await refused(schedule('everyMs: 119999'))).toBe('everyMs');
     expect(await refused(schedule('cron: "0,30,59 * * * *"'))).toBe('cron');
+    expect(await refused(schedule('cron: "H/2 * * * *"'))).toBeUndefined();
+    expect(await refused(schedule('cron: "H * * * * *"'))).toBe('cron');
+    expect(await refused('{ previewRuns(cron: "H * * * *", key: "report") }')).toBeUndefined();
+    expect(await refused('{ previewRuns(cron: "H * * * *") }')).toBe('cron');
     expect(await refused('{ schedules(first: 2) { endCursor } }')).toBe('first');
     expect((await run('{ schedules { nodes { key } } previewRuns(cron: "@daily") }')).data).toEqual({
       schedules: { nodes: [expect.anything()] },

@@ -1,0 +1,3 @@
+import type * as CronParser from 'cron-parser';
+
+export function loadCronParser(): typeof CronParser;
