@@ -15,8 +15,8 @@ interface Registration {
   listener: AnyListener;
   context: unknown;
   once: boolean;
-  /** It does not hear this instance's messages with serials above `after`, up to `upTo`. They were sent before it. */
-  earlier: { after: number; upTo: number };
+  /** The serial numbers of this instance's messages that were sent before the listener was added. It skips them. */
+  sentBefore: { after: number; upTo: number };
 }
 
 /**
@@ -27,10 +27,10 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   readonly #pubsub: AdapterOptions['pubsub'];
   readonly #bus: Bus;
   readonly #own: OwnMessages;
-  /** A list is replaced, never changed, so that a delivery under way keeps its own. */
+  /** A list of registrations is replaced and never changed, so a delivery in progress is not affected. */
   readonly #events = new Map<string | symbol, { registrations: Registration[]; stop: (() => void) | undefined }>();
-  /** While listeners are being called: their name, which stays subscribed meanwhile, and the latest serial before them. */
-  #hearing: { name: string | symbol; latest: number } | undefined;
+  /** Set while listeners run: their event, which stays subscribed meanwhile, and the last serial number before they began. */
+  #delivering: { name: string | symbol; latest: number } | undefined;
   #maxListeners = Infinity;
   #closed = false;
 
@@ -83,12 +83,12 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
    * `once` is true. Without `listener`, it removes all.
    */
   off<N extends Name<Events>>(name: N, listener?: Listener<Events, N>, context?: unknown, once?: boolean): this {
-    if (listener === undefined) return this.#keep(name, () => false);
+    if (listener === undefined) return this.#filterListeners(name, () => false);
     const found = this.#registrationsOf(name).findLast(
       (each) =>
         each.listener === listener && (context == null || (each.context ?? this) === context) && (!once || each.once),
     );
-    return this.#keep(name, (each) => each !== found);
+    return this.#filterListeners(name, (each) => each !== found);
   }
 
   removeListener<N extends Name<Events>>(
@@ -101,11 +101,11 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   }
 
   removeAllListeners(name?: Name<Events>): this {
-    for (const each of name === undefined ? [...this.#events.keys()] : [name]) this.#keep(each, () => false);
+    for (const each of name === undefined ? [...this.#events.keys()] : [name]) this.#filterListeners(each, () => false);
     return this;
   }
 
-  /** In this emitter, as are `listenerCount` and `eventNames`. */
+  /** Only those of this emitter, not of other processes. The same goes for `listenerCount` and `eventNames`. */
   listeners(name: Name<Events>): AnyListener[] {
     return this.#registrationsOf(name).map(({ listener }) => listener);
   }
@@ -132,7 +132,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     return this.#maxListeners;
   }
 
-  /** Resolves when the listeners added so far hear every process. They hear this one from the start. */
+  /** Resolves when the listeners added so far get events from every process. They get this one's from the start. */
   ready(): Promise<void> {
     return this.#pubsub.ready();
   }
@@ -147,12 +147,12 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     return this.#events.get(name)?.registrations ?? [];
   }
 
-  #add(name: string | symbol, given: Omit<Registration, 'earlier'>, place: 'first' | 'last'): this {
+  #add(name: string | symbol, given: Omit<Registration, 'sentBefore'>, place: 'first' | 'last'): this {
     if (this.#closed) throw closed('MongodbEmitter');
     checkFunction('listener', given.listener);
-    // What a listener adds hears all that follows that listener's event, as it would if `emit` had called the listener.
-    const registration = { ...given, earlier: { after: this.#hearing?.latest ?? -1, upTo: this.#own.latest } };
-    const payload = (value: unknown, cursor: string): void => this.#hear(name, value, cursor);
+    // A listener that is added inside another listener gets every event after that one, as with Node's own emitter.
+    const registration = { ...given, sentBefore: { after: this.#delivering?.latest ?? -1, upTo: this.#own.latest } };
+    const payload = (value: unknown, cursor: string): void => this.#receive(name, value, cursor);
     const { registrations, stop } = this.#events.get(name) ?? {
       registrations: [],
       stop: isLocal(name) ? undefined : listen(this.#bus, name, { payload }),
@@ -162,25 +162,25 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     return this;
   }
 
-  #keep(name: string | symbol, test: (registration: Registration) => boolean): this {
+  #filterListeners(name: string | symbol, test: (registration: Registration) => boolean): this {
     const event = this.#events.get(name);
     if (!event) return this;
     event.registrations = event.registrations.filter(test);
-    if (event.registrations.length === 0 && name !== this.#hearing?.name) {
+    if (event.registrations.length === 0 && name !== this.#delivering?.name) {
       event.stop?.();
       this.#events.delete(name);
     }
     return this;
   }
 
-  #hear(name: string | symbol, payload: unknown, cursor: string): void {
-    this.#hearing = { name, latest: this.#own.latest };
+  #receive(name: string | symbol, payload: unknown, cursor: string): void {
+    this.#delivering = { name, latest: this.#own.latest };
     try {
-      // What another publisher sends on the topic is one argument, unless it is an array.
+      // A payload from a plain `publish` becomes one argument, unless it is an array.
       this.#deliver(name, Array.isArray(payload) ? payload : [payload], this.#own.serialOf(cursor));
     } finally {
-      this.#hearing = undefined;
-      if (this.#registrationsOf(name).length === 0) this.#keep(name, () => false);
+      this.#delivering = undefined;
+      if (this.#registrationsOf(name).length === 0) this.#filterListeners(name, () => false);
     }
   }
 
@@ -190,9 +190,9 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
     const onError = name === 'error' ? report : (error: unknown): void => void this.#deliver('error', [error]);
     if (name === 'error' && registrations.length === 0) report(args[0]);
     for (const registration of registrations) {
-      const { listener, context, once, earlier } = registration;
-      if (serial !== undefined && serial > earlier.after && serial <= earlier.upTo) continue;
-      if (once) this.#keep(name, (each) => each !== registration);
+      const { listener, context, once, sentBefore } = registration;
+      if (serial !== undefined && serial > sentBefore.after && serial <= sentBefore.upTo) continue;
+      if (once) this.#filterListeners(name, (each) => each !== registration);
       try {
         const result = listener.apply(context ?? this, args) as Promise<unknown> | undefined;
         if (typeof result?.then === 'function') result.then(undefined, onError);
@@ -204,7 +204,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   }
 }
 
-/** One process's failure must not reject the `events.once` of all the others. */
+/** `'error'` stays local, or one process's failure would reject `events.once` in all the others. */
 function isLocal(name: string | symbol): boolean {
   return name === 'error' || typeof name === 'symbol';
 }

@@ -7,7 +7,7 @@ import { HEAP_SHARE, inMib } from '../base/heap';
 import { weigh } from '../payload/weigh';
 import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
-/** As for an iterator. */
+/** The bytes held for a client that is not reading. An iterator has the same limit. */
 const MAX_BYTES = HEAP_SHARE / 2;
 
 export interface MercuriusPubSubOptions extends AdapterOptions {
@@ -35,7 +35,7 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
     emitter: pubsub as EventEmitter,
 
     async subscribe(topics, queue, subscribeOptions) {
-      // Mercurius calls these when the client leaves, and leaves it to us to make the list.
+      // Mercurius calls these when the client leaves, and expects us to create the list.
       const closers = ((queue as { close?: (() => void)[] }).close ??= []);
       const end = (error?: Error): void => {
         for (const close of closers) close();

@@ -1,4 +1,5 @@
-// For hosts whose interfaces are synchronous, and so have no promise to wait for or to reject.
+// Shared by the adapters for EventEmitter, Yoga and Mercurius. Their interfaces are synchronous, so there is no promise
+// to await or to reject.
 import { detach } from '../base/async-context';
 import { checkOptions } from '../base/checks';
 import { isOurError } from '../base/errors';
@@ -10,7 +11,7 @@ import { currentInterceptor } from '../pubsub/interception';
 import { checkInterest } from '../pubsub/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 
-/** Hosts queue what we hand them, Yoga only 1,024 values. After this many their consumers get a turn. */
+/** Hosts buffer what we deliver, and Yoga only 1,024 values. So after this many we yield to their consumers. */
 const DELIVERIES_PER_TURN = 256;
 
 export interface AdapterOptions {
@@ -20,7 +21,7 @@ export interface AdapterOptions {
 interface Listener {
   payload(payload: unknown, cursor: string): void;
   gap?(error: Error): void;
-  /** No more will come: the instance was closed, or cannot read its channel. */
+  /** No further message will come: the instance was closed, or cannot read its channel. */
   end?(error?: Error): void;
 }
 
@@ -45,7 +46,7 @@ export function reportRefusal(bus: Bus, error: unknown): void {
   if (refused) bus.health.error(error);
 }
 
-/** One may serve the listeners of many callers, so it runs in the context of none. */
+/** One subscriber may serve the listeners of many callers, so it runs outside any caller's async context. */
 class HostSubscriber extends CallbackSubscriber {
   #deliveries = 0;
 

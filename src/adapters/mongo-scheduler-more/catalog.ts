@@ -50,7 +50,7 @@ export class Catalog {
   }
 
   async events(search: Search): Promise<ScheduledEvent[]> {
-    // In the order in which an event moves, so that none slips between the two reads.
+    // An event moves from a schedule to a job. Reading in that order means that one which moves meanwhile is still found.
     const scheduled = await this.scheduled(search);
     const waiting = await this.waiting({ ...search, query: { $and: [{ cron: null }, search.query ?? {}] } });
     return distinct([...scheduled, ...waiting]);

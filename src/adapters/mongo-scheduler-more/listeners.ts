@@ -11,7 +11,7 @@ import type { CustomEmitter } from './types';
 
 /** Events of one name that an instance handles at once. */
 const CONCURRENCY = 100;
-/** Not every emitter tells when it gains a listener. */
+/** Not every emitter announces new listeners, so we poll a custom one. */
 const CUSTOM_CHECK_MS = 100;
 
 /** Runs a worker for each name that has a listener, and none for any other. */
@@ -53,7 +53,7 @@ export class Listeners {
     await Promise.all([...this.#workers.values()].map((worker) => worker.close()));
   }
 
-  /** A listener that fails has had its event. Only a process that dies meanwhile leaves the event to another. */
+  /** An event is not retried when a listener fails. Another process gets it only if this one dies meanwhile. */
   async #handle(job: Job<JobPayload>): Promise<void> {
     const { emitter, custom } = this;
     const args = listenerArguments(job);

@@ -42,7 +42,7 @@ export function scheduleFor(document: Document, clock: Clock): ScheduleDocument 
   return {
     ...schedule,
     status: status === 'disabled' ? 'paused' : 'active',
-    // Should two imports run at once and both add it, its jobs have one key.
+    // If two imports run at once and both add the schedule, its jobs still get the same keys and so run once.
     series: _id.toHexString(),
     ...(!event.content.cron && !after && timesAt(_id.getTimestamp())),
   };

@@ -120,7 +120,7 @@ export class Operations {
     return this.engine.scheduler.count((await this.#catalog.isDisabled()) ? {} : { status: 'paused' });
   }
 
-  /** Also takes the event as it is now, since it is stored only after other calls to the database. */
+  /** Also copies the event, because the caller may change it while we wait for the database. */
   #check(event: NewEvent): CheckedEvent {
     const { codec } = this.engine.bus;
     const checked = checkEvent(event);

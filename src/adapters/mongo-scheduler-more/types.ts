@@ -28,7 +28,7 @@ export interface CustomEmitter {
 
 export interface Options extends ConnectionOptions {
   /**
-   * The longest time between two looks for due events. Events fire on time whatever it is.
+   * The longest time between two queries for due events. Events fire on time whatever it is.
    * @default 5_000
    */
   pollInterval?: number;

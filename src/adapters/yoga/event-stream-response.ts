@@ -1,4 +1,4 @@
-// Yoga's own response has no way to send an `id:`. This one has the same events otherwise.
+// Yoga's own response cannot send an `id:` line. Apart from that, this one sends the same events.
 import { ignore } from '../../base/async';
 import { clearInterval, setInterval } from '../../base/timers';
 import { isPosition, type Result, resumeOf } from '../../graphql/resume/protocol';
@@ -17,10 +17,12 @@ const HEADERS = {
 export const RECONNECT: Result = { extensions: { resume: { reconnect: true } } };
 
 /**
- * Where the cursors go. `'extensions'` has them in the results, as over graphql-ws. The other two have them in `id:`, and
- * `'ids'` does without the event `position`, which the client of graphql-sse refuses.
+ * How cursors reach the client.
+ * - `'extensions'`: inside the results, as over graphql-ws.
+ * - `'event-source'`: in `id:` lines, with a `position` event when there is no result to send.
+ * - `'ids'`: in `id:` lines only, because the client of graphql-sse refuses unknown events.
  */
-export type Dialect = 'event-source' | 'ids' | 'extensions';
+export type CursorFormat = 'event-source' | 'ids' | 'extensions';
 
 export interface FetchApi {
   ReadableStream: typeof ReadableStream;
@@ -33,9 +35,9 @@ interface FormattedError {
 
 export function eventStreamResponse(
   results: AsyncIterable<Result>,
-  dialect: Dialect,
+  format: CursorFormat,
   fetchApi: FetchApi,
-  left: AbortSignal,
+  clientGone: AbortSignal,
 ): Response {
   const frames = results[Symbol.asyncIterator]();
   let ping: NodeJS.Timeout | undefined;
@@ -47,7 +49,7 @@ export function eventStreamResponse(
   };
   const body = new fetchApi.ReadableStream<Uint8Array>({
     start(controller) {
-      if (left.aborted) return;
+      if (clientGone.aborted) return;
       controller.enqueue(Buffer.from(PING));
       ping = setInterval(() => controller.desiredSize! > 0 && controller.enqueue(Buffer.from(PING)), PING_MS).unref();
     },
@@ -56,7 +58,7 @@ export function eventStreamResponse(
         const step = await frames.next();
         if (cancelled) return;
         if (!step.done && !('reconnect' in (resumeOf(step.value) ?? {}))) {
-          return controller.enqueue(Buffer.from(eventOf(step.value, dialect)));
+          return controller.enqueue(Buffer.from(eventOf(step.value, format)));
         }
         controller.enqueue(Buffer.from(step.done ? 'event: complete\ndata:\n\n' : PING));
         controller.close();
@@ -68,16 +70,16 @@ export function eventStreamResponse(
     cancel,
   });
   // Nobody reads or cancels the response to a client that left before it began.
-  if (left.aborted) cancel().catch(ignore);
+  if (clientGone.aborted) cancel().catch(ignore);
   return new fetchApi.Response(body, { headers: HEADERS });
 }
 
-function eventOf(frame: Result, dialect: Dialect): string {
-  const resume = dialect === 'extensions' ? undefined : resumeOf(frame);
+function eventOf(frame: Result, format: CursorFormat): string {
+  const resume = format === 'extensions' ? undefined : resumeOf(frame);
   const id = resume ? `id: ${resume.cursor}\n` : '';
   // A bare `id:` would do for a browser, but the package eventsource ignores it.
   if (resume && isPosition(frame) && !resume.gap)
-    return dialect === 'ids' ? `${id}\n` : `${id}event: position\ndata:\n\n`;
+    return format === 'ids' ? `${id}\n` : `${id}event: position\ndata:\n\n`;
   const errors = resume?.gap ? [{ message: resume.gap.message, extensions: { code: resume.gap.code } }] : frame.errors;
   const shown = {
     ...frame,

@@ -1,7 +1,7 @@
 import type { AnyPayload } from '../../bus/types';
 import { isInterruption, readRequest, type Result } from '../../graphql/resume/protocol';
 import { type Operation, type ResumeOptions, Resumer } from '../../graphql/resume/resumer';
-import { eventStreamResponse, type Dialect, type FetchApi, RECONNECT } from './event-stream-response';
+import { eventStreamResponse, type CursorFormat, type FetchApi, RECONNECT } from './event-stream-response';
 
 interface SubscribeEvent {
   args: AnyPayload;
@@ -35,21 +35,21 @@ interface YogaContext {
 /** A plugin for GraphQL Yoga, with which an `EventSource` or a resuming client that reconnects gets what it has missed. */
 export function useResume<Context = AnyPayload>(options: ResumeOptions<Context>): ResumePlugin {
   const resumer = new Resumer('useResume', options);
-  const dialects = new WeakMap<object, Dialect>();
+  const formats = new WeakMap<object, CursorFormat>();
 
   return {
     onSubscribe({ args, subscribeFn, setSubscribeFn }) {
       const { request, params } = (args as Operation).contextValue as YogaContext;
       const resume = params?.extensions?.resume;
-      const dialect = request && dialectOf(request, resume != null);
-      if (!dialect) return;
-      dialects.set(request, dialect);
+      const format = request && formatOf(request, resume != null);
+      if (!format) return;
+      formats.set(request, format);
       setSubscribeFn(async (operation: Operation) => {
-        const asked = dialect === 'extensions' ? readRequest(resume) : { after: lastEventId(request) };
-        if ('refusal' in asked)
-          return only({ errors: [{ message: asked.refusal, extensions: { code: 'BAD_USER_INPUT' } }] });
+        const requested = format === 'extensions' ? readRequest(resume) : { after: lastEventId(request) };
+        if ('refusal' in requested)
+          return only({ errors: [{ message: requested.refusal, extensions: { code: 'BAD_USER_INPUT' } }] });
         try {
-          return await resumer.subscribe(asked.after, operation, {
+          return await resumer.subscribe(requested.after, operation, {
             subscribe: () => subscribeFn(operation),
             interrupt: () => RECONNECT,
             forClient: (error) => error,
@@ -62,25 +62,25 @@ export function useResume<Context = AnyPayload>(options: ResumeOptions<Context>)
     },
 
     onResultProcess({ request, result, setResultProcessor }) {
-      const dialect = dialects.get(request);
-      if (!dialect || !(Symbol.asyncIterator in (result as object))) return;
+      const format = formats.get(request);
+      if (!format || !(Symbol.asyncIterator in (result as object))) return;
       const respond = (frames: AsyncIterable<Result>, fetchApi: FetchApi): Response =>
-        eventStreamResponse(frames, dialect, fetchApi, request.signal);
+        eventStreamResponse(frames, format, fetchApi, request.signal);
       setResultProcessor(respond, 'text/event-stream');
     },
   };
 }
 
-/** Other clients are served as without the plugin. */
-function dialectOf({ method, headers }: HttpRequest, hasAsked: boolean): Dialect | undefined {
+/** Gives nothing for a client that cannot resume. It is served as if there were no plugin. */
+function formatOf({ method, headers }: HttpRequest, wantsResume: boolean): CursorFormat | undefined {
   if (!headers.get('accept')?.includes('text/event-stream')) return undefined;
-  if (hasAsked) return 'extensions';
+  if (wantsResume) return 'extensions';
   // An EventSource cannot ask to resume, and can only GET. The client of graphql-sse names a content type even then.
   if (method !== 'GET') return undefined;
   return headers.get('content-type') === null ? 'event-source' : 'ids';
 }
 
-/** A new EventSource cannot set the header. Once it reconnects by itself, the header is the later of the two. */
+/** A new EventSource cannot set the header, so it uses the URL. When it reconnects, the header has the newer cursor. */
 function lastEventId({ url, headers }: HttpRequest): string | null {
   return headers.get('last-event-id') || new URL(url).searchParams.get('lastEventId') || null;
 }
