@@ -12,12 +12,11 @@ import {
   REPLICA_SET,
   startChild,
   stopLater,
-  takeUntilLast,
   until,
   uriOf,
 } from '../support/harness';
-import { openQueues, openScheduler, payloadsOf } from '../support/scheduling';
-import { testRelayTakeovers } from './scenarios';
+import { openQueues, payloadsOf } from '../support/scheduling';
+import { SMALL_OPLOG, testRelayLostOplog, testRelayTakeovers } from './scenarios';
 import { byId, commit, leaseOf, setUp } from './support';
 
 testRelayTakeovers(async () => ({ uri: REPLICA_SET, db: freshDb(REPLICA_SET) }));
@@ -104,38 +103,7 @@ it("makes jobs of a backlog that is larger than the application's", async () => 
   expect(errors).toEqual([]);
 });
 
-it('reports a gap in a feed whose position has left the oplog, and still empties the outbox', async () => {
-  const set = stopLater(await ReplicaSet.start(1, { args: ['--oplogSize', '1', '--syncdelay', '1'] }));
-  const { db, pubsub, orders, feed, received, gaps } = await setUp(freshDb(set.uri));
-  await (await feed(byId)).close();
-  const writer = open(db);
-  const session = db.client.startSession();
-  session.startTransaction();
-  for (const n of range(3)) await writer.publish('outbox', n, { session });
-  await leaseOf(db, 'outbox');
-  await writer.close();
-  await session.commitTransaction();
-  await orders.insertOne({ _id: 'missed' }, { session });
-
-  const oplog = db.client.db('local').collection('oplog.rs');
-  await until(async () => {
-    await db.collection('filling').insertMany(range(10).map(() => ({ text: 'x'.repeat(100_000) })));
-    await db.admin().command({ fsync: 1 });
-    return (await oplog.findOne())!.ts.greaterThan(session.operationTime);
-  });
-  await session.endSession();
-  const outbox = pubsub.asyncIterator('outbox');
-  const helper = open(db);
-  const warnings = record(helper, 'warning');
-  await Promise.all([feed(byId), openScheduler(db, { pubsub: helper }).start()]);
-
-  expect(await until(() => gaps[0])).toMatchObject({
-    code: 'MESSAGES_LOST',
-    message: expect.stringContaining('left the oplog'),
-  });
-  await orders.insertOne({ _id: 'after' });
-  expect(await next(received)).toBe('after');
-  await until(() => warnings.length > 0);
-  await commit(db, (session) => helper.publish('outbox', 'last', { session }));
-  expect(await takeUntilLast(outbox)).toEqual(range(3));
+testRelayLostOplog(async () => {
+  const set = stopLater(await ReplicaSet.start(1, { args: SMALL_OPLOG }));
+  return { set, db: freshDb(set.uri) };
 });

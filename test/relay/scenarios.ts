@@ -3,7 +3,8 @@ import type { Db } from 'mongodb';
 import type { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { killPrimary, stepDown } from '../../scripts/soak/faults';
 import { deferred } from '../../src/base/async';
-import { next, range, startChild, take, until, uriOf } from '../support/harness';
+import { connect, next, open, range, record, startChild, take, takeUntilLast, until, uriOf } from '../support/harness';
+import { openScheduler } from '../support/scheduling';
 import { SERVER_MAJOR } from '../support/versions';
 import { byId, commit, leaseOf, setUp } from './support';
 
@@ -128,4 +129,48 @@ export function testRelayServerFaults(deploy: () => Promise<Deployment & { set: 
     await Promise.race([allArrived.promise, child.exited]);
     expect([ids.length, ids.every((id, index) => id === index)]).toEqual([100_000, true]);
   }, 600_000);
+}
+
+export const SMALL_OPLOG = ['--oplogSize', '1', '--syncdelay', '1'];
+
+/** `set` holds the database, and was started with `SMALL_OPLOG`. */
+export function testRelayLostOplog(deploy: () => Promise<{ db: Db; set: ReplicaSet }>) {
+  it('reports a gap in a feed whose position has left the oplog, and still empties the outbox', async () => {
+    const { set, db } = await deploy();
+    const { pubsub, orders, feed, received, gaps } = await setUp(db);
+    await (await feed(byId)).close();
+    const writer = open(db);
+    const session = db.client.startSession();
+    session.startTransaction();
+    for (const n of range(3)) await writer.publish('outbox', n, { session });
+    await leaseOf(db, 'outbox');
+    await writer.close();
+    await session.commitTransaction();
+    await orders.insertOne({ _id: 'missed' }, { session });
+
+    const oplogs = set.members.map(({ uri }) =>
+      connect(uri, 'local', { readPreference: 'nearest' }).collection('oplog.rs'),
+    );
+    await until(async () => {
+      await db.collection('filling').insertMany(range(10).map(() => ({ text: 'x'.repeat(100_000) })));
+      await Promise.all(set.members.map((member) => member.command({ fsync: 1 })));
+      const oldest = await Promise.all(oplogs.map((oplog) => oplog.findOne()));
+      return oldest.every((entry) => entry!.ts.greaterThan(session.operationTime));
+    });
+    await session.endSession();
+    const outbox = pubsub.asyncIterator('outbox');
+    const helper = open(db);
+    const warnings = record(helper, 'warning');
+    await Promise.all([feed(byId), openScheduler(db, { pubsub: helper }).start()]);
+
+    expect(await until(() => gaps[0])).toMatchObject({
+      code: 'MESSAGES_LOST',
+      message: expect.stringContaining('left the oplog'),
+    });
+    await orders.insertOne({ _id: 'after' });
+    expect(await next(received)).toBe('after');
+    await until(() => warnings.length > 0);
+    await commit(db, (session) => helper.publish('outbox', 'last', { session }));
+    expect(await takeUntilLast(outbox)).toEqual(range(3));
+  });
 }

@@ -3,13 +3,16 @@ import { CONDA_VERSION, findOtherMongod } from '../../scripts/mongod/binary';
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
 import { Mongod } from '../../scripts/mongod/server';
 
-/** Two routers and two shards. The first shard has three members, and holds the databases that `place` is given. */
-export async function startCluster() {
+/**
+ * Two routers and two shards. The first shard has three members, is started with `shardArgs`, and holds the databases
+ * that `place` is given.
+ */
+export async function startCluster(shardArgs: string[] = []) {
   const binary = await findOtherMongod(CONDA_VERSION);
   const args = ['--shardsvr', '--setParameter', 'periodicNoopIntervalSecs=1'];
   const sets = await Promise.all([
     ReplicaSet.start(1, { binary, name: 'config', args: ['--configsvr'] }),
-    ReplicaSet.start(3, { binary, name: 'busy', args }),
+    ReplicaSet.start(3, { binary, name: 'busy', args: [...args, ...shardArgs] }),
     ReplicaSet.start(1, { binary, name: 'idle', args }),
   ]);
   const [config, ...shards] = sets;

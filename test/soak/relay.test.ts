@@ -1,6 +1,6 @@
 import { ReplicaSet } from '../../scripts/mongod/replica-set';
-import { testRelayServerFaults, testRelayTakeovers } from '../relay/scenarios';
-import { freshDb } from '../support/harness';
+import { SMALL_OPLOG, testRelayLostOplog, testRelayServerFaults, testRelayTakeovers } from '../relay/scenarios';
+import { freshDb, stopLater } from '../support/harness';
 
 describe('a relay on three members', () => {
   let set: ReplicaSet;
@@ -10,4 +10,12 @@ describe('a relay on three members', () => {
 
   testRelayTakeovers(deploy);
   testRelayServerFaults(deploy);
+});
+
+describe('a relay on three members with a small oplog', () => {
+  testRelayLostOplog(async () => {
+    const set = stopLater(await ReplicaSet.start(3, { args: SMALL_OPLOG }));
+    await set.healthy();
+    return { set, db: freshDb(set.uri) };
+  });
 });
