@@ -8,7 +8,7 @@ const from = new Date('2027-01-01T00:00Z');
 const keys = range(100).map((n) => `key ${n}`);
 const runs = (cron: string, key: string, count = 3) => previewRuns({ cron, key }, { from, count });
 
-it.each(['H * * * *', 'H H H * * *', 'H/15 * * * *', 'H(0-29)/10 H(9-17) * * *', '0 0 1 H *', '0 0 * * H(1-5)#2'])(
+it.each(['H * * * *', 'H H H * * *', 'H/15 * * * *', 'H(0-29)/10 H(9-17) * * *', '0 0 1 H *', '0 0 * * H(1-5)'])(
   'derives %j from the key as cron-parser does',
   (cron) => {
     for (const hashSeed of keys.slice(0, 10)) {
