@@ -34,6 +34,7 @@ export type {
   WorkOptions,
   WorkQueuesOptions,
 } from './queues/types';
+export type { JobOf } from './queues/job-types';
 export { WorkQueues } from './queues/work-queues';
 export { Scheduler } from './scheduler/scheduler';
 export type {

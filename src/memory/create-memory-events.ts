@@ -5,6 +5,7 @@ import { checkInstant } from '../calendar/instant';
 import { asStandIn } from '../database/stand-in';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, PubSubMongoDbOptions } from '../pubsub/types';
+import type { AnyJobs } from '../queues/job-types';
 import { WorkQueues } from '../queues/work-queues';
 import { Scheduler } from '../scheduler/scheduler';
 import { createClock } from './clock';
@@ -25,9 +26,9 @@ const PATIENCE_MS = 3000;
 const CLOSING_SHARE = 1 / 3;
 
 /** A `MongodbPubSub`, a started `Scheduler` and a `WorkQueues` that keep all in this process's memory. */
-export async function createMemoryEvents<Topics extends object = AnyTopics>(
+export async function createMemoryEvents<Topics extends object = AnyTopics, Jobs extends object = AnyJobs>(
   options: MemoryEventsOptions = {},
-): Promise<MemoryEvents<Topics>> {
+): Promise<MemoryEvents<Topics, Jobs>> {
   checkMemoryOptions(options);
   const now = optional(checkInstant, 'now', options.now);
   const patienceMs = optional(checkNumber, 'patienceMs', options.patienceMs, 1, MAX_TIMER_MS) ?? PATIENCE_MS;
@@ -45,11 +46,12 @@ export async function createMemoryEvents<Topics extends object = AnyTopics>(
   const close = (): Promise<void> => pubsub.close({ timeoutMs: Math.ceil(patienceMs * CLOSING_SHARE) });
 
   try {
-    const queues = new WorkQueues({ ...options.queues, pubsub });
+    const queues = new WorkQueues<Jobs>({ ...options.queues, pubsub });
     const scheduler = new Scheduler({ ...options.scheduler, pubsub, queues });
     await scheduler.start();
     return {
-      ...{ pubsub, scheduler, queues, close, [Symbol.asyncDispose]: close },
+      ...{ pubsub, queues, close, [Symbol.asyncDispose]: close },
+      scheduler: scheduler as MemoryEvents<Topics, Jobs>['scheduler'],
       clock: createClock(standIn.time, timers, settler),
       published: ((topic) => readPublished(bus, storage, topic)) as MemoryEvents<Topics>['published'],
       transaction: (work) =>

@@ -1,8 +1,10 @@
 import type { ClientSession } from 'mongodb';
+import type { IfUntyped } from '../base/type-maps';
 import type { Instant } from '../calendar/instant';
 import type { SessionHandle } from '../database/sessions';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, MessageOf, PubSubMongoDbOptions, TopicOf } from '../pubsub/types';
+import type { AnyJobs } from '../queues/job-types';
 import type { WorkQueuesOptions } from '../queues/types';
 import type { WorkQueues } from '../queues/work-queues';
 import type { Scheduler } from '../scheduler/scheduler';
@@ -30,11 +32,14 @@ export interface MemoryClock {
   advanceTo: (time: Instant) => Promise<void>;
 }
 
-export interface MemoryEvents<Topics extends object = AnyTopics> extends AsyncDisposable {
+export interface MemoryEvents<
+  Topics extends object = AnyTopics,
+  Jobs extends object = AnyJobs,
+> extends AsyncDisposable {
   pubsub: MongodbPubSub<Topics>;
-  /** It has been started. */
-  scheduler: Scheduler;
-  queues: WorkQueues;
+  /** It has been started. It follows the maps if both are given. */
+  scheduler: IfUntyped<Jobs, Scheduler, Scheduler<Topics, Jobs>>;
+  queues: WorkQueues<Jobs>;
   clock: MemoryClock;
   /** The messages that the channel holds, oldest first. Jobs are not among them: see `queues.find`. */
   published: <Topic extends TopicOf<Topics> = TopicOf<Topics>>(topic?: Topic) => MessageOf<Topics, Topic>[];

@@ -109,7 +109,12 @@ export class Dependencies {
   async #decide(jobs: Blocked[]): Promise<void> {
     const { store, notifier, groups } = this.services;
     const needed = [...new Set(jobs.flatMap(({ dependsOn }) => idsIn(dependsOn)))];
-    const found = await store.byIds(needed, ['state', 'queue', 'topic', 'removed', 'cancelled']);
+    const found = await store.byIds(needed, ['state', 'queue', 'topic', 'removed', 'cancelled', 'expiresAt']);
+    // A worker of a release without dependencies sets the usual expiry.
+    const expiring = found.flatMap(({ _id, state, expiresAt }) =>
+      state === 'done' && expiresAt! < NO_EXPIRY ? _id : [],
+    );
+    await store.apply(expiring, { type: 'link', dependents: [] }, { dependents: { $exists: true } });
     const byId = new Map(found.map((job) => [job._id, job]));
     const { now } = store;
     const unblock = storeTransition({ type: 'unblock', now });

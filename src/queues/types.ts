@@ -1,9 +1,11 @@
 import type { ClientSession } from 'mongodb';
+import type { IfUntyped } from '../base/type-maps';
 import type { AnyPayload } from '../bus/types';
 import type { DateLike, Instant } from '../calendar/instant';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
-import type { CloseOptions } from '../pubsub/types';
+import type { CloseOptions, TopicOf } from '../pubsub/types';
+import type { AnyJobs, PayloadArguments, ResultOf, TopicAndResult } from './job-types';
 
 export interface WorkQueuesOptions extends LeaseOptions {
   /** Gives the database, the collections' names, the serializer and this instance's name. */
@@ -76,16 +78,23 @@ export interface JobHandle<Result = AnyPayload> {
   result(options?: WaitOptions): Promise<Result>;
 }
 
-export interface DependencyResult {
-  id: string;
-  topic: string;
-  result: AnyPayload;
-}
+export type DependencyResult<Jobs = AnyJobs> = { id: string } & TopicAndResult<Jobs>;
 
-export interface Job<Payload = AnyPayload> {
+type FollowUpOptions = Omit<JobOptions, 'session'>;
+
+type FollowUp<Jobs> = IfUntyped<
+  Jobs,
+  (topic: string, payload?: unknown, options?: FollowUpOptions) => Promise<JobHandle[]>,
+  <Topic extends TopicOf<Jobs>>(
+    topic: Topic,
+    ...rest: PayloadArguments<Jobs, Topic, FollowUpOptions>
+  ) => Promise<JobHandle<ResultOf<Jobs, Topic>>[]>
+>;
+
+export interface Job<Payload = AnyPayload, Jobs = AnyJobs, Topic extends string = string> {
   readonly id: string;
   readonly queue: string;
-  readonly topic: string;
+  readonly topic: Topic;
   readonly payload: Payload;
   /** From 1. A crash counts. */
   readonly attempt: number;
@@ -97,13 +106,13 @@ export interface Job<Payload = AnyPayload> {
   /** Aborts when the job is no longer this worker's. Whatever the handler then returns is discarded. */
   readonly signal: AbortSignal;
   /** Publishes a job with this one as its parent. A retry's n-th follow-up on a topic is the first attempt's n-th. */
-  readonly followUp: (topic: string, payload?: unknown, options?: Omit<JobOptions, 'session'>) => Promise<JobHandle[]>;
+  readonly followUp: FollowUp<Jobs>;
   /** Makes this attempt count as failed, however the handler ends, and sets the time of the next. */
   readonly retryAt: (time: Instant | DateLike) => void;
   /** Makes the job wait until this time once the handler returns. The attempt does not count, unless the handler throws. */
   readonly postpone: (time: Instant | DateLike) => void;
   /** The results of the jobs in `dependsOn`, in that order. */
-  readonly dependencies: () => Promise<DependencyResult[]>;
+  readonly dependencies: () => Promise<DependencyResult<Jobs>[]>;
   /** Makes the job dead after this attempt, however the handler ends. */
   readonly giveUp: (reason?: string | Error) => void;
   /** Stores a value of up to 64 KiB in the job's record, for `watch`. Values in quick succession share a write. */
@@ -198,11 +207,11 @@ export interface FailedAttempt extends StoredError {
   stack?: string;
 }
 
-export interface JobRecord extends JobOrder {
+export interface JobRecord<Payload = AnyPayload, Result = AnyPayload, Topic extends string = string> extends JobOrder {
   id: string;
   queue: string;
-  topic: string;
-  payload: AnyPayload;
+  topic: Topic;
+  payload: Payload;
   state: JobState;
   attempts: number;
   createdAt: Date;
@@ -214,7 +223,7 @@ export interface JobRecord extends JobOrder {
   tid?: string;
   to?: string;
   parentId?: string;
-  result?: AnyPayload;
+  result?: Result;
   /** The message of its latest failure. */
   error?: string;
   /** The last five, oldest first. */
@@ -266,17 +275,11 @@ export interface JobFailure {
   dead: boolean;
 }
 
-export interface JobCompletion {
-  id: string;
-  queue: string;
-  topic: string;
-  attempt: number;
-  result: AnyPayload;
-}
+export type JobCompletion<Jobs = AnyJobs> = { id: string; queue: string; attempt: number } & TopicAndResult<Jobs>;
 
-export interface WorkQueuesEvents {
+export interface WorkQueuesEvents<Jobs = AnyJobs> {
   /** A worker of this instance has done a job, and the database has its result. */
-  completed: [completion: JobCompletion];
+  completed: [completion: JobCompletion<Jobs>];
   failed: [failure: JobFailure];
   warning: [warning: Error];
   error: [error: Error];

@@ -17,6 +17,7 @@ export function watchJob(
   async function* records(): AsyncGenerator<JobRecord, void> {
     const unlisten = signal && onAbort(signal, () => stopped.abort());
     try {
+      await watcher.store.table.ready();
       for (let seen: string | undefined; !stopped.signal.aborted && !signal?.aborted;) {
         const doc = (await watcher.wait({ id, until: 'change', seen, signal: stopped.signal })) as
           JobDocument | undefined;

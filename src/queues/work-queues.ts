@@ -15,6 +15,7 @@ import {
 } from '../base/checks';
 import { closed } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import type { UntypedOnly } from '../base/type-maps';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
@@ -23,14 +24,16 @@ import { inTransaction, type SessionHandle, type SessionOption } from '../databa
 import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
 import { openTable } from '../leases/table';
-import type { CloseOptions } from '../pubsub/types';
+import type { CloseOptions, TopicOf } from '../pubsub/types';
 import { JobAdmin, type NewOccurrence } from './admin';
 import { Bindings } from './bindings';
 import { Dependencies } from './dependencies';
 import { checkFindFilter } from './filters';
 import { Groups } from './groups';
+import { callerOf, warnOfHotReload } from './hot-reload';
 import { JOBS } from './indexes';
 import { type JobDocument, toRecord } from './job-document';
+import type { AnyJobs, HandlersOf, JobRecordOf, PayloadArguments, ResultOf } from './job-types';
 import { Links } from './links';
 import { checkHandlers, checkJob, checkLimits, checkTime, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
@@ -58,6 +61,9 @@ import { watchJob } from './watch';
 import { Watcher } from './watcher';
 import { QueueWorker, type WorkerServices } from './worker';
 
+type PublishJobOptions = JobOptions<SessionHandle | null>;
+type Handlers<Payload = AnyPayload> = JobHandler<Payload> | Record<string, JobHandler<Payload>>;
+
 const CLOSE_TIMEOUT_MS = 10_000;
 const FLUSH_DEADLINE_MS = 5000;
 
@@ -77,10 +83,10 @@ export function producerOf(queues: object): ScheduledJobs | undefined {
 }
 
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
-export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
+export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<WorkQueuesEvents<Jobs>> {
   static {
     warnOfUnknownOptions(
-      this.prototype,
+      this.prototype as WorkQueues,
       {
         ...{ cancel: [1, 'session'], remove: [1, 'session'], retry: [1], find: [1], stats: [0] },
         ...{ unbind: [2], bindings: [1], configure: [2], pause: [1], resume: [1] },
@@ -150,6 +156,8 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** From now on the queue gets a job for each publish on the topic, in any process, whether or not a worker runs. */
+  bind(queue: string, topic: string, options: { pattern: true }): Promise<void>;
+  bind(queue: string, topic: TopicOf<Jobs>, options?: { pattern?: boolean }): Promise<void>;
   async bind(queue: string, topic: string, options: { pattern?: boolean } = {}): Promise<void> {
     this.#checkOpen();
     checkOptions('the options of bind', options, ['pattern']);
@@ -182,11 +190,17 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Makes one job in each queue that is bound to the topic. */
-  async publish<Result = AnyPayload>(
+  publish<Result = AnyPayload>(
     topic: string,
     payload?: unknown,
-    options: JobOptions<SessionHandle | null> = {},
-  ): Promise<JobHandle<Result>[]> {
+    options?: PublishJobOptions,
+    ...none: UntypedOnly<Jobs>
+  ): Promise<JobHandle<Result>[]>;
+  publish<Topic extends TopicOf<Jobs>>(
+    topic: Topic,
+    ...rest: PayloadArguments<Jobs, Topic, PublishJobOptions>
+  ): Promise<JobHandle<ResultOf<Jobs, Topic>>[]>;
+  async publish(topic: string, payload?: unknown, options: PublishJobOptions = {}): Promise<JobHandle[]> {
     this.#checkOpen();
     const bus = this.#bus;
     const request = checkJob(bus.codec, topic, payload, options);
@@ -196,25 +210,49 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Publishes, and resolves with the first result that any queue gives. `timeoutMs` is 30 s by default. */
-  async request<Result = AnyPayload>(topic: string, payload?: unknown, options: RequestOptions = {}): Promise<Result> {
-    const publish = (given: JobOptions<null>): Promise<JobHandle[]> => this.publish(topic, payload, given);
-    return firstResult(topic, options, publish, this.#watcher, this.#services.time) as Promise<Result>;
+  request<Result = AnyPayload>(
+    topic: string,
+    payload?: unknown,
+    options?: RequestOptions,
+    ...none: UntypedOnly<Jobs>
+  ): Promise<Result>;
+  request<Topic extends TopicOf<Jobs>>(
+    topic: Topic,
+    ...rest: PayloadArguments<Jobs, Topic, RequestOptions>
+  ): Promise<ResultOf<Jobs, Topic>>;
+  async request(topic: string, payload?: unknown, options: RequestOptions = {}): Promise<unknown> {
+    const publish = (given: JobOptions<null>): Promise<JobHandle[]> =>
+      (this as unknown as WorkQueues).publish(topic, payload, given);
+    return firstResult(topic, options, publish, this.#watcher, this.#services.time);
   }
 
   /** Starts a worker. Give one handler, or one for each topic with `'*'` as the fallback. */
   work<Payload = AnyPayload>(
     queue: string,
-    handlers: JobHandler<Payload> | Record<string, JobHandler<Payload>>,
-    options: WorkOptions = {},
-  ): Worker {
+    handlers: Handlers<Payload>,
+    options?: WorkOptions,
+    ...none: UntypedOnly<Jobs>
+  ): Worker;
+  work<Topic extends TopicOf<Jobs> = TopicOf<Jobs>>(
+    queue: string,
+    handlers: HandlersOf<Jobs, Topic>,
+    options?: WorkOptions,
+  ): Worker;
+  work(queue: string, handlers: unknown, options: WorkOptions = {}): Worker {
     if (this.#state !== 'open') throw closed('WorkQueues');
     checkText('queue', queue);
-    const byTopic = checkHandlers(handlers);
+    const byTopic = checkHandlers(handlers as Handlers);
     const services = { ...this.#services, inContext: captureContext() };
     const worker = detach(() => new QueueWorker(queue, byTopic, checkWorkOptions(options), services));
     const doubt = doubtAbout(queue, byTopic);
     if (doubt) this.#warn(doubt);
     this.#workers.add(worker);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks the place in the stack.
+    warnOfHotReload(
+      { queue, handlers: byTopic, origin: callerOf(this.work), closed: worker.closed },
+      this.#services.store.table,
+      this.#warn,
+    );
     return {
       close: async (closeOptions) => {
         await worker.close(checkTimeout(closeOptions) ?? CLOSE_TIMEOUT_MS);
@@ -238,6 +276,10 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Yields the job's record now and after each change, and ends when the job is done or dead. */
+  watch<Topic extends TopicOf<Jobs> = TopicOf<Jobs>>(
+    id: string,
+    options?: { signal?: AbortSignal },
+  ): AsyncIterableIterator<JobRecordOf<Jobs, Topic>>;
   watch(id: string, options: { signal?: AbortSignal } = {}): AsyncIterableIterator<JobRecord> {
     this.#checkOpen();
     checkOptions('the options of watch', options, ['signal']);
@@ -250,6 +292,7 @@ export class WorkQueues extends EventEmitter<WorkQueuesEvents> {
   }
 
   /** Jobs in the order of their ids, which is about the order of their creation. */
+  find(filter?: JobFilter): Promise<JobRecordOf<Jobs>[]>;
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
     this.#checkOpen();
     const { store, codec } = this.#services;

@@ -68,6 +68,11 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
     void keepSweeping(queue, limiter.settings, services, signal);
   }
 
+  /** Aborts when it begins to close. */
+  get closed(): AbortSignal {
+    return this.#stopped.signal;
+  }
+
   close(timeoutMs: number): Promise<void> {
     return (this.#closing ??= this.#close(timeoutMs));
   }

@@ -6,10 +6,12 @@ import { closed, invalid } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
+import type { AnyPayload } from '../bus/types';
 import { inTransaction, type SessionOption } from '../database/sessions';
 import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
 import { openTable } from '../leases/table';
+import type { AnyJobs } from '../queues/job-types';
 import { producerOf, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
 import { OUTBOX_RELAY } from '../relay/outbox';
 import { relayTopic } from '../relay/relay';
@@ -21,11 +23,11 @@ import { KeyTaken, Registry } from './registry';
 import { Runner } from './runner';
 import { type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
 import { SCHEDULER_BUS } from './scheduler-bus';
-import { ScheduleStore, type Topics } from './store';
+import { ScheduleStore, type Topics as TopicList } from './store';
 import { syncSchedules } from './sync';
 import type {
+  DefinitionOf,
   Schedule,
-  ScheduleDefinition,
   ScheduleFilter,
   SchedulePage,
   SchedulerEvents,
@@ -38,10 +40,13 @@ const FLUSH_DEADLINE_MS = 5000;
 const OPTIONS = ['pubsub', 'queues', 'leaseMs', 'pollIntervalMs', 'misfireThresholdMs'];
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
-export class Scheduler extends EventEmitter<SchedulerEvents> {
+export class Scheduler<
+  Topics extends object = AnyPayload,
+  Jobs extends object = AnyJobs,
+> extends EventEmitter<SchedulerEvents> {
   static {
     warnOfUnknownOptions(
-      this.prototype,
+      this.prototype as Scheduler,
       {
         ...{ cancel: [1, 'session'], cancelMany: [1, 'session'], pause: [1, 'session'], resume: [1, 'session'] },
         ...{ get: [1], list: [1], count: [1], trigger: [1], purge: [0, 'force'] },
@@ -91,7 +96,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#runner = new Runner({ ...timers, store, notifier, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this.#dependent);
     Object.defineProperty(this, SCHEDULER_BUS, { value: bus });
-    Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: Topics) => this.#withinTopics(topics) });
+    Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: TopicList) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
     table.ready().catch(ignore);
   }
@@ -107,12 +112,15 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
   }
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
-  async schedule(definition: ScheduleDefinition, options: SessionOption = {}): Promise<Schedule> {
+  async schedule(definition: DefinitionOf<Topics, Jobs>, options: SessionOption = {}): Promise<Schedule> {
     return (await this.#register([definition], options, (_, check) => check()))[0]!;
   }
 
   /** Checks all definitions before it stores any. */
-  async scheduleMany(definitions: readonly ScheduleDefinition[], options: SessionOption = {}): Promise<Schedule[]> {
+  async scheduleMany(
+    definitions: readonly DefinitionOf<Topics, Jobs>[],
+    options: SessionOption = {},
+  ): Promise<Schedule[]> {
     return this.#register(checkList(definitions), options, atIndex);
   }
 
@@ -120,7 +128,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
    * Stores these definitions, and cancels every other schedule whose key begins with `keyPrefix`. Unchanged ones keep
    * their state, and one whose `at` or `endAt` has passed is not added. Call it at each start, in any number of processes.
    */
-  async sync(keyPrefix: string, definitions: readonly ScheduleDefinition[]): Promise<SyncResult> {
+  async sync(keyPrefix: string, definitions: readonly DefinitionOf<Topics, Jobs>[]): Promise<SyncResult> {
     this.#checkOpen();
     const services = { store: this.#store, registrar: this.#registrar, codec: this.#bus.codec, warn: this.#warn };
     return syncSchedules(keyPrefix, checkList(definitions), services);
@@ -215,7 +223,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     this.#bus.dependents.delete(this.#dependent);
   }
 
-  #withinTopics(within: Topics): SchedulerWithinTopics {
+  #withinTopics(within: TopicList): SchedulerWithinTopics {
     return {
       schedule: async (definition) => {
         try {
@@ -236,7 +244,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     method: 'cancel' | 'pause' | 'resume',
     key: string,
     options: SessionOption | undefined,
-    within?: Topics,
+    within?: TopicList,
   ): Promise<boolean> {
     const checked = this.#checkKey(key);
     return this.#inSession(options, (store) => store[method](checked, within));
@@ -256,7 +264,7 @@ export class Scheduler extends EventEmitter<SchedulerEvents> {
     join();
   }
 
-  async #trigger(key: string, within?: Topics): Promise<boolean> {
+  async #trigger(key: string, within?: TopicList): Promise<boolean> {
     const doc = await this.#store.getSound(this.#checkKey(key), within);
     return doc !== null && detach(() => this.#runner.trigger(doc));
   }

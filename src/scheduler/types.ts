@@ -1,8 +1,11 @@
+import type { IfUntyped } from '../base/type-maps';
 import type { AnyPayload } from '../bus/types';
 import type { DateLike, Instant } from '../calendar/instant';
 import type { Timing } from '../calendar/timing';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
+import type { TopicOf } from '../pubsub/types';
+import type { PayloadOf } from '../queues/job-types';
 import type { JobOrder } from '../queues/types';
 import type { WorkQueues } from '../queues/work-queues';
 
@@ -48,6 +51,32 @@ export interface ScheduleDefinition extends Timing, JobOrder {
    */
   overlap?: 'allow' | 'skip' | 'queue' | 'replace';
 }
+
+/** With a `source`, the message is not the payload, but has it beside the documents. */
+type Sending<Topic, Message> = { topic: Topic } & (
+  | (undefined extends Message ? { payload?: Message } : { payload: Message })
+  | (Message extends { documents: unknown } | { document: unknown }
+      ? { payload?: unknown; source: ScheduleSource }
+      : never)
+);
+type AnyTopic = Pick<ScheduleDefinition, 'topic' | 'payload'>;
+
+type ForSubscribers<Topics> = { deliverTo?: 'subscribers' } & IfUntyped<
+  Topics,
+  AnyTopic,
+  { [Topic in TopicOf<Topics>]: Sending<Topic, Topics[Topic]> }[TopicOf<Topics>]
+>;
+type ForQueues<Jobs> = { deliverTo: 'queues' } & IfUntyped<
+  Jobs,
+  AnyTopic,
+  { [Topic in TopicOf<Jobs>]: Sending<Topic, PayloadOf<Jobs, Topic>> }[TopicOf<Jobs>]
+>;
+
+/** A definition whose topic and payload follow the map for its `deliverTo`. */
+export type DefinitionOf<Topics, Jobs> =
+  IfUntyped<Topics, IfUntyped<Jobs, true, false>, false> extends true
+    ? ScheduleDefinition
+    : Omit<ScheduleDefinition, 'topic' | 'payload' | 'deliverTo'> & (ForSubscribers<Topics> | ForQueues<Jobs>);
 
 export type ScheduleStatus = 'active' | 'paused' | 'failed';
 

@@ -248,6 +248,8 @@ it('gives figures for each queue', async () => {
   expect(q!.waitMs!.max).toBeGreaterThan(90);
   expect(empty).toEqual({
     waiting: 0,
+    stalled: 0,
+    cancelled: 0,
     running: 0,
     done: 0,
     dead: 0,
