@@ -87,6 +87,9 @@ describe.each([5, 6])('Agenda %i', (version) => {
       expect(schedules[name]!.nextRunAt).toEqual(nextRunAt);
     expect(await queues.bindings()).toHaveLength(before.length);
 
+    const declared = { key: 'agenda:english', topic: 'english', everyMs: 1.5 * HOUR, deliverTo: 'queues' } as const;
+    expect((await scheduler.schedule(declared)).nextRunAt).toEqual(schedules.english!.nextRunAt);
+
     await scheduler.cancel('agenda:report');
     await queues.remove({ queue: 'mail' });
     expect((await run()).counts).toMatchObject({ alreadyImported: before.length, imported: 0 });
