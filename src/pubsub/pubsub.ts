@@ -3,6 +3,7 @@ import { ignore } from '../base/async';
 import { checkForce, checkFunction, checkName } from '../base/checks';
 import { closed, invalid, toError } from '../base/errors';
 import { Reporter } from '../base/reporter';
+import type { UntypedOnly } from '../base/type-maps';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { BUS, Bus } from '../bus/bus';
 import { ONLOOKER } from '../bus/observer';
@@ -87,9 +88,10 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
 
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
   publish<Payload>(
-    topic: UntypedTopic<Topics>,
+    topic: string,
     payload: Payload,
     options?: PublishOptions<SessionHandle | null>,
+    ...none: UntypedOnly<Topics>
   ): Promise<void>;
   /** Resolves when the database has the message. One instance's messages arrive in the order of these calls. */
   publish<Topic extends TopicOf<Topics>>(
