@@ -26,6 +26,7 @@ export type {
   JobFilter,
   JobHandle,
   JobHandler,
+  JobOf,
   JobOptions,
   JobRecord,
   JobState,
@@ -34,7 +35,6 @@ export type {
   WorkOptions,
   WorkQueuesOptions,
 } from './queues/types';
-export type { JobOf } from './queues/job-types';
 export { WorkQueues } from './queues/work-queues';
 export { Scheduler } from './scheduler/scheduler';
 export type {

@@ -15,7 +15,12 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
   const drain = (engine: DrainConfig['engine'], work: Work, server = replicaSet): Promise<Drained> =>
     measureIn<Drained>(server, 'drain', {
       ...{ ...work, engine, redisPort },
-      ...{ count: scaled(work.count), groups: scaled(work.groups), ballast: scaled(work.ballast) },
+      ...{
+        count: scaled(work.count),
+        groups: scaled(work.groups),
+        ballast: scaled(work.ballast),
+        blocked: scaled(work.blocked),
+      },
     });
   const rate =
     (...args: Parameters<typeof drain>) =>
@@ -118,6 +123,18 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
         '300,000': rate('ours', { ...jobs, ballast: 300_000 }),
         '3,000': rate('ours', { ...jobs, ballast: 3000 }),
       },
+    },
+    {
+      ...{ id: 'jobs-join', title: 'Jobs that one other job depends on, until that is done', unit: 'jobs/s' },
+      contestants: {
+        '10,000': rate('ours', { kind: 'jobs', count: 10_000, join: true }),
+        '2,500': rate('ours', { kind: 'jobs', count: 2500, join: true }),
+        '10,000 with no dependent': rate('ours', { kind: 'jobs', count: 10_000 }),
+      },
+    },
+    {
+      ...{ id: 'jobs-blocked', title: 'Jobs beside others that wait for dependencies', unit: 'jobs/s' },
+      contestants: { '50,000': rate('ours', { ...jobs, blocked: 50_000 }), none: rate('ours', jobs) },
     },
     {
       ...{

@@ -21,6 +21,10 @@ export interface DrainConfig {
   /** The queue has a `concurrency` for all processes, as high as the worker's own. */
   sharedLimit?: boolean;
   maxAttempts?: number;
+  /** One job of another queue depends on all. Its publish and its reading of their results are part of the time. */
+  join?: boolean;
+  /** So many more jobs of the queue wait for dependencies that are not due. */
+  blocked?: number;
   /** Measures how fast the backlog is stored instead. */
   storing?: boolean;
 }
@@ -35,7 +39,7 @@ const CONCURRENCY = 100;
 const HOUR_MS = 3_600_000;
 
 const { engine, kind, count, uri, redisPort, ballast = 0, storing, ...flow } = childConfig<DrainConfig>();
-const { groups, priorities, sharedLimit, maxAttempts } = flow;
+const { groups, priorities, sharedLimit, maxAttempts, join, blocked = 0 } = flow;
 const payloadOf = payloadMaker(200);
 const counter = new Counter();
 const handle = async (): Promise<void> => counter.add();
@@ -58,15 +62,22 @@ const engines: Record<Exclude<DrainConfig['engine'], 'release'>, () => Promise<(
       await queues.bind('bench', 'bench');
       await addBallast(queues);
       if (sharedLimit) await queues.configure('bench', { concurrency: CONCURRENCY });
-      await forEach((n) =>
-        queues.publish('bench', payloadOf(n), {
+      await addBlocked(queues);
+      const dependsOn: string[] = [];
+      await forEach(async (n) => {
+        const [handle] = await queues.publish('bench', payloadOf(n), {
           ...(groups && { group: `${n % groups}` }),
           ...(priorities && { priority: 1 + (n % priorities) }),
-        }),
-      );
+        });
+        if (join) dependsOn.push(handle!.id);
+      });
+      if (join) await queues.bind('join', 'join');
       return async () => {
+        const [joined] = join ? await queues.publish('join', null, { dependsOn }) : [];
+        if (join) queues.work('join', async (job) => (await job.dependencies()).length);
         queues.work('bench', handle, { concurrency: CONCURRENCY, maxAttempts });
         await counter.reach(count);
+        if (joined && (await joined.result()) !== count) throw new Error('The join lacks results.');
         await untilNoneDue(admin, 'bench');
       };
     }
@@ -138,6 +149,13 @@ async function addBallast(queues: WorkQueues): Promise<void> {
   await finished.reach(ballast / 2);
   await worker.close();
   await admin.db('admin').command({ fsync: 1 });
+}
+
+async function addBlocked(queues: WorkQueues): Promise<void> {
+  for (let left = blocked; left > 0; left -= 1000) {
+    const dependsOn = await queues.publish('bench', null, { delayMs: HOUR_MS });
+    await Promise.all(Array.from({ length: Math.min(left, 1000) }, () => queues.publish('bench', null, { dependsOn })));
+  }
 }
 
 const drain = await engines[engine === 'release' ? 'ours' : engine]();

@@ -171,6 +171,7 @@ export class Notifier {
     this.#sending ??= this.#drain();
   }
 
+  /** Unlike a `Batcher`, it merges signals while they wait, so a database that is away lets no backlog grow. */
   async #drain(): Promise<void> {
     while (this.#unsent.size > 0) {
       const unsent = this.#unsent;

@@ -6,6 +6,7 @@ import { performance } from '../base/timers';
 import { isClientClosed } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
 import { type Claim, type Leasable, type Lease, type Transition, weightOf } from './claim';
+import { Contention } from './contention';
 import type { Batch, LeaseManager } from './lease-manager';
 import type { Notifier } from './notifier';
 import { maxBatchSize, pollMs } from './options';
@@ -17,11 +18,6 @@ export const MAX_SPARES = 3;
 const LEAD_MS = 4;
 /** In a backlog, how often the query starts from the beginning of the index. */
 const FULL_QUERY_MS = 250;
-/** After a claim has yielded to another process's, it waits for about as long as that one takes, or longer if it often does. */
-const YIELD_MS = { base: 5, perDocument: 0.2, max: 1000 };
-const MAX_CONTENTION = 8;
-/** Documents that have been locked for so long are in a transaction that we cannot end, and are passed over. */
-const LOCKED_MS = 1000;
 
 /** What the index tells of a document that may be claimed. */
 type Candidate = Required<Pick<Leasable, '_id' | 'due'>> & Pick<Leasable, 'weight'>;
@@ -80,20 +76,16 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   readonly #running: Promise<void>;
   readonly #time: Time;
   readonly #leadMs: number;
+  readonly #contention: Contention;
   /** By the database's clock. */
   #nextDue = Infinity;
   /** The only document that is due before `#nextDue`. It is claimed without a query. */
   #lone: { id: string; due: number } | undefined;
   #lookahead = MIN_LOOKAHEAD;
-  /** This and the next three are by `performance.now()`. */
+  /** This and the next are by `performance.now()`. */
   #queriedAt = -Infinity;
   /** Until then, a query may start at `#nextDue`. */
   #shortcutUntil = 0;
-  /** The first id of the claims that have yielded in a row, and when they began. */
-  #yielding: { id: string; since: number } | undefined;
-  #locked = { ids: [] as string[], until: 0 };
-  /** Rises with each claim that yields, and falls with each that does not. */
-  #contention = 0;
   #interrupt: (() => void) | undefined;
   #isFull = false;
   /** The weight that is claimed and has not reached `run` yet. */
@@ -110,6 +102,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   ) {
     this.#time = leases.table.database.time;
     this.#leadMs = this.#time.isManual ? 0 : LEAD_MS;
+    this.#contention = new Contention(leases.leaseMs);
     this.#unlisten = notifier.listen(options.topic, (times = [0], id) =>
       this.wake(Math.min(...(times as number[])), id),
     );
@@ -191,9 +184,9 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     this.#nextDue = Infinity;
     this.#lone = undefined;
     this.#queriedAt = performance.now();
-    if (this.#queriedAt > this.#locked.until) this.#locked.ids = [];
-    else this.wake(leases.table.database.clock.now() + this.#locked.until - this.#queriedAt + 1);
-    const filter = { ...options.filter, ...(this.#locked.ids.length > 0 && { _id: { $nin: this.#locked.ids } }) };
+    const skipped = this.#contention.skipped();
+    if (skipped) this.wake(leases.table.database.clock.now() + skipped.forMs + 1);
+    const filter = { ...options.filter, ...(skipped && { _id: { $nin: skipped.ids } }) };
 
     // One covered read finds both what is due and when the next thing will be.
     const capacity = this.#capacity;
@@ -212,7 +205,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       ? await consumer.select({ ...due, spares, filter, limit, now, earlierClaims: this.#handingOver })
       : undefined;
     const { ids, nextDue } = selection ?? due;
-    if (ids[0] !== this.#yielding?.id) this.#yielding = undefined;
+    this.#contention.found(ids);
     // Our own leases are due if this process has stalled. They are renewed, not taken a second time.
     const own = leases.held(ids);
     if (own.length > 0) {
@@ -255,27 +248,16 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     });
     // Whoever holds them now may die.
     this.wake(now.getTime() + this.leases.leaseMs);
-    if (batch.hasYielded) await this.#afterYielding(ids, due);
-    else [this.#yielding, this.#contention] = [undefined, Math.floor(this.#contention / 2)];
+    if (batch.hasYielded) {
+      // Another process is claiming some of these. To keep the order, we wait for it and query again.
+      this.wake(due);
+      await sleep(this.#contention.yielded(ids), this.#stopped.signal);
+    } else {
+      this.#contention.succeeded();
+    }
     // Each one that another process has won weighs 1 at least.
     if (batch.count > 0) this.#handingOver = this.#handOver(batch, weight - (ids.length - batch.count), due, selection);
     return batch.count;
-  }
-
-  /** Another process is claiming some of these. To keep the order, we wait for it and query again. */
-  async #afterYielding(ids: string[], due: number): Promise<void> {
-    const now = performance.now();
-    if (!this.#yielding) {
-      this.#yielding = { id: ids[0]!, since: this.#locked.ids.length > 0 ? now - LOCKED_MS / 2 : now };
-    } else if (now - this.#yielding.since > LOCKED_MS) {
-      this.#locked = { ids: [...this.#locked.ids.slice(-10_000), ...ids], until: now + 5 * LOCKED_MS };
-    }
-    this.wake(due);
-    // Claims that keep meeting show a server that is busy with other processes' claims, and ours would only add to its load.
-    const usualMs = YIELD_MS.base + YIELD_MS.perDocument * ids.length;
-    const ms = Math.min(YIELD_MS.max, this.leases.leaseMs / 10, usualMs * 2 ** this.#contention);
-    this.#contention = Math.min(MAX_CONTENTION, this.#contention + 1);
-    await sleep(ms * (1 - Math.random() / 2), this.#stopped.signal);
   }
 
   /** Waits for `due` if that is within the lead, and resolves with the database's time. */

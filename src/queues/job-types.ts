@@ -1,7 +1,6 @@
 // The types that follow a map of jobs, such as `{ mail: { payload: { to: string }; result: number } }`.
 import type { AnyPayload } from '../bus/types';
 import type { TopicOf } from '../pubsub/types';
-import type { Job, JobRecord } from './types';
 
 /** Unlike a record of any types, it lets an instance with a map be passed where none is named. */
 export type AnyJobs = AnyPayload;
@@ -17,24 +16,6 @@ export type PayloadArguments<Jobs, Topic extends keyof Jobs, Options> =
     ? [payload?: PayloadOf<Jobs, Topic>, options?: Options]
     : [payload: PayloadOf<Jobs, Topic>, options?: Options];
 
-/** Its `topic` tells the type of its payload. */
-export type JobOf<Jobs, Topic extends TopicOf<Jobs> = TopicOf<Jobs>> = {
-  [Each in Topic]: Job<PayloadOf<Jobs, Each>, Jobs, Each>;
-}[Topic];
-
-export type JobRecordOf<Jobs, Topic extends TopicOf<Jobs> = TopicOf<Jobs>> = {
-  [Each in Topic]: JobRecord<PayloadOf<Jobs, Each>, ResultOf<Jobs, Each>, Each>;
-}[Topic];
-
 export type TopicAndResult<Jobs> = {
   [Topic in TopicOf<Jobs>]: { topic: Topic; result: ResultOf<Jobs, Topic> };
 }[TopicOf<Jobs>];
-
-/** It returns nothing after `postpone`, `retryAt` or `giveUp`. */
-type HandlerOf<Jobs, Topic extends TopicOf<Jobs>> = (
-  job: JobOf<Jobs, Topic>,
-) => ResultOf<Jobs, Topic> | void | PromiseLike<ResultOf<Jobs, Topic> | void>;
-
-export type HandlersOf<Jobs, Topic extends TopicOf<Jobs>> =
-  | HandlerOf<Jobs, Topic>
-  | ({ [Each in TopicOf<Jobs>]?: HandlerOf<Jobs, Each> } & { '*'?: HandlerOf<Jobs, TopicOf<Jobs>> });

@@ -36,6 +36,7 @@ export class ProgressWriter {
     return this.#latest.get(claim);
   }
 
+  /** Unlike a `Batcher`, it begins in the caller's own tick, since a handler often reports progress and then blocks. */
   async #drain(): Promise<void> {
     this.#isWriting = true;
     while (this.#unwritten.size > 0) {
@@ -53,7 +54,7 @@ export class ProgressWriter {
       where: { lease: claim.token },
       transition: workerTransition(claim.doc, { type: 'progress', notes: this.#latest.get(claim)! }),
     }));
-    // A handler often reports progress and then blocks.
+    // A commit would need another turn of the event loop.
     await this.services.store.table.change(changes, { noTransaction: true });
     this.services.notifier.send(
       PROGRESS_TOPIC,

@@ -5,7 +5,7 @@ import type { DateLike, Instant } from '../calendar/instant';
 import type { LeaseOptions } from '../leases/options';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { CloseOptions, TopicOf } from '../pubsub/types';
-import type { AnyJobs, PayloadArguments, ResultOf, TopicAndResult } from './job-types';
+import type { AnyJobs, PayloadArguments, PayloadOf, ResultOf, TopicAndResult } from './job-types';
 
 export interface WorkQueuesOptions extends LeaseOptions {
   /** Gives the database, the collections' names, the serializer and this instance's name. */
@@ -120,6 +120,24 @@ export interface Job<Payload = AnyPayload, Jobs = AnyJobs, Topic extends string 
 }
 
 export type JobHandler<Payload = AnyPayload> = (job: Job<Payload>) => unknown;
+
+/** Its `topic` tells the type of its payload. */
+export type JobOf<Jobs, Topic extends TopicOf<Jobs> = TopicOf<Jobs>> = {
+  [Each in Topic]: Job<PayloadOf<Jobs, Each>, Jobs, Each>;
+}[Topic];
+
+export type JobRecordOf<Jobs, Topic extends TopicOf<Jobs> = TopicOf<Jobs>> = {
+  [Each in Topic]: JobRecord<PayloadOf<Jobs, Each>, ResultOf<Jobs, Each>, Each>;
+}[Topic];
+
+/** It returns nothing after `postpone`, `retryAt` or `giveUp`. */
+type HandlerOf<Jobs, Topic extends TopicOf<Jobs>> = (
+  job: JobOf<Jobs, Topic>,
+) => ResultOf<Jobs, Topic> | void | PromiseLike<ResultOf<Jobs, Topic> | void>;
+
+export type HandlersOf<Jobs, Topic extends TopicOf<Jobs>> =
+  | HandlerOf<Jobs, Topic>
+  | ({ [Each in TopicOf<Jobs>]?: HandlerOf<Jobs, Each> } & { '*'?: HandlerOf<Jobs, TopicOf<Jobs>> });
 
 export interface WorkOptions {
   /**

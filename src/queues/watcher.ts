@@ -1,7 +1,7 @@
 import type { ClientSession } from 'mongodb';
 import { onAbort } from '../base/abort';
-import { afterMicrotasks } from '../base/async';
 import { detach } from '../base/async-context';
+import { Batcher } from '../base/batcher';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import { clearInterval, setInterval } from '../base/timers';
 import type { Notifier } from '../leases/notifier';
@@ -55,7 +55,7 @@ interface Waiter extends Wait {
 export class Watcher {
   readonly #waiters = new Map<string, Set<Waiter>>();
   readonly #toRead = new Set<string>();
-  #reading = false;
+  readonly #reads = new Batcher<string, void>((ids) => this.#readAll(ids), { maxItems: IDS_PER_READ });
   #unlisten: (() => void) | undefined;
   #closed = false;
   #poll: NodeJS.Timeout | undefined;
@@ -111,21 +111,19 @@ export class Watcher {
   }
 
   #read(ids: Iterable<string>): void {
-    for (const id of ids) if (this.#waiters.has(id)) this.#toRead.add(id);
-    if (this.#toRead.size > 0 && !this.#reading) void this.#drain();
+    for (const id of ids) {
+      if (!this.#waiters.has(id) || this.#toRead.has(id)) continue;
+      this.#toRead.add(id);
+      void this.#reads.add(id);
+    }
   }
 
-  async #drain(): Promise<void> {
-    this.#reading = true;
-    while (this.#toRead.size > 0) {
-      await afterMicrotasks();
-      const ids = [...this.#toRead].slice(0, IDS_PER_READ);
-      for (const id of ids) this.#toRead.delete(id);
-      await this.#check(ids).catch((error: unknown) => {
-        if (!this.#closed) this.options.onError(error);
-      });
-    }
-    this.#reading = false;
+  async #readAll(ids: string[]): Promise<void[]> {
+    for (const id of ids) this.#toRead.delete(id);
+    await this.#check(ids).catch((error: unknown) => {
+      if (!this.#closed) this.options.onError(error);
+    });
+    return [];
   }
 
   async #check(ids: string[]): Promise<void> {

@@ -33,7 +33,7 @@ import { Groups } from './groups';
 import { callerOf, warnOfHotReload } from './hot-reload';
 import { JOBS } from './indexes';
 import { type JobDocument, toRecord } from './job-document';
-import type { AnyJobs, HandlersOf, JobRecordOf, PayloadArguments, ResultOf } from './job-types';
+import type { AnyJobs, PayloadArguments, ResultOf } from './job-types';
 import { Links } from './links';
 import { checkHandlers, checkJob, checkLimits, checkTime, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
@@ -43,11 +43,13 @@ import { queueStats } from './stats';
 import { JobStore } from './store';
 import type {
   Binding,
+  HandlersOf,
   JobFilter,
   JobHandle,
   JobHandler,
   JobOptions,
   JobRecord,
+  JobRecordOf,
   QueueLimits,
   QueueStats,
   RequestOptions,

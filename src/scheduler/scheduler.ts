@@ -21,7 +21,7 @@ import { Delivery } from './delivery';
 import { atIndex, Registrar } from './registrar';
 import { KeyTaken, Registry } from './registry';
 import { Runner } from './runner';
-import { type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
+import { isAllPaused, type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
 import { SCHEDULER_BUS } from './scheduler-bus';
 import { ScheduleStore, type Topics as TopicList } from './store';
 import { syncSchedules } from './sync';
@@ -196,8 +196,7 @@ export class Scheduler<
   /** Whether `pauseAll` holds. */
   async isPaused(): Promise<boolean> {
     this.#checkOpen();
-    const meta = await this.#store.readPause();
-    return meta?.pausedAt !== undefined && meta.resumedAt === undefined;
+    return isAllPaused(await this.#store.readPause());
   }
 
   /** Deletes every schedule, and resolves with their number. */
