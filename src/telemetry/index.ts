@@ -6,7 +6,8 @@ import { checkInstrumentOptions, type InstrumentOptions } from './options';
 import { Telemetry } from './telemetry';
 
 export { contextOf } from './arrivals';
-export type { InstrumentOptions };
+export { monitor } from './monitor';
+export type { InstrumentOptions, MonitorOptions } from './options';
 
 /** Traces and measures an instance, with the schedulers and queues built on it, until the returned function is called. */
 export function instrument(pubsub: MongodbPubSub<AnyPayload>, options: InstrumentOptions = {}): () => void {

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { createRequire } from 'node:module';
 import { INVALID_SPAN_CONTEXT, trace } from '@opentelemetry/api';
 import { MongodbPubSub } from 'graphql-mongodb-events';
-import { instrument } from 'graphql-mongodb-events/opentelemetry';
+import { instrument, monitor } from 'graphql-mongodb-events/opentelemetry';
 
 const spans = [];
 const startSpan = (name) => (spans.push(name), trace.wrapSpanContext(INVALID_SPAN_CONTEXT));
@@ -17,5 +17,18 @@ for (const start of [instrument, require('graphql-mongodb-events/opentelemetry')
   stop();
 }
 assert.deepEqual(spans, ['send', 'send']);
+
+const callbacks = [];
+const gauges = {};
+const create = (name) => name;
+const meter = {
+  createObservableGauge: create,
+  createObservableCounter: create,
+  addBatchObservableCallback: (callback) => callbacks.push(callback),
+  removeBatchObservableCallback() {},
+};
+monitor(pubsub, { meterProvider: { getMeter: () => meter } });
+for (const callback of callbacks) callback({ observe: (name, value) => (gauges[name] = value) });
+assert.equal(gauges['messaging.mongodb.ready'], 1);
 await pubsub.close();
 console.log('done');
