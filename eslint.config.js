@@ -43,8 +43,11 @@ const importDirection = layers.flatMap((row, level) =>
       patterns.push({ regex: '^graphql($|[-/])', message: 'Only the /graphql entry point may load graphql.' });
     }
     if (folder !== 'memory') {
-      patterns.push({ regex: '^mingo($|/)|/memory(/|$)', message: 'Only the /memory entry point may load this.' });
+      const message = 'Only the /memory entry point may load this.';
+      patterns.push({ regex: '^mingo($|/)|/memory(/|$)', allowTypeImports: folder === 'nestjs', message });
     }
+    if (folder !== 'nestjs')
+      patterns.push({ regex: '^@nestjs/', message: 'Only the /nestjs entry point may load Nest.' });
     if (folder === 'client') patterns.push({ regex: '^(?!\\./)', message: 'The client imports nothing but itself.' });
     if (pure.includes(folder)) {
       patterns.push({ regex: '^(mongodb|bson)$', allowTypeImports: true, message: `src/${folder} loads no driver.` });
@@ -101,6 +104,13 @@ export default defineConfig(
         'no-unsafe-return',
       ].map((rule) => [`@typescript-eslint/${rule}`, 'off']),
     ),
+  },
+  {
+    // Its dependencies are installed only by test/package, which also checks its types.
+    files: ['example-nest/**'],
+    extends: [tseslint.configs.disableTypeChecked],
+    // Nest injects by the types of a constructor's parameters, so those imports have to stay.
+    rules: { '@typescript-eslint/consistent-type-imports': 'off' },
   },
   {
     files: ['**/*.{js,cjs,mjs}'],

@@ -15,7 +15,7 @@ const config: Config = {
   testEnvironmentOptions: { globalsCleanup: 'off' },
   moduleNameMapper: {
     '^graphql-mongodb-events$': '<rootDir>/src/index.ts',
-    '^graphql-mongodb-events/(graphql|changes|client|dashboard|memory)$': '<rootDir>/src/$1/index.ts',
+    '^graphql-mongodb-events/(graphql|changes|client|dashboard|memory|nestjs)$': '<rootDir>/src/$1/index.ts',
   },
   testSequencer: '<rootDir>/test/support/sequencer.cjs',
   globalSetup: '<rootDir>/test/support/global-setup.ts',

@@ -13,13 +13,23 @@ const entry = {
   mercurius: 'src/adapters/mercurius.ts',
   dashboard: 'src/dashboard/index.ts',
   memory: 'src/memory/index.ts',
+  nestjs: 'src/nestjs/index.ts',
   opentelemetry: 'src/telemetry/index.ts',
 };
 
 const page = await buildPage(resolve('src/dashboard/page'));
 
 const shared: UserConfig = {
+  copy: ['src/calendar/load-cron-parser.cjs'],
   plugins: [
+    {
+      // Bundled into the ES module build, its `require` would become a `createRequire`, which users' bundlers do not follow.
+      name: 'lazy-cron-parser',
+      resolveId: {
+        filter: { id: /load-cron-parser\.cjs$/ },
+        handler: () => ({ id: './load-cron-parser.cjs', external: true }),
+      },
+    },
     {
       name: 'dashboard-page',
       load: {

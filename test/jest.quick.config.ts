@@ -4,7 +4,7 @@ import base from '../jest.config';
 
 const LEFT_OUT = [
   // The layers on top of the three classes, and their tools.
-  '/test/(adapters|cli|client|dashboard|database|example-server|fixtures|graphql/resume|relay|scripts|telemetry)/',
+  '/test/(adapters|cli|client|dashboard|database|example-server|fixtures|graphql/resume|nestjs|relay|scripts|telemetry)/',
   // Files whose tests cause faults, start processes or wait for real time.
   '/(faults|crashes|recovery|routers|restore|exit|fairness|late-writes|slow-server|killed-worker)\\.test',
   '/(prefetch|limits|overlap|storing-many|undecoded|lagging-replay|behaviour|same-results)\\.test',

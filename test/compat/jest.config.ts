@@ -11,6 +11,11 @@ const config: Config = {
   roots: ['<rootDir>/test/compat'],
   testPathIgnorePatterns: ['/node_modules/'],
   modulePathIgnorePatterns: [],
+  moduleNameMapper: {
+    ...base.moduleNameMapper,
+    // As in an application, the library and its host share one Nest.
+    '^@nestjs/(common|core)$': '<rootDir>/test/compat/node_modules/@nestjs/$1',
+  },
   // Some of these packages declare those names themselves.
   sandboxInjectedGlobals: [],
 };

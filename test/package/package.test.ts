@@ -10,9 +10,11 @@ import { createInterface } from 'node:readline';
 import { after, before, test } from 'node:test';
 import { pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
+import { build } from 'esbuild';
 import { devDependencies, name, version } from '../../package.json';
 import { Mongod } from '../../scripts/mongod/server';
 import { followGettingStarted, runReadme } from './manual';
+import { testNestApplication } from './nest-application';
 
 const folder = await mkdtemp(join(tmpdir(), 'package-'));
 const tarball = join(folder, `${name}-${version}.tgz`);
@@ -40,9 +42,9 @@ async function createApp(...packages: string[]) {
 }
 
 /** The program must also exit unaided. Resolves with the connection string of its database. */
-async function assertRuns(app: string, program: string) {
+async function assertRuns(app: string, program: string, ...args: string[]) {
   const uri = server.uri.replace('/?', `/${randomUUID()}?`);
-  assert.equal(await run(app, process.execPath, program, uri), 'done\n');
+  assert.equal(await run(app, process.execPath, program, uri, ...args), 'done\n');
   return uri;
 }
 
@@ -87,6 +89,7 @@ for (const [source, spec, driver] of [
 
     assert.equal(existsSync(join(app, 'node_modules/graphql')), false);
     assert.equal(existsSync(join(app, 'node_modules/@opentelemetry')), false);
+    assert.equal(existsSync(join(app, 'node_modules/@nestjs')), false);
     await assertRuns(app, 'main.mjs');
     await assertCommandLineRuns(app, await assertRuns(app, 'main.cjs'));
 
@@ -111,6 +114,24 @@ for (const graphql of ['graphql@16.3.0', 'graphql@17']) {
   });
 }
 
+for (const nest of ['10.4.0', '11.0.0', '12']) {
+  void test(`starts and stops in order with Nest ${nest}, by import and by require`, async () => {
+    const app = await createApp(tarball, 'mongodb@7', `@nestjs/common@${nest}`, `@nestjs/core@${nest}`);
+
+    for (const how of ['import', 'require']) await assertRuns(app, 'nestjs.cjs', how);
+  });
+}
+
+void test('runs the Nest application of example-nest', async (t) => {
+  const app = await mkdtemp(join(folder, 'nest-'));
+  for (const path of ['package.json', 'tsconfig.json', 'src'])
+    await cp(join('example-nest', path), join(app, path), { recursive: true });
+  await install(app, `${name}@file:${tarball}`);
+  await run(app, 'npm', 'run', 'build');
+
+  await testNestApplication(t, app);
+});
+
 void test("runs the README's program, whose subscriber gets the scheduled event", async () => {
   const app = await createApp(tarball, 'mongodb@7', 'graphql@16', 'graphql-ws@6', 'ws@8', '@graphql-tools/schema@10');
 
@@ -132,6 +153,16 @@ void test('has types that compile in a CommonJS and in an ES module', async () =
   const options = ['--noEmit', '--strict', '--module', 'node16', '--types', 'node'];
 
   assert.equal(await tool(app, 'tsc', ...options, 'typed.cts', 'typed.mts'), '');
+});
+
+void test('lets a bundler find cron-parser, and keeps Nest and /memory out of a bundle of the root', async () => {
+  const app = await createApp(tarball, 'mongodb@7');
+  const stdin = { contents: `export * from '${name}';`, resolveDir: app };
+  const options = { stdin, bundle: true, platform: 'node' as const, external: ['mongodb'], write: false };
+  const inputs = Object.keys((await build({ ...options, metafile: true })).metafile.inputs).join('\n');
+
+  assert.match(inputs, /node_modules\/cron-parser\//);
+  assert.doesNotMatch(inputs, /nestjs|mingo/);
 });
 
 void test('satisfies publint', async () => {

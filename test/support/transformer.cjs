@@ -8,6 +8,7 @@ const OPTIONS = {
   format: 'cjs',
   target: 'node20',
   sourcemap: true,
+  tsconfigRaw: { compilerOptions: { experimentalDecorators: true } },
   supported: { 'dynamic-import': false },
 };
 

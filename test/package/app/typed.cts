@@ -1,10 +1,11 @@
 import { MongodbPubSub } from 'graphql-mongodb-events';
+import { importAgendaJobs } from 'graphql-mongodb-events/agenda';
 import { publishChanges } from 'graphql-mongodb-events/changes';
 import { createDashboard } from 'graphql-mongodb-events/dashboard';
 import { MongodbEmitter } from 'graphql-mongodb-events/emitter';
 import { createMemoryEvents } from 'graphql-mongodb-events/memory';
 import Scheduler from 'graphql-mongodb-events/mongo-scheduler-more';
-import { instrument } from 'graphql-mongodb-events/opentelemetry';
+import { instrument, monitor } from 'graphql-mongodb-events/opentelemetry';
 
 const pubsub = new MongodbPubSub<{ order: number }>();
 void pubsub.publish('order', 1);
@@ -14,6 +15,10 @@ createDashboard({ pubsub, authorize: ({ headers }) => (headers.cookie ? 'read' :
 // @ts-expect-error: no authorize
 createDashboard({ pubsub });
 instrument(pubsub)();
+monitor(pubsub, { maxCount: 1000 })();
+declare const db: import('mongodb').Db;
+// @ts-expect-error: no scheduler and no queues
+void importAgendaJobs(db, {});
 declare const orders: import('mongodb').Collection<{ total: number }>;
 void publishChanges(orders, {
   pubsub,
