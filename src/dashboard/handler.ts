@@ -1,68 +1,96 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { checkFunction, checkOptions, describe } from '../base/checks';
 import { invalid, toError } from '../base/errors';
+import { busOf } from '../bus/bus';
 import { loadPage } from './built-page';
-import { isBelowMount, isOwnOrigin, Refusal, send, sendError, sendJson, splitUrl } from './http';
+import type { Exchange } from './exchange';
+import { fetchExchange, isFetchRequest } from './fetch-exchange';
+import { isOwnOrigin, Refusal, routeOf, send, sendError, sendJson } from './http';
+import { isBelowMount, nodeExchange } from './node-exchange';
 import { createRoutes } from './routes';
+import { ServerTime } from './server-time';
 import { Tails } from './tails';
-import type { DashboardAccess, DashboardHandler, DashboardOptions } from './types';
+import type { DashboardAccess, DashboardFetchHandler, DashboardHandler, DashboardOptions } from './types';
+
+type Next = (error?: unknown) => void;
 
 /**
- * A Node request handler that serves the dashboard. It has one address, and tells its routes apart by the query, so it
- * need not know where it is mounted. It reads no request body.
+ * A request handler that serves the dashboard. It has one address, and tells its routes apart by the query, so it need
+ * not know where it is mounted. It reads no request body.
  */
-export function createDashboard<Request extends IncomingMessage = IncomingMessage>(
-  options: DashboardOptions<Request>,
-): DashboardHandler<Request> {
+export function createDashboard<Incoming extends IncomingMessage = IncomingMessage>(
+  options: DashboardOptions<Incoming>,
+): DashboardHandler<Incoming>;
+/** Given a `Request`, as by Next.js or Yoga, the handler resolves with a `Response`. */
+export function createDashboard<Incoming extends Request = Request>(
+  options: DashboardOptions<Incoming>,
+): DashboardFetchHandler<Incoming>;
+export function createDashboard(options: DashboardOptions<IncomingMessage | Request>): unknown {
   checkDashboardOptions(options);
   const { authorize } = options;
-  const routes = createRoutes(options);
+  const time = new ServerTime(busOf(options.pubsub).database);
+  const routes = createRoutes(options, time);
   const tails = new Tails(options.pubsub);
 
-  async function accessOf(request: Request): Promise<DashboardAccess> {
+  async function accessOf(request: IncomingMessage | Request): Promise<DashboardAccess> {
     const access: unknown = (await authorize(request)) ?? false;
     if (access === 'read' || access === 'write' || access === false) return access;
     throw invalid(`The dashboard's authorize gave ${describe(access)}. Return 'read', 'write' or false.`);
   }
 
-  async function answer(request: Request, response: ServerResponse, access: DashboardAccess): Promise<void> {
+  async function answer(
+    request: IncomingMessage | Request,
+    exchange: Exchange,
+    access: DashboardAccess,
+  ): Promise<void> {
     if (!access) throw new Refusal(403, 'You may not see this dashboard. Sign in, and load the page again.');
-    const { name, query } = splitUrl(request);
+    const { name, query } = routeOf(exchange);
     if (name === null) {
-      checkMethod(request, 'GET', 'HEAD');
+      checkMethod(exchange, 'GET', 'HEAD');
       const { html, policy } = await loadPage();
       const headers = { 'Content-Type': 'text/html; charset=utf-8', 'Content-Security-Policy': policy };
-      return send(response, 200, headers, html);
+      return send(exchange, 200, headers, html);
     }
     // Reads too, since the application's own CORS headers may let another site see them.
-    if (!isOwnOrigin(request))
+    if (!isOwnOrigin(exchange))
       throw new Refusal(403, 'Requests from another origin are refused. A proxy must pass the Host header on.');
     if (name === 'tail') {
-      checkMethod(request, 'GET');
-      return tails.open(query.get('glob') ?? '*', response, async () => (await accessOf(request)) !== false);
+      checkMethod(exchange, 'GET');
+      return tails.open(query.get('glob') ?? '*', exchange, async () => (await accessOf(request)) !== false);
     }
     const route = routes.get(name);
     if (!route) throw new Refusal(404, `This dashboard has no route ${describe(name)}. Load the page again.`);
-    checkMethod(request, route.writes ? 'POST' : 'GET');
+    checkMethod(exchange, route.writes ? 'POST' : 'GET');
     if (route.writes && access !== 'write') throw new Refusal(403, 'You have read access, which changes nothing.');
-    sendJson(response, await route.run(query, access));
+    sendJson(exchange, await route.run(query, access), time.now());
   }
 
-  return (request, response, next) => {
-    if (next && isBelowMount(request, splitUrl(request).path)) return next();
+  function handle(request: IncomingMessage | Request, exchange: Exchange, next?: Next): void {
     accessOf(request).then(
-      (access) => answer(request, response, access).catch((error: unknown) => sendError(response, error)),
+      (access) => answer(request, exchange, access).catch((error: unknown) => sendError(exchange, error)),
       (error: unknown) => {
         if (next) return next(toError(error));
         // Its message is for the application's log, and not for a visitor whom nobody has let in.
         process.emitWarning(`The dashboard refused a request, because authorize failed: ${toError(error).message}`);
-        sendError(response, new Refusal(500, "The dashboard's authorize function failed. See the server's log."));
+        sendError(exchange, new Refusal(500, "The dashboard's authorize function failed. See the server's log."));
       },
     );
+  }
+
+  return (request: IncomingMessage | Request, response?: ServerResponse, next?: Next): Promise<Response> | void => {
+    if (isFetchRequest(request)) return new Promise((respond) => handle(request, fetchExchange(request, respond)));
+    if (typeof response?.writeHead !== 'function') {
+      throw invalid(
+        "The dashboard was called with neither a Request nor Node's request and response. " +
+          "Pass the host's raw ones, such as c.req.raw in Hono, or request.raw and reply.raw in Fastify.",
+      );
+    }
+    if (next && isBelowMount(request)) return next();
+    handle(request, nodeExchange(request, response), next);
   };
 }
 
-function checkMethod({ method = '' }: IncomingMessage, ...allowed: string[]): void {
+function checkMethod({ method }: Exchange, ...allowed: string[]): void {
   if (!allowed.includes(method)) throw new Refusal(405, `Use ${allowed[0]} here.`, { Allow: allowed.join(', ') });
 }
 

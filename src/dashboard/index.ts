@@ -1,2 +1,2 @@
 export { createDashboard } from './handler';
-export type { DashboardAccess, DashboardHandler, DashboardOptions } from './types';
+export type { DashboardAccess, DashboardFetchHandler, DashboardHandler, DashboardOptions } from './types';

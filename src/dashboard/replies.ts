@@ -1,9 +1,16 @@
 // What the handler sends to the page. Both import it, so it imports nothing. Times are milliseconds since 1970.
 
-export const JOB_STATES = ['waiting', 'running', 'done', 'dead'] as const;
+/** Each answer has the database's time in this header. */
+export const TIME_HEADER = 'X-Database-Time';
+/** Work is overdue after so long, as for `doctor`. */
+export const LATE_MS = 60_000;
+
+/** To the library a cancelled job is dead too. Here "dead" is only what has failed. */
+export const JOB_TABS = ['waiting', 'running', 'done', 'dead', 'cancelled'] as const;
 export const SCHEDULE_STATUSES = ['active', 'paused', 'failed'] as const;
 
-export type JobState = (typeof JOB_STATES)[number];
+export type JobTab = (typeof JOB_TABS)[number];
+export type JobCounts = Record<JobTab, number>;
 export type ScheduleStatus = (typeof SCHEDULE_STATUSES)[number];
 
 /** A value as text for people. */
@@ -31,8 +38,28 @@ export interface Pulse {
   maxJobs: number;
 }
 
-export interface QueueRow extends Record<JobState, number> {
+export interface Problem {
+  level: 'warning' | 'fault';
+  message: string;
+  fix: string;
+  about:
+    | { kind: 'queue'; queue: string }
+    | { kind: 'job'; queue: string; id: string }
+    | { kind: 'schedule'; key: string }
+    | { kind: 'queues' | 'dead-jobs' | 'schedules' | 'failed-schedules' }
+    | undefined;
+}
+
+export interface Attention {
+  checkedAt: number;
+  /** Faults first. */
+  problems: Problem[];
+}
+
+export interface QueueRow extends JobCounts {
   name: string;
+  /** That part of `running` whose lease has run out. */
+  stalled: number;
   paused: boolean;
   concurrency: number | null;
   rateLimit: { max: number; perMs: number } | null;
@@ -43,8 +70,10 @@ export interface QueueRow extends Record<JobState, number> {
 
 export interface QueuePage {
   countedAt: number;
-  totals: Record<JobState, number>;
+  totals: JobCounts;
   rows: QueueRow[];
+  /** How many queues there are. */
+  total: number;
   /** Pass it as `after` for the next page. */
   next: string | null;
 }
@@ -53,9 +82,12 @@ export interface JobRow {
   id: string;
   queue: string;
   topic: string;
-  state: JobState;
+  state: Exclude<JobTab, 'cancelled'>;
   attempts: number;
   cancelled: boolean;
+  stalled: boolean;
+  /** Why it waits, other than for a worker or for its time, and the ids of the jobs that it waits for. */
+  wait: { reason: string; jobs: string[] } | undefined;
   createdAt: number;
   runAt: number;
   finishedAt: number | undefined;
@@ -67,6 +99,8 @@ export interface JobPage {
   next: string | null;
   /** Set if the search stopped after so many jobs, before the page was full. */
   searched?: number;
+  /** The job that has this id, if the other filters leave it out. */
+  elsewhere?: JobRow;
 }
 
 export interface JobDetail extends JobRow {
@@ -80,9 +114,21 @@ export interface JobDetail extends JobRow {
   payload: Shown;
   result: Shown | undefined;
   progress: Shown | undefined;
-  /** Set if the progress is a number from 0 to 100. */
-  percent: number | undefined;
-  failures: { attempt: number; at: number; message: string; stack: string | undefined }[];
+  /** From 0 to 1. Set if the progress is a number up to 1, or a percentage. */
+  fraction: number | undefined;
+  /** The first of them. */
+  dependsOn: string[];
+  failures: Failure[];
+}
+
+export interface Failure {
+  attempt: number;
+  at: number;
+  message: string;
+  code: string | undefined;
+  stack: string | undefined;
+  /** Each is the cause of the one before. */
+  causes: string[];
 }
 
 export interface ScheduleCounts extends Record<ScheduleStatus, number> {
@@ -94,6 +140,9 @@ export interface ScheduleRow {
   topic: string;
   status: ScheduleStatus;
   cron: string | undefined;
+  /** Unset if no words would be true to its runs. */
+  cronWords: string | undefined;
+  cronWarnings: string[];
   everyMs: number | undefined;
   timezone: string;
   nextRunAt: number;
@@ -105,9 +154,13 @@ export interface ScheduleRow {
 export interface SchedulePage {
   rows: ScheduleRow[];
   next: string | null;
+  isAllPaused: boolean;
+  /** The schedule that has this key, if it has another status. */
+  elsewhere?: ScheduleRow;
 }
 
 export interface ScheduleDetail extends ScheduleRow {
+  isAllPaused: boolean;
   deliverTo: string;
   misfire: string;
   overlap: string | undefined;
@@ -131,13 +184,16 @@ export interface TailMessage {
   payload: Shown;
 }
 
-/** The tail sends one of these a line. */
-export type TailEvent = TailMessage | { type: 'listening' | 'alive' | 'gap' } | { type: 'skipped'; count: number };
+/** The tail sends one of these a line. `away` and `back` are about the database. */
+export type TailEvent =
+  TailMessage | { type: 'listening' | 'alive' | 'gap' | 'away' | 'back' } | { type: 'skipped'; count: number };
 
 export interface Reads {
   session: Session;
   pulse: Pulse;
+  attention: Attention;
   queues: QueuePage;
+  'top-queues': QueuePage;
   jobs: JobPage;
   job: JobDetail;
   recount: object;
@@ -149,9 +205,11 @@ export interface Reads {
 export type WriteName =
   | `schedule-${'pause' | 'resume' | 'trigger' | 'cancel'}`
   | `queue-${'pause' | 'resume' | 'retry'}`
-  | `job-${'retry' | 'cancel'}`;
+  | `job-${'retry' | 'cancel' | 'run'}`;
 
 export interface Written {
   /** How many schedules, queues or jobs the action applied to. */
   changed: number;
+  /** What has come of it, where the number does not say. */
+  outcome?: { message: string; isAsMeant: boolean };
 }

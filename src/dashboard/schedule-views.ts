@@ -1,8 +1,9 @@
 import { checkChoice, describe, optional } from '../base/checks';
 import { invalid } from '../base/errors';
-import type { Time } from '../base/time';
-import { previewRuns } from '../calendar/preview-runs';
-import { isRecurring } from '../calendar/timing';
+import { describeCron } from '../operations/cron-words';
+import { nextRuns } from '../operations/next-runs';
+import { changeSchedule, type ScheduleAction } from '../operations/schedule-outcomes';
+import type { AnyPubSub } from '../operations/storage';
 import type { Scheduler } from '../scheduler/scheduler';
 import type { Schedule, ScheduleFilter } from '../scheduler/types';
 import { Refusal } from './http';
@@ -13,28 +14,30 @@ import {
   type ScheduleDetail,
   type SchedulePage,
   type ScheduleRow,
+  type Written,
 } from './replies';
+import type { ServerTime } from './server-time';
 import type { SharedReads } from './shared-reads';
 import { DETAIL_LENGTH, shorten, show } from './show';
 
 const PAGE_SIZE = 25;
-const NEXT_RUNS = 5;
 
 type Place = Pick<Schedule, 'key' | 'nextRunAt'>;
 
 /** What the pages show of schedules. */
 export class ScheduleViews {
   constructor(
+    private readonly pubsub: AnyPubSub,
     private readonly scheduler: Scheduler,
     private readonly figures: SharedReads,
-    private readonly time: Time,
+    private readonly time: ServerTime,
   ) {}
 
   async pulse(): Promise<Pick<Pulse, 'dueSchedules' | 'failedSchedules'>> {
     const { scheduler, figures } = this;
     // Paused and failed schedules lie among the due ones in the index, and are paid for as well.
     const countDue = async (): Promise<{ due: number; passed: number }> => {
-      const to = new Date(this.time.date());
+      const to = new Date(this.time.now());
       const passed = await scheduler.count({ to });
       return { passed, due: passed && (await scheduler.count({ to, status: 'active' })) };
     };
@@ -47,7 +50,7 @@ export class ScheduleViews {
 
   counts(): Promise<ScheduleCounts> {
     const load = async (): Promise<ScheduleCounts> => {
-      const counts = { countedAt: Date.now(), active: 0, paused: 0, failed: 0 };
+      const counts = { countedAt: this.time.now(), active: 0, paused: 0, failed: 0 };
       for (const status of SCHEDULE_STATUSES) counts[status] = await this.scheduler.count({ status });
       return counts;
     };
@@ -55,19 +58,22 @@ export class ScheduleViews {
     return this.figures.get('schedules', load, { keysOf, mayBeOld: true, onDemand: true });
   }
 
-  async trigger(key: string): Promise<boolean> {
-    if (await this.scheduler.trigger(key)) return true;
-    // A one-off that cannot be published is kept, with the reason.
-    const left = await this.scheduler.get(key);
-    if (!left || isRecurring(left)) return false;
-    throw new Refusal(
-      409,
-      `The schedule has not run. ${left.error ?? 'Its write has failed, or another process is publishing it.'}`,
-    );
+  async change(action: ScheduleAction, key: string): Promise<Written> {
+    const { kind, message } = await changeSchedule({ pubsub: this.pubsub, scheduler: this.scheduler }, action, key);
+    if (kind === 'refused') throw new Refusal(409, message);
+    return { changed: Number(kind !== 'missing'), outcome: { message, isAsMeant: kind === 'done' } };
   }
 
   /** Soonest first. `search` is a key or a topic. */
   async page(given: Partial<Record<'status' | 'search' | 'after', string>>): Promise<SchedulePage> {
+    const [page, isAllPaused] = await Promise.all([this.#page(given), this.scheduler.isPaused()]);
+    // A space that was copied along is seldom a part of the name.
+    const search = given.search?.trim() || undefined;
+    const tryTrimmed = page.rows.length === 0 && !page.elsewhere && search !== given.search;
+    return { ...(tryTrimmed ? await this.#page({ ...given, search }) : page), isAllPaused };
+  }
+
+  async #page(given: Parameters<ScheduleViews['page']>[0]): Promise<Omit<SchedulePage, 'isAllPaused'>> {
     const { search } = given;
     const status = optional((name, value) => checkChoice(name, value, SCHEDULE_STATUSES), 'status', given.status);
     const after = given.after === undefined ? undefined : parsePlace(given.after);
@@ -76,21 +82,25 @@ export class ScheduleViews {
       search && !after ? this.scheduler.get(search) : null,
     ]);
     const last = found.at(-1);
-    if (byKey && byKey.topic !== search && byKey.status === (status ?? byKey.status)) found.unshift(byKey);
-    return { rows: found.map(toRow), next: last && hasMore ? `${last.nextRunAt.getTime()} ${last.key}` : null };
+    const next = last && hasMore ? `${last.nextRunAt.getTime()} ${last.key}` : null;
+    if (byKey && byKey.status !== (status ?? byKey.status))
+      return { rows: found.map(toRow), next, elsewhere: toRow(byKey) };
+    if (byKey && byKey.topic !== search) found.unshift(byKey);
+    return { rows: found.map(toRow), next };
   }
 
   async detail(key: string): Promise<ScheduleDetail> {
-    const schedule = await this.scheduler.get(key);
+    const [schedule, isAllPaused] = await Promise.all([this.scheduler.get(key), this.scheduler.isPaused()]);
     if (!schedule) throw new Refusal(404, `There is no schedule ${describe(key)}. It has finished, or was cancelled.`);
     const { deliverTo, misfire, overlap, group, priority, limit, jitterMs, source } = schedule;
     return {
       ...toRow(schedule),
+      isAllPaused,
       ...{ deliverTo, misfire, overlap, group, priority, limit, jitterMs, error: shorten(schedule.error, 4000) },
       ...{
         startAt: schedule.startAt?.getTime(),
         endAt: schedule.endAt?.getTime(),
-        nextRuns: nextRuns(schedule, this.time.date()),
+        nextRuns: nextRuns(schedule, this.time.now()),
       },
       payload: show(schedule.payload, DETAIL_LENGTH),
       source: source && show(source, DETAIL_LENGTH),
@@ -120,24 +130,10 @@ function parsePlace(text: string): Place {
   return { key, nextRunAt: new Date(Number(time)) };
 }
 
-function nextRuns(
-  { cron, everyMs, timezone, startAt, endAt, nextRunAt, limit, ...schedule }: Schedule,
-  now: number,
-): number[] {
-  const next = nextRunAt.getTime();
-  if (!isRecurring({ cron, everyMs })) return [next];
-  const timing = cron === undefined ? { everyMs, startAt: startAt ?? nextRunAt } : { cron, timezone, startAt };
-  const runs = schedule.status === 'paused' && next < now ? [] : [next];
-  try {
-    runs.push(...previewRuns({ ...timing, endAt }, { from: Math.max(next, now), count: NEXT_RUNS }).map(Number));
-  } catch {
-    // A stored timing that a new schedule may not have. Its page must still open, and shows the run that is known.
-  }
-  return runs.slice(0, Math.max(1, Math.min(NEXT_RUNS, (limit ?? Infinity) - schedule.runCount)));
-}
-
 function toRow({ key, topic, status, cron, everyMs, timezone, runCount, ...schedule }: Schedule): ScheduleRow {
+  const { words: cronWords, warnings: cronWarnings = [] } = cron === undefined ? {} : describeCron(cron, timezone);
   return {
+    ...{ cronWords, cronWarnings },
     ...{ key, topic, status, cron, everyMs, timezone, runCount, error: shorten(schedule.error, 200) },
     ...{ nextRunAt: schedule.nextRunAt.getTime(), lastRunAt: schedule.lastRunAt?.getTime() },
   };

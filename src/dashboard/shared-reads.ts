@@ -21,6 +21,8 @@ const MAX_RUNNING = 8;
 interface Ration<T> {
   /** The index keys that it took to find this value. */
   keysOf?: (value: T) => number;
+  /** It also rests this many times as long as it takes. By default that is so only with no `keysOf`. */
+  restFactor?: number;
   /** Whether the last value will do while a slow read looks for the next. */
   mayBeOld?: boolean;
   /** Whether it covers everything, so that an open tab must not go on repeating it at any size. */
@@ -57,7 +59,7 @@ export class SharedReads {
     return this.#entries.get(name)?.last as T | undefined;
   }
 
-  /** Has these read again at their next use, however dear they are. */
+  /** Has these read again at their next use, however costly they are. */
   renew(names: string[]): void {
     for (const name of names) {
       const entry = this.#entries.get(name);
@@ -65,12 +67,16 @@ export class SharedReads {
     }
   }
 
-  /** After a change. A dear read keeps to its ration, or each click would cost a scan. */
+  /** After a change. A costly read keeps to its ration, or each click would cost a scan. */
   forgetCheap(maxRestMs = CHEAP_REST_MS): void {
     for (const [name, { restMs }] of this.#entries) if (restMs <= maxRestMs) this.#entries.delete(name);
   }
 
-  #start<T>(name: string, load: () => Promise<T>, { keysOf, onDemand }: Ration<T>): Entry {
+  #start<T>(
+    name: string,
+    load: () => Promise<T>,
+    { keysOf, onDemand, restFactor = keysOf ? 0 : REST_FACTOR }: Ration<T>,
+  ): Entry {
     if (this.#running >= MAX_RUNNING) throw late();
     const before = this.#entries.get(name);
     const startedAt = performance.now();
@@ -82,7 +88,10 @@ export class SharedReads {
         entry.tookMs = performance.now() - startedAt;
         // One slow answer may be an outage. Two are the read's own doing.
         const takesMs = Math.min(entry.tookMs, before?.tookMs ?? 0);
-        restMs = keysOf ? (keysOf(value) * 1000) / KEYS_PER_SECOND : Math.min(takesMs * REST_FACTOR, MAX_REST_MS);
+        restMs = Math.max(
+          ((keysOf?.(value) ?? 0) * 1000) / KEYS_PER_SECOND,
+          Math.min(takesMs * restFactor, MAX_REST_MS),
+        );
         if (onDemand && keysOf!(value) > MAX_UNASKED_KEYS) restMs = Infinity;
         return value;
       } finally {

@@ -1,9 +1,9 @@
-import type { ServerResponse } from 'node:http';
 import { ignore, within } from '../base/async';
 import { checkText } from '../base/checks';
 import { clearInterval, setInterval } from '../base/timers';
 import { onlooker } from '../bus/observer';
 import type { Message, PubSubStatus } from '../bus/types';
+import type { Exchange, Stream } from './exchange';
 import { HEADERS, Refusal } from './http';
 import type { TailEvent } from './replies';
 import { show } from './show';
@@ -23,14 +23,12 @@ export class Tails {
   constructor(private readonly pubsub: DashboardOptions['pubsub']) {}
 
   /** Resolves when the tail has ended. */
-  async open(glob: string, response: ServerResponse, isAllowed: () => Promise<boolean>): Promise<void> {
+  async open(glob: string, exchange: Exchange, isAllowed: () => Promise<boolean>): Promise<void> {
     checkText('The glob', glob);
     if (this.#open.size >= MAX_TAILS) throw new Refusal(503, `${MAX_TAILS} tails are open already. Close one.`);
-    // The browser may have left while `authorize` ran, and then no 'close' is to come.
-    if (response.destroyed) return;
     const { pubsub } = this;
-    const tail = new Tail(response, isAllowed);
-    const closed = new Promise((resolve) => response.once('close', resolve));
+    const stream = exchange.stream();
+    const tail = new Tail(stream, isAllowed);
     if (this.#open.add(tail).size === 1) pubsub.on('gap', this.#onGap).on('status', this.#onStatus);
     const subscription = pubsub.subscribe(
       glob,
@@ -40,7 +38,8 @@ export class Tails {
     try {
       await within(subscription, 5000, () => new Refusal(503, 'The database has not answered yet.'));
       tail.start();
-      await closed;
+      if (pubsub.status === 'reconnecting') tail.write({ type: 'away' });
+      await stream.closed;
     } finally {
       tail.stop();
       this.#open.delete(tail);
@@ -54,7 +53,10 @@ export class Tails {
   };
 
   readonly #onStatus = (status: PubSubStatus): void => {
-    if (status === 'closed') for (const tail of this.#open) tail.end();
+    for (const tail of this.#open) {
+      if (status === 'closed') tail.end();
+      else tail.write({ type: status === 'ready' ? 'back' : 'away' });
+    }
   };
 }
 
@@ -66,22 +68,19 @@ class Tail {
   #skipped = 0;
 
   constructor(
-    private readonly response: ServerResponse,
+    private readonly stream: Stream,
     private readonly isAllowed: () => Promise<boolean>,
   ) {}
 
   start(): void {
-    this.response.writeHead(200, {
+    this.stream.start({
       ...HEADERS,
       'Content-Type': 'application/x-ndjson; charset=utf-8',
       // These keep compression middleware and nginx from holding lines back.
       'Cache-Control': 'no-store, no-transform',
       'X-Accel-Buffering': 'no',
     });
-    const { server } = (this.response.socket ?? {}) as { server?: { listening: boolean } };
-    // An open response would keep `server.close()` waiting. A server that is handed its sockets never listens.
-    const wasListening = server?.listening;
-    this.#timer = setInterval(() => (wasListening && !server.listening ? this.end() : this.#tick()), 1000).unref();
+    this.#timer = setInterval(() => (this.stream.isHostClosing ? this.end() : this.#tick()), 1000).unref();
     if (this.#hasEnded) this.end();
     else this.write({ type: 'listening' });
   }
@@ -95,10 +94,8 @@ class Tail {
     this.#hasEnded = true;
     if (!this.#timer) return;
     this.stop();
-    // Kept alive, the connection would hold up a server that is closing.
-    const { socket } = this.response;
-    if (this.#isFull) this.response.destroy();
-    else this.response.end(() => socket?.end());
+    if (this.#isFull) this.stream.destroy();
+    else this.stream.end();
   }
 
   add({ topic, payload, publishedAt, sentBy, schedule }: Message): void {
@@ -110,11 +107,11 @@ class Tail {
   }
 
   write(event: TailEvent): void {
-    if (this.#timer) this.response.write(`${JSON.stringify(event)}\n`);
+    if (this.#timer) this.stream.write(`${JSON.stringify(event)}\n`);
   }
 
   get #isFull(): boolean {
-    return this.response.writableLength > MAX_UNSENT_BYTES;
+    return this.stream.unsentBytes > MAX_UNSENT_BYTES;
   }
 
   #tick(): void {

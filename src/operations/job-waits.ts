@@ -1,24 +1,46 @@
 import { JOBS } from '../queues/indexes';
 import type { JobDocument } from '../queues/job-document';
 import { IN_LINE } from '../queues/store';
+import { UNFINISHED } from '../queues/transitions';
 import type { JobRecord } from '../queues/types';
 import { type AnyPubSub, BOUNDED, readStorage, type Storage } from './storage';
 import { count, some } from './text';
 
-const MAX_COUNTED = 1000;
+const MAX_COUNTED = 100;
 
 export interface Wait {
   /** A sentence without ids. */
   reason: string;
-  /** The ids of the jobs that it waits for. */
+  /** The ids of the jobs that it waits for, up to 100. */
   jobs: string[];
 }
 
 /** By id: why jobs are waiting, other than for a worker or for their time. Jobs that have no such reason cost no read. */
 export async function waitsOf(pubsub: AnyPubSub, jobs: JobRecord[]): Promise<Map<string, Wait>> {
-  const grouped = jobs.filter(({ state, group }) => state === 'waiting' && group !== undefined);
-  if (grouped.length === 0) return new Map();
-  return readStorage(pubsub, (storage, now) => waitsInGroups(storage, grouped, now));
+  const blocked = jobs.filter((job) => job.blocked);
+  const grouped = jobs.filter((job) => job.state === 'waiting' && job.group !== undefined && !job.blocked);
+  if (grouped.length + blocked.length === 0) return new Map();
+  return readStorage(pubsub, async (storage, now) => {
+    const waits = grouped.length > 0 ? await waitsInGroups(storage, grouped, now) : new Map<string, Wait>();
+    for (const { id } of blocked) waits.set(id, await waitForDependencies(storage, id));
+    return waits;
+  });
+}
+
+async function waitForDependencies(storage: Storage, id: string): Promise<Wait> {
+  const unfinished = await storage
+    .beside<{ _id: string }>(JOBS.suffix)
+    .find({ dependents: id, state: UNFINISHED }, { projection: { _id: 1 }, limit: MAX_COUNTED, ...BOUNDED })
+    .toArray();
+  const reason =
+    unfinished.length > 0
+      ? `Waits for ${amountOf(unfinished.length)} that it depends on.`
+      : 'The jobs that it depends on have ended, and it waits for a worker to notice.';
+  return { reason, jobs: unfinished.map(({ _id }) => _id) };
+}
+
+function amountOf(jobs: number): string {
+  return `${jobs === MAX_COUNTED ? 'at least ' : ''}${count(jobs, 'job')}`;
 }
 
 async function waitsInGroups(storage: Storage, jobs: JobRecord[], now: number): Promise<Map<string, Wait>> {
@@ -39,8 +61,7 @@ async function waitsInGroups(storage: Storage, jobs: JobRecord[], now: number): 
     if (front !== id) waits.set(id, { reason: `Waits for its turn in the group ${some([group])}.`, jobs: [front] });
     if (front !== id || runAt.getTime() <= now) continue;
     const behind = await countBehind(storage, queue, group, now, MAX_COUNTED);
-    const amount = `${behind === MAX_COUNTED ? 'at least ' : ''}${count(behind, 'job')}`;
-    const reason = `Waits for its ${attempts > 0 ? 'retry' : 'time'}, and blocks ${amount} of the group ${some([group])}.`;
+    const reason = `Waits for its ${attempts > 0 ? 'retry' : 'time'}, and blocks ${amountOf(behind)} of the group ${some([group])}.`;
     if (behind > 0) waits.set(id, { reason, jobs: [] });
   }
   return waits;

@@ -4,7 +4,7 @@ import type { Schedule } from '../scheduler/types';
 
 /** The next runs of a stored schedule, up to its end or its limit. For a paused one, those after a resume at `now`. */
 export function nextRuns(schedule: Schedule, now: number, count = 5): number[] {
-  const { cron, everyMs, timezone, startAt, endAt, nextRunAt, status, limit = Infinity, runCount } = schedule;
+  const { cron, everyMs, timezone, startAt, endAt, nextRunAt, status, remaining = Infinity } = schedule;
   const next = nextRunAt.getTime();
   if (!isRecurring(schedule)) return [next];
   const timing = cron === undefined ? { everyMs, startAt: startAt ?? nextRunAt } : { cron, timezone, startAt };
@@ -14,5 +14,5 @@ export function nextRuns(schedule: Schedule, now: number, count = 5): number[] {
   } catch {
     // A stored timing that a new schedule may not have. The run that is known is still shown.
   }
-  return runs.slice(0, Math.max(1, Math.min(count, limit - runCount)));
+  return runs.slice(0, Math.max(1, Math.min(count, remaining)));
 }

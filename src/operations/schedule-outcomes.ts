@@ -1,6 +1,10 @@
 import { isRecurring } from '../calendar/timing';
 import type { Scheduler } from '../scheduler/scheduler';
-import { type AnyPubSub, isSchedulerPaused } from './storage';
+import { type TriggerReport, triggerWithReport } from '../scheduler/trigger-report';
+import type { Schedule } from '../scheduler/types';
+import { nextRuns } from './next-runs';
+import { type AnyPubSub, readStorage } from './storage';
+import { count, some } from './text';
 
 export type ScheduleAction = 'pause' | 'resume' | 'trigger' | 'cancel';
 
@@ -35,10 +39,11 @@ async function pause({ scheduler }: Parts, key: string): Promise<Outcome> {
 async function resume({ pubsub, scheduler }: Parts, key: string): Promise<Outcome> {
   const before = await scheduler.get(key);
   if (!before || !(await scheduler.resume(key))) return MISSING;
-  const [after, isAllPaused] = await Promise.all([scheduler.get(key), isSchedulerPaused(pubsub)]);
+  const [after, isAllPaused] = await Promise.all([scheduler.get(key), scheduler.isPaused()]);
   if (!after) {
-    // One that was due may have had its last run already.
-    const hasEnded = isRecurring(before) && before.endAt !== undefined && before.status === 'paused';
+    const now = await readStorage(pubsub, async (_, time) => time);
+    // Otherwise it was due, and has had its last run already.
+    const hasEnded = before.status === 'paused' && before.endAt !== undefined && nextRuns(before, now).length === 0;
     return hasEnded
       ? caveat('The schedule has no run left before its end, so it has finished and is removed.')
       : done('The schedule was resumed, and has finished since.');
@@ -49,13 +54,33 @@ async function resume({ pubsub, scheduler }: Parts, key: string): Promise<Outcom
 }
 
 async function trigger({ scheduler }: Parts, key: string): Promise<Outcome> {
-  if (await scheduler.trigger(key)) return done('The schedule has published.');
+  const before = await scheduler.get(key);
+  const report = before && (await triggerWithReport(scheduler, key));
+  if (report) return outcomeOf(before, report);
   const left = await scheduler.get(key);
   if (!left) return MISSING;
   const reason = isRecurring(left)
     ? 'Its definition was changed meanwhile.'
     : (left.error ?? 'Its write has failed, or another process is publishing it.');
   return refused(`The schedule has not run. ${reason}`);
+}
+
+function outcomeOf(schedule: Schedule, { sent, skippedQueues }: TriggerReport): Outcome {
+  const { topic, deliverTo, source, overlap } = schedule;
+  const usedUp = isRecurring(schedule) ? '' : ' That was its only run, so it is removed.';
+  if (skippedQueues.length > 0) {
+    const made = sent === 0 ? 'made no job' : `made ${count(sent, 'job')}, but none`;
+    const reason = `overlap is '${overlap}', and an earlier job there has not ${overlap === 'queue' ? 'started' : 'ended'}`;
+    return caveat(`The schedule has ${made} in ${some(skippedQueues)}: ${reason}.${usedUp}`);
+  }
+  if (sent > 0)
+    return done(
+      deliverTo === 'queues' ? `The schedule has made ${count(sent, 'job')}.` : 'The schedule has published.',
+    );
+  if (deliverTo !== 'queues')
+    return caveat(`The schedule has published nothing: its source matches no document.${usedUp}`);
+  const orElse = source?.perDocument ? ', or its source matches no document' : '';
+  return caveat(`The schedule has made no job: no queue is bound to ${some([topic])}${orElse}.${usedUp}`);
 }
 
 async function cancel({ scheduler }: Parts, key: string): Promise<Outcome> {

@@ -25,6 +25,7 @@ import { isAllPaused, type ScheduleDocument, SCHEDULES, toSchedule } from './sch
 import { SCHEDULER_BUS } from './scheduler-bus';
 import { ScheduleStore, type Topics as TopicList } from './store';
 import { syncSchedules } from './sync';
+import { TRIGGER_WITH_REPORT, type TriggerReport } from './trigger-report';
 import type {
   DefinitionOf,
   Schedule,
@@ -95,6 +96,8 @@ export class Scheduler<
     this.#registrar = new Registrar(bus, table, { store, registry, boundTopics, hasQueues: queues != null, warn });
     this.#runner = new Runner({ ...timers, store, notifier, reporter, delivery: new Delivery(bus, producer) });
     bus.dependents.add(this.#dependent);
+    const trigger = (key: string, report: TriggerReport): Promise<boolean> => this.#trigger(key, undefined, report);
+    Object.defineProperty(this, TRIGGER_WITH_REPORT, { value: trigger });
     Object.defineProperty(this, SCHEDULER_BUS, { value: bus });
     Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: TopicList) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
@@ -263,9 +266,9 @@ export class Scheduler<
     join();
   }
 
-  async #trigger(key: string, within?: TopicList): Promise<boolean> {
+  async #trigger(key: string, within?: TopicList, report?: TriggerReport): Promise<boolean> {
     const doc = await this.#store.getSound(this.#checkKey(key), within);
-    return doc !== null && detach(() => this.#runner.trigger(doc));
+    return doc !== null && detach(() => this.#runner.trigger(doc, report));
   }
 
   #checkOpen(): void {

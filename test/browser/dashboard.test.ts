@@ -1,73 +1,10 @@
 import assert from 'node:assert/strict';
-import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { after, afterEach, before, it } from 'node:test';
-import express from 'express';
-import { MongoClient } from 'mongodb';
-import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
-import { Mongod } from '../../scripts/mongod/server';
-import { MongodbPubSub, Scheduler, WorkQueues } from '../../src';
-import { createDashboard, type DashboardAccess } from '../../src/dashboard';
-import { launchChromium } from './chromium';
+import { it } from 'node:test';
+import { closers, figures, follow, listen, press, see, start, visit } from './dashboard-support';
 
 const HOSTILE = `<img src=x onerror="document.title='owned'"></script><b>&amp;#?%/\u202e${'w'.repeat(150)}`;
-
-let mongod: Mongod;
-let browser: Browser;
-const closers: (() => unknown)[] = [];
-/** Uncaught errors, breaches of the policy, and requests to any other host. */
-const problems: string[] = [];
-
-before(async () => {
-  [browser, mongod] = await Promise.all([launchChromium(), Mongod.start()]);
-});
-
-afterEach(async () => {
-  await Promise.all(browser.contexts().map((context) => context.close()));
-  while (closers.length > 0) await closers.pop()!();
-  assert.deepEqual(problems.splice(0), []);
-});
-
-after(() => Promise.all([browser?.close(), mongod?.stop()]));
-
-async function listen(listener: RequestListener) {
-  const server = createServer(listener);
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  closers.push(() => server.close().closeAllConnections());
-  return { server, origin: `http://127.0.0.1:${(server.address() as AddressInfo).port}` };
-}
-
-/** The access is in the query, under a name that the dashboard's own requests use too. */
-async function start() {
-  const db = new MongoClient(mongod.uri).db(randomUUID());
-  const pubsub = new MongodbPubSub({ connectionDb: db });
-  closers.push(() => pubsub.close().then(() => db.client.close()));
-  const queues = new WorkQueues({ pubsub });
-  const scheduler = new Scheduler({ pubsub, queues }).on('error', () => {}).on('warning', () => {});
-  const authorize = ({ query }: express.Request) => (query.key as DashboardAccess | undefined) ?? false;
-  const { server, origin } = await listen(
-    express().use(express.json()).use('/admin/events', createDashboard({ pubsub, scheduler, queues, authorize })),
-  );
-  const url = `${origin}/admin/events`;
-  return { db, pubsub, queues, scheduler, server, url, writer: `${url}?key=write`, reader: `${url}/?key=read` };
-}
-
-async function visit(url: string, options?: BrowserContextOptions) {
-  const page = await browser.newPage(options);
-  page.on('pageerror', (error) => problems.push(error.message));
-  page.on('console', (message) => /Security Policy|Trusted/.test(message.text()) && problems.push(message.text()));
-  page.on('request', (sent) => /^(http:\/\/127\.0\.0\.1:|data:)/.test(sent.url()) || problems.push(sent.url()));
-  await page.goto(url);
-  return page;
-}
-
-const see = (page: Page, text: string | RegExp) => page.getByText(text).first().waitFor();
-const follow = (page: Page, name: string) => page.getByRole('link', { name, exact: true }).first().click();
-const press = (page: Page, name: string | RegExp) => page.getByRole('button', { name }).first().click();
-const figures = (page: Page, chart: string, text: RegExp) =>
-  page.getByRole('region', { name: chart }).filter({ hasText: text }).waitFor();
 
 void it('starts empty, charts what then happens, and says when the server is away', async () => {
   const { pubsub, queues, server, writer } = await start();

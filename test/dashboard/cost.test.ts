@@ -39,13 +39,14 @@ it('reads little for the live charts and for each page, however much is stored [
   const { db, get } = await crowded();
   const reads: [string, Record<string, string>, most: number][] = [
     ['pulse', {}, 20],
+    ['attention', {}, 2020],
     ['jobs', {}, 30],
     ['jobs', { state: 'dead' }, 30],
     ['jobs', { state: 'running' }, 30],
     ['jobs', { queue: 'later' }, 30],
     ['jobs', { search: 'later' }, 30],
     ['jobs', { search: 'unknown' }, 30],
-    ['jobs', { queue: 'later', state: 'dead' }, 1000],
+    ['jobs', { queue: 'later', state: 'dead' }, 1030],
     ['jobs', { search: 'broken', state: 'waiting' }, 1002],
     ['schedules', {}, 30],
     ['schedules', { status: 'active' }, 30],
@@ -96,6 +97,28 @@ it('counts everything once for many tabs, and then rests for as long as that was
   });
   await post('queue-pause', { queue: 'later' });
   expect(await get('queues', { name: 'later' })).toMatchObject({ countedAt, rows: [{ paused: true }] });
+});
+
+it('finds trouble behind 100,000 jobs of another queue, and reads few of them [slow]', async () => {
+  const { db, queues, get } = await serve();
+  await Promise.all([queues.bind('bulk', 'bulk'), queues.bind('small', 'small')]);
+  const job = (queue: string, due: number, to = '') => ({ queue, to, state: 'waiting', due: new Date(due) });
+  await db
+    .collection('mubsub_jobs')
+    .insertMany([...range(101_000).map((n) => job('bulk', n)), job('bulk', 200_000, 'named'), job('small', 300_000)]);
+  await queues.stats();
+  await queues.find({ state: 'dead', lastEndedFirst: true });
+  let problems: any[] = [];
+
+  const { keys, documents } = await profile(db, async () => ({ problems } = await get('attention')));
+
+  expect(problems.map(({ message }) => message.split('. ')[0])).toEqual([
+    '"bulk" has 1,000+ overdue jobs',
+    '"bulk" has 1 overdue job for the instance "named"',
+    '"small" has 1 overdue job',
+  ]);
+  expect(Math.max(keys, documents)).toBeLessThan(1100);
+  expect(await until(() => get('top-queues').catch(() => undefined))).toMatchObject({ totals: { waiting: 101_002 } });
 });
 
 it('never counts a large store again by itself, but does when it is asked to [slow]', async () => {

@@ -5,7 +5,7 @@ import { failure, nextEvent } from '../support/harness';
 import { byHeader, client, listen, serve, system } from './support';
 
 const WRITES = [
-  ...['job-retry', 'job-cancel', 'queue-retry', 'queue-pause', 'queue-resume'],
+  ...['job-retry', 'job-cancel', 'job-run', 'queue-retry', 'queue-pause', 'queue-resume'],
   ...['schedule-pause', 'schedule-resume', 'schedule-trigger', 'schedule-cancel'],
 ];
 

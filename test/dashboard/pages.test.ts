@@ -1,5 +1,6 @@
 import { Binary, ObjectId } from 'mongodb';
 import { timing } from '../../src/dashboard/page/words';
+import { describeCron } from '../../src/operations/cron-words';
 import { show } from '../../src/dashboard/show';
 import { failure, freshDb, range, STANDALONE, throughProxy, until } from '../support/harness';
 import { serve, system } from './support';
@@ -133,7 +134,9 @@ describe('schedules', () => {
     ['@midnight', 'At 00:00'],
     ['@secondly', 'Every second'],
   ])('have the cron %j in words', (cron, words) => {
-    expect(timing({ cron, everyMs: undefined, timezone: 'UTC' })).toBe(`${words} (UTC)`);
+    expect(timing({ cron, cronWords: describeCron(cron).words, everyMs: undefined, timezone: 'UTC' })).toBe(
+      `${words} (UTC)`,
+    );
   });
 });
 

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { get as httpGet, type IncomingMessage, type ServerResponse } from 'node:http';
 import { createInterface } from 'node:readline';
 import { createDashboard, type DashboardAccess } from '../../src/dashboard';
-import { next, range, until } from '../support/harness';
+import { freshDb, next, range, STANDALONE, throughProxy, until } from '../support/harness';
 import { listen, serve, system } from './support';
 
 async function tail(url: string, glob = '*') {
@@ -62,6 +62,16 @@ it('holds little for a browser that does not read [slow]', async () => {
   await flood();
   await until(() => pubsub.stats().delivered === pubsub.stats().published);
   expect(stalled.writableLength).toBeLessThan(264 * 1024);
+});
+
+it('says when the database is away, and when it is back [slow]', async () => {
+  const { proxy, db } = await throughProxy(STANDALONE, freshDb());
+  const { event } = await tail((await serve(db)).url);
+
+  proxy.cut({ refuse: true });
+  expect(await event()).toEqual({ type: 'away' });
+  proxy.restore();
+  expect(await event()).toEqual({ type: 'back' });
 });
 
 it('refuses a 33rd tail', async () => {

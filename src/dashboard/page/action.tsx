@@ -2,6 +2,7 @@ import { createContext, type VNode } from 'preact';
 import { useContext, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { WriteName } from '../replies';
 import { type Query, write } from './api';
+import { Button } from './button';
 import type { Children } from './parts';
 
 const TOAST_MS = 6000;
@@ -12,8 +13,8 @@ interface Deed {
   label: string;
   /** The name of what it acts on. */
   target: string;
-  /** What to say afterwards, by how many things it has changed. */
-  outcome: (changed: number) => string;
+  /** What to say afterwards, by how many things it has changed, if the server does not put it in words. */
+  outcome?: (changed: number) => string;
   /** Asked first, where there is no way back. */
   warning?: string;
   onDone?: (() => void) | undefined;
@@ -24,18 +25,11 @@ const Perform = createContext<((deed: Deed) => Promise<void>) | undefined>(undef
 /** A button, for those who may write. */
 export function Action(deed: Deed): VNode | null {
   const perform = useContext(Perform);
-  const [isBusy, setBusy] = useState(false);
   if (!perform) return null;
-  const click = (): void => {
-    if (isBusy) return;
-    setBusy(true);
-    void perform(deed).finally(() => setBusy(false));
-  };
-  // Not `disabled`, which would take the focus away.
   return (
-    <button aria-label={`${deed.label} ${deed.target}`} aria-disabled={isBusy} onClick={click}>
+    <Button label={`${deed.label} ${deed.target}`} onPress={() => perform(deed)}>
       {deed.label}
-    </button>
+    </Button>
   );
 }
 
@@ -56,9 +50,11 @@ export function Actions({ mayWrite, children }: Children & { mayWrite: boolean }
       setQuestion(undefined);
       if (!isSure) return;
     }
+    setToast(undefined);
     try {
-      const { changed } = await write(deed.name, deed.query);
-      say(deed.outcome(changed), changed === 0);
+      const { changed, outcome } = await write(deed.name, deed.query);
+      if (outcome) say(outcome.message, !outcome.isAsMeant);
+      else say(deed.outcome!(changed), changed === 0);
       if (changed > 0) deed.onDone?.();
     } catch (error) {
       say((error as Error).message, true);

@@ -1,5 +1,6 @@
 import { useEffect, useState } from 'preact/hooks';
-import type { Reads, WriteName, Written } from '../replies';
+import { type Reads, TIME_HEADER, type WriteName, type Written } from '../replies';
+import { setNow } from './clock';
 
 export type Query = Record<string, string | undefined>;
 
@@ -22,7 +23,11 @@ export class RequestError extends Error {
 const EVERY_MS = 2000;
 const DEADLINE_MS = 20_000;
 
-const changes = new EventTarget();
+/** How long an action waits for the page to show its effect. */
+const REFRESH_MS = 3000;
+
+/** Each makes one part of the page read again. */
+const readers = new Set<() => Promise<void>>();
 
 export async function request(api: string, query: Query, init: RequestInit): Promise<Response> {
   // The page's own query goes along, since `authorize` may look for a token there.
@@ -45,20 +50,30 @@ export async function request(api: string, query: Query, init: RequestInit): Pro
 
 async function call<T>(api: string, query: Query, method: string): Promise<T> {
   const response = await request(api, query, { method, signal: AbortSignal.timeout(DEADLINE_MS) });
-  return (await response.json()) as T;
+  const time = Number(response.headers.get(TIME_HEADER) ?? NaN);
+  if (Number.isFinite(time)) setNow(time);
+  return (await response.json().catch(() => Promise.reject(new RequestError(0, 'The answer was cut off.')))) as T;
 }
 
+/** Ends when the page shows what has come of it. Until then its button would still offer the same action. */
 export function write(name: WriteName, query: Query): Promise<Written> {
-  return call<Written>(name, query, 'POST').finally(readAgain);
+  return call<Written>(name, query, 'POST')
+    .catch((error: RequestError) => {
+      // A proxy's error, or none at all, does not say how far the request got.
+      if (![0, 502].includes(error.status)) throw error;
+      throw new RequestError(error.status, `${error.message} The action may or may not have taken effect.`);
+    })
+    .finally(readAgain);
 }
 
 /** A failure shows in the reads that follow. */
-export function recount(): void {
-  call('recount', {}, 'GET').then(readAgain, readAgain);
+export function recount(): Promise<unknown> {
+  return call('recount', {}, 'GET').then(readAgain, readAgain);
 }
 
-export function readAgain(): void {
-  changes.dispatchEvent(new Event('change'));
+export function readAgain(): Promise<unknown> {
+  const reads = Promise.all([...readers].map((read) => read()));
+  return Promise.race([reads, new Promise((resolve) => setTimeout(resolve, REFRESH_MS))]);
 }
 
 /** Keeps an answer up to date while the tab is visible. */
@@ -87,12 +102,12 @@ export function useRead<Name extends keyof Reads>(
     };
     const readIfVisible = (): void => void (document.hidden || read());
     void read();
-    changes.addEventListener('change', readIfVisible);
+    readers.add(read);
     document.addEventListener('visibilitychange', readIfVisible);
     return () => {
       latest++;
       clearTimeout(timer);
-      changes.removeEventListener('change', readIfVisible);
+      readers.delete(read);
       document.removeEventListener('visibilitychange', readIfVisible);
     };
   }, [key]);

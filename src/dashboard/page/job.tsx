@@ -1,9 +1,11 @@
 import type { VNode } from 'preact';
 import type { JobDetail } from '../replies';
 import { useRead } from './api';
-import { JobActions, JobBadge } from './jobs';
-import { Card, Code, Facts, Heading, Loaded, Time } from './parts';
+import { JobActions, JobBadge, JobLinks, Wait } from './jobs';
+import { Card, Code, DateTime, Facts, Heading, Loaded, Time } from './parts';
 import { link, type Place } from './place';
+
+const MAX_LINKS = 20;
 
 export function Job({ place }: { place: Place }): VNode {
   const reading = useRead('job', { id: place.query.id });
@@ -13,6 +15,11 @@ export function Job({ place }: { place: Place }): VNode {
       <Heading title={data?.topic ?? 'Job'} above={<a href={link('jobs')}>Jobs</a>}>
         {data && <JobActions row={data} />}
       </Heading>
+      {data?.stalled && (
+        <p class="banner">
+          Its worker has died or hangs: the lease has run out. The next worker of this queue takes the job over.
+        </p>
+      )}
       <Loaded from={reading}>
         {(job) => (
           <div class="detail">
@@ -22,8 +29,8 @@ export function Job({ place }: { place: Place }): VNode {
             <div>
               {job.progress && (
                 <Card title="Progress">
-                  {job.percent !== undefined && (
-                    <progress aria-label="Progress" value={job.percent} max={job.percent < 1 ? 1 : 100} />
+                  {job.fraction !== undefined && (
+                    <progress aria-label="Progress" value={job.fraction * 100} max={100} />
                   )}
                   <Code {...job.progress} />
                 </Card>
@@ -46,11 +53,12 @@ export function Job({ place }: { place: Place }): VNode {
 }
 
 function About({ job }: { job: JobDetail }): VNode {
-  const time = (at: number | undefined): VNode | undefined => (at === undefined ? undefined : <Time at={at} />);
+  const time = (at: number | undefined): VNode | undefined => (at === undefined ? undefined : <DateTime at={at} />);
   return (
     <Facts
       of={{
         State: <JobBadge row={job} />,
+        Waiting: job.wait && <Wait {...job.wait} most={MAX_LINKS} />,
         Error: job.error && <span class="bad">{job.error}</span>,
         Id: <span class="mono">{job.id}</span>,
         Queue: <a href={link('jobs', { queue: job.queue })}>{job.queue}</a>,
@@ -61,6 +69,7 @@ function About({ job }: { job: JobDetail }): VNode {
         Ended: time(job.finishedAt),
         Group: job.group,
         Priority: job.priority,
+        'Depends on': job.dependsOn.length > 0 ? <JobLinks ids={job.dependsOn} most={MAX_LINKS} /> : undefined,
         Key: job.key,
         'Only for': job.to,
         tid: job.tid && <a href={link('jobs', { search: job.tid })}>{job.tid}</a>,
@@ -72,15 +81,26 @@ function About({ job }: { job: JobDetail }): VNode {
 
 function Failures({ job }: { job: JobDetail }): VNode {
   return (
-    <Card title="Failures" aside="Newest first">
-      {job.failures.toReversed().map(({ attempt, at, message, stack }, index) => (
+    <Card
+      title="Failures"
+      aside={job.failures[0]!.attempt > 1 ? `Newest first. The last ${job.failures.length} are kept` : 'Newest first'}
+    >
+      {job.failures.toReversed().map(({ attempt, at, message, code, stack, causes }, index) => (
         <details key={at} open={index === 0}>
           <summary>
             <span class="muted">
               Attempt {attempt}, <Time at={at} />
             </span>
-            <span class="bad line">{message}</span>
+            <span class="bad line">
+              {message}
+              {code && ` (${code})`}
+            </span>
           </summary>
+          {causes.map((cause) => (
+            <p class="cause">
+              Caused by: <span class="bad">{cause}</span>
+            </p>
+          ))}
           <Code text={stack ?? message} isCut={false} />
         </details>
       ))}

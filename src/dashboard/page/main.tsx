@@ -2,7 +2,8 @@ import { render, type VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { Pulse, Session } from '../replies';
 import { Actions } from './action';
-import { useRead } from './api';
+import { type RequestError, useRead } from './api';
+import { ignoreRepeatedGestures } from './gestures';
 import { Job } from './job';
 import { Jobs } from './jobs';
 import { Overview } from './overview';
@@ -73,7 +74,7 @@ function App(): VNode {
         <div class="actions">
           {session.data?.access === 'read' && <span class="badge">read only</span>}
           <span class={`key ${error ? 'red' : pulse ? 'green' : 'amber'}`}>
-            {error ? 'Offline' : pulse ? 'Live' : 'Connecting'}
+            {error ? troubleOf(error) : pulse ? 'Live' : 'Connecting'}
           </span>
           <button
             class="icon"
@@ -99,6 +100,10 @@ function App(): VNode {
       </main>
     </Actions>
   );
+}
+
+function troubleOf({ status }: RequestError): string {
+  return [401, 403].includes(status) ? 'No access' : 'Offline';
 }
 
 function View({ place, ...rest }: { place: Place; session: Session; history: Pulse[]; theme: Theme }): VNode {
@@ -127,4 +132,5 @@ function useHistory(pulse: Pulse | undefined): Pulse[] {
   return history;
 }
 
+ignoreRepeatedGestures();
 render(<App />, document.getElementById('app')!);

@@ -1,15 +1,16 @@
 import type { VNode } from 'preact';
-import type { JobRow, Pulse, ScheduleRow, Session } from '../replies';
+import type { Pulse, Session } from '../replies';
 import { useRead } from './api';
+import { Attention } from './attention';
 import { Chart, type Line } from './chart';
 import { JobName } from './jobs';
-import { Card, Empty, Heading, Loaded, Time } from './parts';
+import { Card, Counted, Empty, Heading, Loaded, Time } from './parts';
 import { link } from './place';
-import { Counted, QueueTable } from './queues';
+import { QueueTable } from './queues';
 import { ScheduleName } from './schedules';
-import { type Column, Table } from './table';
+import { Table } from './table';
 import type { Theme } from './theme';
-import { timing } from './words';
+import { number, timing } from './words';
 
 const ROWS = 5;
 const EVERY_MS = 4000;
@@ -33,6 +34,7 @@ export function Overview({ session, history, theme }: { session: Session; histor
   return (
     <>
       <Heading title="Overview" />
+      <Attention session={session} />
       <div class="columns charts">
         <Chart title="Messages" lines={MESSAGES} {...{ history, theme }} />
         {due.length > 0 && <Chart title="Due now" lines={due} {...{ history, theme }} />}
@@ -48,7 +50,7 @@ export function Overview({ session, history, theme }: { session: Session; histor
 }
 
 function Queues(): VNode {
-  const page = useRead('queues');
+  const page = useRead('top-queues');
   const aside = (
     <>
       <Counted at={page.data?.countedAt} /> <a href={link('queues')}>All queues</a>
@@ -56,7 +58,18 @@ function Queues(): VNode {
   );
   return (
     <Card title="Queues" aside={aside}>
-      <Loaded from={page}>{({ rows }) => <QueueTable rows={rows.slice(0, 2 * ROWS)} />}</Loaded>
+      <Loaded from={page}>
+        {({ rows, total }) => (
+          <>
+            <QueueTable rows={rows} />
+            {total > rows.length && (
+              <p class="note cut">
+                {rows.length} of {number(total)} queues, those in trouble first.
+              </p>
+            )}
+          </>
+        )}
+      </Loaded>
     </Card>
   );
 }
@@ -65,18 +78,25 @@ function NextRuns(): VNode {
   return (
     <Card title="Next runs" aside={<a href={link('schedules')}>All schedules</a>}>
       <Loaded from={useRead('schedules', { status: 'active' })}>
-        {({ rows }) =>
+        {({ rows, isAllPaused }) =>
           rows.length === 0 ? (
             <Empty title="Nothing is scheduled">Active schedules appear here, soonest first.</Empty>
           ) : (
-            <Table
-              rows={rows.slice(0, ROWS)}
-              keyOf={({ key }) => key}
-              columns={[
-                { name: 'Schedule', kind: 'main', cell: (row) => <ScheduleName row={row} below={timing(row)} /> },
-                timeColumn<ScheduleRow>('Due', ({ nextRunAt }) => nextRunAt),
-              ]}
-            />
+            <>
+              <Table
+                rows={rows.slice(0, ROWS)}
+                keyOf={({ key }) => key}
+                columns={[
+                  { name: 'Schedule', kind: 'main', cell: (row) => <ScheduleName row={row} below={timing(row)} /> },
+                  {
+                    name: 'Due',
+                    kind: 'number',
+                    cell: (row) => (isAllPaused ? 'all paused' : <Time at={row.nextRunAt} />),
+                  },
+                ]}
+              />
+              {rows.length > ROWS && <p class="note cut">The soonest {ROWS}. There are more.</p>}
+            </>
           )
         }
       </Loaded>
@@ -92,21 +112,20 @@ function DeadJobs(): VNode {
           rows.length === 0 ? (
             <Empty title="No dead jobs">A job that runs out of attempts waits here for you to retry it.</Empty>
           ) : (
-            <Table
-              rows={rows.slice(0, ROWS)}
-              keyOf={({ id }) => id}
-              columns={[
-                { name: 'Job', kind: 'main', cell: (row) => <JobName row={row} /> },
-                timeColumn<JobRow>('Ended', ({ finishedAt, runAt }) => finishedAt ?? runAt),
-              ]}
-            />
+            <>
+              <Table
+                rows={rows.slice(0, ROWS)}
+                keyOf={({ id }) => id}
+                columns={[
+                  { name: 'Job', kind: 'main', cell: (row) => <JobName row={row} /> },
+                  { name: 'Ended', kind: 'number', cell: ({ finishedAt, runAt }) => <Time at={finishedAt ?? runAt} /> },
+                ]}
+              />
+              {rows.length > ROWS && <p class="note cut">The {ROWS} that died last. There are more.</p>}
+            </>
           )
         }
       </Loaded>
     </Card>
   );
-}
-
-function timeColumn<Row>(name: string, timeOf: (row: Row) => number): Column<Row> {
-  return { name, kind: 'number', cell: (row) => <Time at={timeOf(row)} /> };
 }

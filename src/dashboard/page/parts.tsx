@@ -1,9 +1,13 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import type { Shown } from '../replies';
-import { readAgain, type Reading } from './api';
+import { readAgain, type Reading, recount } from './api';
+import { Button } from './button';
+import { now } from './clock';
 import { go, link, type Place } from './place';
-import { fullTime, number, relative } from './words';
+import { dateAndTime, fullTime, number, relative } from './words';
+
+const NOTABLE_AGE_MS = 10_000;
 
 export interface Children {
   children?: ComponentChildren;
@@ -45,9 +49,18 @@ export function Empty({ title, children }: Children & { title: string }): VNode 
   );
 }
 
-export function Loaded<T>({ from, children }: { from: Reading<T>; children: (data: T) => ComponentChildren }): VNode {
+/** An earlier answer stays through an error, with a note. An empty one does not, since it would say that there is nothing. */
+export function Loaded<T extends object>({
+  from,
+  children,
+}: {
+  from: Reading<T>;
+  children: (data: T) => ComponentChildren;
+}): VNode {
   const { data, error } = from;
-  if (data !== undefined) {
+  const isEmpty = Object.values(data ?? {}).every((part) => !Array.isArray(part) || part.length === 0);
+  const isList = data !== undefined && ('rows' in data || 'problems' in data);
+  if (data !== undefined && !(error && isList && isEmpty)) {
     return (
       <>
         {error && <p class="stale">Out of date. {error.message}</p>}
@@ -61,7 +74,7 @@ export function Loaded<T>({ from, children }: { from: Reading<T>; children: (dat
     <div class="empty">
       <strong class="bad">This could not be loaded</strong>
       <p>{error.message}</p>
-      <button onClick={readAgain}>Try again</button>
+      <Button onPress={readAgain}>Try again</Button>
     </div>
   );
 }
@@ -75,6 +88,30 @@ export function Time({ at }: { at: number }): VNode {
     <time dateTime={new Date(at).toISOString()} title={fullTime(at)}>
       {relative(at)}
     </time>
+  );
+}
+
+/** For where there is room, and no pointer may be there to show a title. */
+export function DateTime({ at }: { at: number }): VNode {
+  return (
+    <>
+      <Time at={at} />
+      <small>{dateAndTime(at)}</small>
+    </>
+  );
+}
+
+export function isOld(at: number): boolean {
+  return now() - at >= NOTABLE_AGE_MS;
+}
+
+/** Large totals are counted seldom, and must not pass for live ones. */
+export function Counted({ at }: { at: number | undefined }): VNode | null {
+  if (at === undefined || !isOld(at)) return null;
+  return (
+    <span class="muted counted">
+      Counted <Time at={at} /> <Button onPress={recount}>Count again</Button>
+    </span>
   );
 }
 
@@ -125,15 +162,25 @@ export function Tabs<Choice extends string>({ place, field, choices, counts }: T
   );
 }
 
-export function Search(props: { place: Place; field?: string; label: string; button?: string }): VNode {
+interface SearchProps {
+  place: Place;
+  field?: string;
+  label: string;
+  button?: string;
+  /** For text that the server does not try both with and without its outer spaces. */
+  trims?: boolean;
+}
+
+export function Search(props: SearchProps): VNode {
   const { place, field = 'search', label, button = 'Find' } = props;
   const given = place.query[field] ?? '';
   const [draft, setDraft] = useState({ given, text: given });
   const text = draft.given === given ? draft.text : given;
   const submit = (event: Event): void => {
     event.preventDefault();
-    setDraft({ given: text, text });
-    go(place.view, { ...place.query, after: undefined, [field]: text });
+    const value = props.trims ? text.trim() : text;
+    setDraft({ given: value, text: value });
+    go(place.view, { ...place.query, after: undefined, [field]: value });
   };
   return (
     <form role="search" onSubmit={submit}>

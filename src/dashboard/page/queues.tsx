@@ -1,14 +1,11 @@
 import type { VNode } from 'preact';
-import { JOB_STATES, type QueueRow } from '../replies';
+import { JOB_TABS, LATE_MS, type QueueRow } from '../replies';
 import { Action } from './action';
-import { recount, useRead } from './api';
-import { Badge, Card, Empty, Heading, Loaded, Pager, Time } from './parts';
+import { useRead } from './api';
+import { Badge, Card, Counted, Empty, Heading, Loaded, Pager } from './parts';
 import { link, type Place } from './place';
 import { type Column, Table } from './table';
 import { count, duration, number, period } from './words';
-
-const NOTABLE_AGE_MS = 10_000;
-const LONG_WAIT_MS = 60_000;
 
 export function Queues({ place }: { place: Place }): VNode {
   const page = useRead('queues', { after: place.query.after });
@@ -19,25 +16,17 @@ export function Queues({ place }: { place: Place }): VNode {
       </Heading>
       <Card>
         <Loaded from={page}>
-          {({ rows, next }) => (
+          {({ rows, next, total }) => (
             <>
               <QueueTable rows={rows} hasButtons />
-              <Pager place={place} next={next} />
+              <Pager place={place} next={next}>
+                {rows.length} of {number(total)} queues
+              </Pager>
             </>
           )}
         </Loaded>
       </Card>
     </>
-  );
-}
-
-/** Large totals are counted seldom, and must not pass for live ones. */
-export function Counted({ at }: { at: number | undefined }): VNode | null {
-  if (at === undefined || Date.now() - at < NOTABLE_AGE_MS) return null;
-  return (
-    <span class="muted counted">
-      Counted <Time at={at} /> <button onClick={recount}>Count again</button>
-    </span>
   );
 }
 
@@ -50,12 +39,13 @@ const COLUMNS: Column<QueueRow>[] = [
         <a class="name" href={link('jobs', { queue: row.name })}>
           {row.name}
         </a>{' '}
-        {row.paused && <Badge>paused</Badge>}
+        {row.paused && <Badge>paused</Badge>}{' '}
+        {row.stalled > 0 && <span class="badge stalled">{number(row.stalled)} stalled</span>}
         <small>{limitsOf(row)}</small>
       </>
     ),
   },
-  ...JOB_STATES.map((state): Column<QueueRow> => ({
+  ...JOB_TABS.map((state): Column<QueueRow> => ({
     name: state[0]!.toUpperCase() + state.slice(1),
     kind: 'number',
     cell: (row) =>
@@ -63,7 +53,7 @@ const COLUMNS: Column<QueueRow>[] = [
         <span class="muted">0</span>
       ) : (
         <a
-          class={state === 'dead' ? 'bad' : 'plain'}
+          class={state === 'dead' || (state === 'running' && row.stalled > 0) ? 'bad' : 'plain'}
           href={link('jobs', { queue: row.name, state })}
           aria-label={`${row[state]} ${state} in ${row.name}`}
         >
@@ -75,7 +65,7 @@ const COLUMNS: Column<QueueRow>[] = [
     name: 'Longest wait',
     kind: 'number',
     cell: ({ oldestDueAgeMs: ms }) =>
-      ms === null ? '–' : <span class={ms > LONG_WAIT_MS ? 'bad' : ''}>{duration(ms)}</span>,
+      ms === null ? '–' : <span class={ms > LATE_MS ? 'bad' : ''}>{duration(ms)}</span>,
   },
   { name: 'Mean run', kind: 'number', cell: ({ meanRunMs }) => (meanRunMs === null ? '–' : duration(meanRunMs)) },
   { name: 'Done a minute', kind: 'number', cell: ({ jobsPerSecond }) => number(Math.round(jobsPerSecond * 60)) },
@@ -104,7 +94,11 @@ export function QueueActions({ row: { name, paused, dead } }: { row: QueueRow })
           label="Retry dead"
           target={`jobs of ${name}`}
           warning="Every dead job of this queue runs again, except those that were cancelled."
-          outcome={(changed) => `${count(changed, 'job')} will run again.`}
+          outcome={(changed) =>
+            changed === 0
+              ? 'No job was retried: none is dead.'
+              : `${count(changed, 'job')} will run again${paused ? ', once the queue is resumed' : ''}.`
+          }
         />
       )}
       <Action
@@ -112,7 +106,7 @@ export function QueueActions({ row: { name, paused, dead } }: { row: QueueRow })
         key="pause"
         name={paused ? 'queue-resume' : 'queue-pause'}
         label={paused ? 'Resume' : 'Pause'}
-        outcome={() => (paused ? 'The queue runs again.' : 'The queue is paused. Running jobs will finish.')}
+        outcome={() => (paused ? 'The queue is no longer paused.' : 'The queue is paused. Running jobs will finish.')}
       />
     </>
   );

@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
 import type { ScheduleDetail } from '../replies';
 import { useRead } from './api';
-import { Card, Code, Facts, Heading, Loaded, Time } from './parts';
+import { Card, Code, DateTime, Facts, Heading, Loaded, Time } from './parts';
 import { go, link, type Place } from './place';
-import { isOverdue, Overdue, ScheduleActions, ScheduleBadge } from './schedules';
+import { CronWarnings, Holdup, ScheduleActions, ScheduleBadge } from './schedules';
 import { count, fullTime, number, period, timing } from './words';
 
 export function Schedule({ place }: { place: Place }): VNode {
@@ -15,7 +15,7 @@ export function Schedule({ place }: { place: Place }): VNode {
       <Heading title={key ?? 'Schedule'} above={<a href={link('schedules')}>Schedules</a>}>
         {data && <ScheduleActions row={data} onGone={() => go('schedules')} />}
       </Heading>
-      {data && isOverdue(data) && <Overdue />}
+      {data && <Holdup rows={[data]} isAllPaused={data.isAllPaused} />}
       <Loaded from={reading}>
         {(schedule) => (
           <div class="detail">
@@ -28,7 +28,11 @@ export function Schedule({ place }: { place: Place }): VNode {
                   <Code text={schedule.error} isCut={false} />
                 </Card>
               )}
-              <Card title="Next runs" aside={schedule.status !== 'active' && 'If it is resumed'}>
+              <Card
+                title="Next runs"
+                aside={(schedule.status !== 'active' || schedule.isAllPaused) && 'If it is resumed'}
+              >
+                {schedule.nextRuns.length === 0 && <p class="note">None is left before its end.</p>}
                 <ol class="runs">
                   {schedule.nextRuns.map((at) => (
                     <li key={at}>
@@ -60,13 +64,18 @@ function About({ schedule }: { schedule: ScheduleDetail }): VNode {
       of={{
         Status: <ScheduleBadge row={schedule} />,
         When: timing(schedule),
-        Cron: cron && <span class="mono">{cron}</span>,
+        Cron: cron && (
+          <>
+            <span class="mono">{cron}</span>
+            <CronWarnings row={schedule} />
+          </>
+        ),
         Topic: (
           <a href={deliverTo === 'queues' ? link('jobs', { search: topic }) : link('tail', { glob: topic })}>{topic}</a>
         ),
         'Goes to': deliverTo,
         Runs: number(schedule.runCount),
-        'Last run': lastRunAt === undefined ? 'Never' : <Time at={lastRunAt} />,
+        'Last run': lastRunAt === undefined ? 'Never' : <DateTime at={lastRunAt} />,
         Starts: startAt && fullTime(startAt),
         Ends: endAt && fullTime(endAt),
         Limit: limit && count(limit, 'run'),

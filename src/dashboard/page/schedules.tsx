@@ -1,15 +1,12 @@
 import type { VNode } from 'preact';
-import { SCHEDULE_STATUSES, type ScheduleRow } from '../replies';
+import { LATE_MS, SCHEDULE_STATUSES, type ScheduleRow } from '../replies';
 import { Action } from './action';
 import { useRead } from './api';
-import { Badge, Card, Empty, Heading, Loaded, Pager, Search, Tabs, Time } from './parts';
+import { now } from './clock';
+import { Badge, Card, Counted, Empty, Heading, Loaded, Pager, Search, Tabs, Time } from './parts';
 import { link, type Place } from './place';
-import { Counted } from './queues';
 import { type Column, Table } from './table';
 import { number, timing } from './words';
-
-const OVERDUE_MS = 30_000;
-const GONE = 'The schedule has finished, or was cancelled.';
 
 const COLUMNS: Column<ScheduleRow>[] = [
   { name: 'Schedule', kind: 'main', cell: (row) => <ScheduleName row={row} below={row.topic} /> },
@@ -18,7 +15,8 @@ const COLUMNS: Column<ScheduleRow>[] = [
     cell: (row) => (
       <>
         {timing(row)}
-        {row.cron && <small class="mono">{row.cron}</small>}
+        {row.cronWords && <small class="mono">{row.cron}</small>}
+        <CronWarnings row={row} />
       </>
     ),
   },
@@ -37,17 +35,21 @@ export function Schedules({ place }: { place: Place }): VNode {
       <Heading title="Schedules">
         <Counted at={counts?.countedAt} />
       </Heading>
-      {page.data?.rows.some(isOverdue) && <Overdue />}
+      {page.data && <Holdup {...page.data} />}
       <div class="filters">
         <Tabs place={place} field="status" choices={SCHEDULE_STATUSES} counts={search ? undefined : counts} />
         <Search place={place} label="Exact key or topic" />
       </div>
       <Card>
         <Loaded from={page}>
-          {({ rows, next }) => (
+          {({ rows, next, elsewhere }) => (
             <>
               {rows.length > 0 ? (
                 <Table rows={rows} keyOf={({ key }) => key} columns={COLUMNS} />
+              ) : elsewhere ? (
+                <Empty title="This schedule is outside the filter">
+                  <a href={link('schedule', { key: elsewhere.key })}>{elsewhere.key}</a> is {elsewhere.status}.
+                </Empty>
               ) : status || search || after ? (
                 <Empty title="No schedules match">A schedule that has finished is removed.</Empty>
               ) : (
@@ -64,16 +66,34 @@ export function Schedules({ place }: { place: Place }): VNode {
   );
 }
 
-export function isOverdue({ status, nextRunAt }: ScheduleRow): boolean {
-  return status === 'active' && nextRunAt < Date.now() - OVERDUE_MS;
+function isOverdue({ status, nextRunAt }: ScheduleRow): boolean {
+  return status === 'active' && nextRunAt < now() - LATE_MS;
 }
 
-export function Overdue(): VNode {
+/** Says why active schedules do not run, if they do not. */
+export function Holdup({ rows, isAllPaused }: { rows: ScheduleRow[]; isAllPaused: boolean }): VNode | null {
+  if (isAllPaused) {
+    return (
+      <p class="banner warning">
+        All schedules are paused, by <code>pauseAll()</code>. None runs until <code>scheduler.resumeAll()</code>.
+      </p>
+    );
+  }
+  if (!rows.some(isOverdue)) return null;
   return (
     <p class="banner warning">
-      A run is overdue. Check that a process has called <code>scheduler.start()</code>, and that <code>pauseAll()</code>{' '}
-      is not in force.
+      A run is overdue. Check that a process has called <code>scheduler.start()</code>.
     </p>
+  );
+}
+
+export function CronWarnings({ row }: { row: ScheduleRow }): VNode {
+  return (
+    <>
+      {row.cronWarnings.map((warning) => (
+        <small class="doubt">{warning}</small>
+      ))}
+    </>
   );
 }
 
@@ -99,18 +119,12 @@ export function ScheduleActions({ row, onGone }: { row: ScheduleRow; onGone?: ()
   const isOnce = row.cron === undefined && row.everyMs === undefined;
   return (
     <>
-      <Action
-        {...about}
-        name={isActive ? 'schedule-pause' : 'schedule-resume'}
-        label={isActive ? 'Pause' : 'Resume'}
-        outcome={(changed) => (changed ? `The schedule is ${isActive ? 'paused' : 'active'}.` : GONE)}
-      />
+      <Action {...about} name={isActive ? 'schedule-pause' : 'schedule-resume'} label={isActive ? 'Pause' : 'Resume'} />
       <Action
         {...about}
         name="schedule-trigger"
         label="Trigger"
         warning={`It publishes now, and ${isOnce ? 'is then finished' : 'keeps its next run'}.`}
-        outcome={(changed) => (changed ? 'The schedule has published.' : GONE)}
         onDone={isOnce ? onGone : undefined}
       />
       <Action
@@ -118,7 +132,6 @@ export function ScheduleActions({ row, onGone }: { row: ScheduleRow; onGone?: ()
         name="schedule-cancel"
         label="Cancel"
         warning="The schedule is deleted. Only your application can add it again."
-        outcome={(changed) => (changed ? 'The schedule is cancelled.' : 'Too late: it has begun, or is gone.')}
         onDone={onGone}
       />
     </>

@@ -20,6 +20,8 @@ export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: 
   const rows = (shown.current = isHeld ? shown.current.map((row) => fresh.get(keyOf(row)) ?? row) : props.rows);
   const hold = (): void => void (movedAt.current = performance.now());
   const release = (): void => void (movedAt.current = -Infinity);
+  // After a button the rows stay too, or a second press would go to the next row's. A link leads to other rows.
+  const click = ({ target }: Event): void => ((target as Element).closest('a') ? release() : undefined);
   return (
     <table>
       <thead>
@@ -31,9 +33,9 @@ export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: 
           ))}
         </tr>
       </thead>
-      <tbody onPointerMove={hold} onPointerLeave={release} onClick={release}>
+      <tbody onPointerMove={hold} onPointerLeave={release} onClick={click}>
         {rows.map((row) => (
-          <tr key={keyOf(row)}>
+          <tr key={keyOf(row)} class={fresh.has(keyOf(row)) ? undefined : 'gone'} inert={!fresh.has(keyOf(row))}>
             {columns.map(({ name, cell, kind }) => (
               <td class={kind} data-label={name}>
                 {cell(row)}

@@ -1,4 +1,4 @@
-import { useEffect, useState } from 'preact/hooks';
+import { useEffect, useRef, useState } from 'preact/hooks';
 import type { TailEvent, TailMessage } from '../replies';
 import { request, RequestError } from './api';
 import { count } from './words';
@@ -16,30 +16,43 @@ interface Stream {
   /** Newest first. */
   entries: Entry[];
   isListening: boolean;
+  /** Whether older lines have made room. */
+  isCut: boolean;
   error: string | undefined;
   clear: () => void;
 }
 
 let nextId = 0;
 
-/** Follows the glob while `isOn`, and connects again whenever the stream ends. */
+/** Follows the glob while `isOn` and the tab is visible, and connects again whenever the stream ends. */
 export function useTail(glob: string, isOn: boolean): Stream {
   const [entries, setEntries] = useState<Entry[]>([]);
   const [state, setState] = useState<{ isListening: boolean; error?: string }>({ isListening: false });
-  useEffect(() => setEntries([]), [glob]);
+  // A browser has six connections to a plain-HTTP host, and tails in hidden tabs would take them all.
+  const isVisible = useVisible();
+  /** Why it has stopped listening, once it has listened. */
+  const interruption = useRef<string | undefined>(undefined);
   useEffect(() => {
-    if (!isOn) return;
+    setEntries([]);
+    interruption.current = undefined;
+  }, [glob]);
+  useEffect(() => {
+    if (!isOn || !isVisible) {
+      interruption.current &&= isOn ? 'The tab was hidden.' : 'The tail was paused.';
+      return;
+    }
     const stop = new AbortController();
     const add = (content: Content): void =>
       setEntries((before) => [{ ...content, id: nextId++ }, ...before.slice(0, MAX_ENTRIES - 1)]);
-    let hasListened = false;
     const handle = (event: TailEvent): void => {
       if (event.type === 'message') add({ message: event });
       if (event.type === 'gap') add({ note: 'The server may have missed messages here.' });
       if (event.type === 'skipped') add({ note: `${count(event.count, 'more message')} came too fast to show.` });
+      if (event.type === 'away') setState({ isListening: false, error: 'The server cannot reach the database.' });
+      if (event.type === 'back') setState({ isListening: true });
       if (event.type !== 'listening') return;
-      if (hasListened) add({ note: 'Connected again. What was published meanwhile is not shown.' });
-      hasListened = true;
+      if (interruption.current) add({ note: `${interruption.current} What was published meanwhile is not shown.` });
+      interruption.current = 'Connected again.';
       setState({ isListening: true });
     };
     const follow = async (): Promise<void> => {
@@ -58,8 +71,20 @@ export function useTail(glob: string, isOn: boolean): Stream {
       stop.abort();
       setState({ isListening: false });
     };
-  }, [glob, isOn]);
-  return { entries, isListening: state.isListening, error: state.error, clear: () => setEntries([]) };
+  }, [glob, isOn, isVisible]);
+  const isCut = entries.length === MAX_ENTRIES;
+  return { entries, isCut, isListening: state.isListening, error: state.error, clear: () => setEntries([]) };
+}
+
+function useVisible(): boolean {
+  const [isVisible, setVisible] = useState(!document.hidden);
+  useEffect(() => {
+    const update = (): void => setVisible(!document.hidden);
+    update();
+    document.addEventListener('visibilitychange', update);
+    return () => document.removeEventListener('visibilitychange', update);
+  }, []);
+  return isVisible;
 }
 
 async function readStream(glob: string, stop: AbortSignal, handle: (event: TailEvent) => void): Promise<void> {

@@ -10,7 +10,7 @@ export function Tail({ place }: { place: Place }): VNode {
   const glob = place.query.glob || '*';
   const [isPaused, setPaused] = useState(false);
   useEffect(() => setPaused(false), [glob]);
-  const { entries, isListening, error, clear } = useTail(glob, !isPaused);
+  const { entries, isCut, isListening, error, clear } = useTail(glob, !isPaused);
   return (
     <>
       <Heading title="Live tail">
@@ -19,12 +19,12 @@ export function Tail({ place }: { place: Place }): VNode {
         <button onClick={clear}>Clear</button>
       </Heading>
       <div class="filters wide">
-        <Search place={place} field="glob" label="Topics, such as orders.*" button="Follow" />
+        <Search place={place} field="glob" label="Topics, such as orders.*" button="Follow" trims />
       </div>
       <Card>
         {error && <p class="stale">{error} Trying again.</p>}
         {entries.length === 0 ? (
-          <Empty title={isPaused ? 'Paused' : 'Waiting for messages'}>
+          <Empty title={isPaused ? 'Paused' : isListening ? 'Waiting for messages' : 'Not listening yet'}>
             What is published on <code>{glob}</code> appears here. <code>*</code> is any run of characters, and{' '}
             <code>?</code> is one.
           </Empty>
@@ -37,6 +37,7 @@ export function Tail({ place }: { place: Place }): VNode {
             ))}
           </ol>
         )}
+        {isCut && <p class="note cut">Only the newest {entries.length} lines are kept.</p>}
       </Card>
     </>
   );

@@ -1,5 +1,5 @@
-import cronstrue from 'cronstrue';
 import type { ScheduleRow } from '../replies';
+import { now } from './clock';
 
 const UNITS = [
   ['d', 'day', 86_400_000],
@@ -8,14 +8,6 @@ const UNITS = [
   ['s', 'second', 1000],
   ['ms', 'millisecond', 1],
 ] as const;
-
-/** Those that cronstrue does not know. */
-const MACROS: Record<string, string> = {
-  '@weekdays': '0 0 * * 1-5',
-  '@weekends': '0 0 * * 0,6',
-  '@minutely': '* * * * *',
-  '@secondly': '* * * * * *',
-};
 
 export function number(value: number): string {
   return value.toLocaleString('en', { maximumFractionDigits: value < 10 ? 1 : 0 });
@@ -38,7 +30,7 @@ export function period(ms: number): string {
 }
 
 export function relative(time: number): string {
-  const ms = time - Date.now();
+  const ms = time - now();
   if (Math.abs(ms) < 1000) return 'now';
   return ms > 0 ? `in ${duration(ms)}` : `${duration(-ms)} ago`;
 }
@@ -53,23 +45,21 @@ export function fullTime(time: number, timeZone?: string): string {
   }
 }
 
+/** In the browser's zone. */
+export function dateAndTime(time: number): string {
+  return new Date(time).toLocaleString('en', { dateStyle: 'medium', timeStyle: 'medium', hourCycle: 'h23' });
+}
+
 export function clock(time: number): string {
   return new Date(time).toLocaleTimeString('en', { hourCycle: 'h23' });
 }
 
-export function timing({ cron, everyMs, timezone }: Pick<ScheduleRow, 'cron' | 'everyMs' | 'timezone'>): string {
+export function timing({
+  cron,
+  cronWords,
+  everyMs,
+  timezone,
+}: Pick<ScheduleRow, 'cron' | 'cronWords' | 'everyMs' | 'timezone'>): string {
   if (cron === undefined) return everyMs === undefined ? 'Once' : `Every ${period(everyMs)}`;
-  const fields = cron
-    .toLowerCase()
-    .replace(/#(l|-1)(?![^\s,])/g, 'l')
-    .replace(/(^|\s)#.*|#(?!\d).*/g, '')
-    .replace(/^\s*(cron_)?tz=\S*/, '')
-    .replace(/\s*,\s*/g, ',')
-    .trim();
-  try {
-    const text = (MACROS[fields] ?? fields).replace(/^[^@].*/s, (whole) => whole.toUpperCase());
-    return `${cronstrue.toString(text, { use24HourTimeFormat: true })} (${timezone})`;
-  } catch {
-    return `${cron} (${timezone})`;
-  }
+  return `${cronWords ?? cron} (${timezone})`;
 }

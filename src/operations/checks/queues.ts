@@ -2,7 +2,7 @@ import type { Document } from 'mongodb';
 import type { Meta } from '../../leases/table-setup';
 import { JOBS } from '../../queues/indexes';
 import type { Settings } from '../../queues/settings';
-import { ANY_TEXT } from '../../queues/store';
+import { ANY_DATE, ANY_TEXT } from '../../queues/store';
 import { ENDED } from '../../queues/transitions';
 import { count, duration, some } from '../text';
 import { findLateJobs, type LateJobs } from './late-jobs';
@@ -22,7 +22,7 @@ export const checkLateJobs: WorkCheck = async (inspection) => {
 
 export const checkDeadJobs: WorkCheck = async (inspection) => {
   const pipeline = [
-    { $match: { state: 'dead', cancelled: { $exists: false } } },
+    { $match: { state: 'dead', cancelled: null, finishedAt: ANY_DATE } },
     { $limit: inspection.maxRead },
     { $group: { _id: '$queue', jobs: { $sum: 1 } } },
     { $sort: { jobs: -1, _id: 1 } },
@@ -30,7 +30,7 @@ export const checkDeadJobs: WorkCheck = async (inspection) => {
   const queues = await aggregate<{ _id: string; jobs: number }>(
     inspection.storage.beside(JOBS.suffix),
     pipeline,
-    'state',
+    'dead',
   );
   if (queues.length === 0) return [];
   const total = queues.reduce((sum, { jobs }) => sum + jobs, 0);
