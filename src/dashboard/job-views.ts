@@ -92,7 +92,11 @@ function fractionOf(progress: unknown): number | undefined {
 function toFailure({ attempt, at, message, stack, code, cause }: FailedAttempt): Failure {
   const causes: string[] = [];
   for (let each = cause; each; each = each.cause)
-    causes.push(each.code === undefined ? each.message : `${each.message} (${each.code})`);
+    causes.push(
+      each.code === undefined || each.message.includes(`${each.code}`)
+        ? each.message
+        : `${each.message} (${each.code})`,
+    );
   return { attempt, at: Number(at), message, stack, code: code?.toString(), causes };
 }
 

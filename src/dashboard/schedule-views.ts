@@ -131,7 +131,7 @@ function parsePlace(text: string): Place {
 }
 
 function toRow({ key, topic, status, cron, everyMs, timezone, runCount, ...schedule }: Schedule): ScheduleRow {
-  const { words: cronWords, warnings: cronWarnings = [] } = cron === undefined ? {} : describeCron(cron, timezone);
+  const { words: cronWords, warnings: cronWarnings = [] } = cron === undefined ? {} : describeCron(cron, timezone, key);
   return {
     ...{ cronWords, cronWarnings },
     ...{ key, topic, status, cron, everyMs, timezone, runCount, error: shorten(schedule.error, 200) },

@@ -53,37 +53,39 @@ const [HOUR, DAY, WEEKDAY] = [2, 3, 5] as const;
 
 const known = new Map<string, CronDescription>();
 
-/** It never throws. */
-export function describeCron(cron: string, timezone?: string): CronDescription {
-  const key = JSON.stringify([cron, timezone]);
-  let description = known.get(key);
+/** It never throws. An expression with an `H` needs the schedule's `key`. */
+export function describeCron(cron: string, timezone?: string, key?: string): CronDescription {
+  // Many schedules share an expression, and only an `H` makes it differ between them.
+  const name = JSON.stringify([cron, timezone, /\bh\b/i.test(cron) && key]);
+  let description = known.get(name);
   if (description) return description;
   description = { words: undefined, warnings: [] };
   const { warnings } = description;
   try {
-    checkTiming({ cron, timezone }, (warning) => warnings.push(warning));
+    checkTiming({ cron, timezone, key }, (warning) => warnings.push(warning));
   } catch (error) {
     return { words: undefined, warnings: [toError(error).message] };
   }
   try {
-    description.words = wordsFor(cron);
+    description.words = wordsFor(cron, key);
   } catch {
     // A form that only the library can read has no words.
   }
   if (known.size >= MAX_CACHED) known.clear();
-  known.set(key, description);
+  known.set(name, description);
   return description;
 }
 
-function wordsFor(cron: string): string | undefined {
+function wordsFor(cron: string, key: string | undefined): string | undefined {
   const inUtc = cron.replace(/(^|\n)\s*(cron_)?tz=\S*/i, '$1');
   const written = fieldsOf(inUtc);
   // Such a schedule runs when either matches, and the words would read as both.
   if (written[DAY] !== '*' && written[WEEKDAY] !== '*') return undefined;
-  const fields = written.map(respell);
+  const fields = written.map((text, index) => respell(text, index, key));
   if (wouldMislead(fields)) return undefined;
   const plain = fields.join(' ');
-  if (runsOf(plain, COMPARED_RUNS).join() !== runsOf(inUtc, COMPARED_RUNS).join()) return undefined;
+  if (runsOf({ cron: plain }, COMPARED_RUNS).join() !== runsOf({ cron: inUtc, key }, COMPARED_RUNS).join())
+    return undefined;
   const words = cronstrue.toString(plain, { use24HourTimeFormat: true });
   return words.length > MAX_LENGTH ? undefined : words;
 }
@@ -101,13 +103,13 @@ function fieldsOf(cron: string): string[] {
   return fields.length === 5 ? ['0', ...fields] : fields.slice(0, 6);
 }
 
-function respell(text: string, index: number): string {
+function respell(text: string, index: number, key: string | undefined): string {
   if (text === '*' || (index === DAY && text === 'l')) return text.toUpperCase();
   const [, weekday, which] = (index === WEEKDAY && /^(\d|[a-z]{3,})(l|#\d)$/.exec(text)) || [];
-  if (weekday && which) return `${valuesOf(weekday, index)[0]}${which.toUpperCase()}`;
+  if (weekday && which) return `${valuesOf(weekday, index, key)[0]}${which.toUpperCase()}`;
   if (/#|l(,|$)/.test(text) && (index === DAY || index === WEEKDAY)) throw new Error('It lists special days.');
 
-  const values = valuesOf(text, index);
+  const values = valuesOf(text, index, key);
   const { size } = FIELDS[index]!;
   if (values.length === size) return '*';
   const step = size / values.length;
@@ -123,11 +125,11 @@ function wouldMislead([second = '', minute = '', hour = '']: string[]): boolean 
   return !isOne(minute) && /[,/]/.test(hour);
 }
 
-function valuesOf(text: string, index: number): number[] {
+function valuesOf(text: string, index: number, key: string | undefined): number[] {
   const { probe, spanMs, valueOf, size } = FIELDS[index]!;
-  return runsOf(probe(text), size, new Date(START + spanMs - 1)).map(valueOf);
+  return runsOf({ cron: probe(text), key, endAt: new Date(START + spanMs - 1) }, size).map(valueOf);
 }
 
-function runsOf(cron: string, count: number, endAt?: Date): Date[] {
-  return previewRuns({ cron, endAt }, { from: new Date(START - 1), count });
+function runsOf(timing: Parameters<typeof previewRuns>[0], count: number): Date[] {
+  return previewRuns(timing, { from: new Date(START - 1), count });
 }

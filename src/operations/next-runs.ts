@@ -7,7 +7,8 @@ export function nextRuns(schedule: Schedule, now: number, count = 5): number[] {
   const { cron, everyMs, timezone, startAt, endAt, nextRunAt, status, remaining = Infinity } = schedule;
   const next = nextRunAt.getTime();
   if (!isRecurring(schedule)) return [next];
-  const timing = cron === undefined ? { everyMs, startAt: startAt ?? nextRunAt } : { cron, timezone, startAt };
+  const timing =
+    cron === undefined ? { everyMs, startAt: startAt ?? nextRunAt } : { cron, timezone, startAt, key: schedule.key };
   const runs = status === 'paused' && next < now ? [] : [next];
   try {
     runs.push(...previewRuns({ ...timing, endAt }, { from: Math.max(next, now), count }).map(Number));

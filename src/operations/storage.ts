@@ -38,7 +38,3 @@ export function readStorage<T>(pubsub: AnyPubSub, read: (storage: Storage, now: 
 export async function readPauseAll(storage: Storage): Promise<boolean> {
   return isAllPaused(await storage.beside<SchedulesMeta>('meta').findOne({ _id: SCHEDULES.suffix }));
 }
-
-export function isSchedulerPaused(pubsub: AnyPubSub): Promise<boolean> {
-  return readStorage(pubsub, readPauseAll);
-}

@@ -179,7 +179,7 @@ it('tells a queue that nobody works from one that is busy, paused or waiting for
   const problems = problemsOf(await json('doctor', '--late', '0').finally(busy));
 
   expect(problems).toEqual([
-    finding('queues', 'fault', '^"crashed" has 1 overdue job and 1 stalled job.*no worker'),
+    finding('queues', 'fault', '^"crashed" has 1 overdue job, of which 1 is stalled.*no worker'),
     finding('queues', 'fault', '^"mail" has 1 overdue job.*no worker', /queues.work\("mail"/),
     finding('queues', 'warning', '^"busy" has 1 overdue job.*workers are at it'),
     finding('queues', 'warning', '^"paused".*is paused'),

@@ -168,6 +168,6 @@ it("shows a failure's code and causes, and a progress of 1 as the whole", async 
 
   expect(await get('job', { id: job!.id })).toMatchObject({
     fraction: 1,
-    failures: [{ message: 'fetch failed', causes: [expect.stringMatching(/\(ECONNREFUSED\)$/)] }],
+    failures: [{ message: 'fetch failed', causes: [expect.stringMatching(/ECONNREFUSED/)] }],
   });
 });

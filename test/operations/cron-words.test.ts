@@ -22,6 +22,16 @@ it.each([
   });
 });
 
+it('describes an H by the runs that it has under this key', () => {
+  for (const key of ['a', 'b']) {
+    const [run] = previewRuns({ cron: 'H H * * *', key });
+    expect(describeCron('H H * * *', 'UTC', key)).toEqual({
+      words: `At ${run!.toISOString().slice(11, 16)}`,
+      warnings: [],
+    });
+  }
+});
+
 it('names only an interval that the runs have, and only times at which there is one', () => {
   const field = (max: number) =>
     fc.oneof(

@@ -10,6 +10,7 @@ const TAKEOVER_MS = 2000;
 export interface LateJobs {
   queue: string;
   to: string;
+  /** With the stalled ones, unless it is 0. */
   overdue: number;
   stalled: number;
   /** The earliest due time. */
@@ -23,19 +24,24 @@ interface Row {
   jobs: number;
   oldest: Date;
   latest: Date;
+  /** Those that have not been due for `lateMs` yet. */
+  recent: number;
 }
 
-const BY_QUEUE = [
-  {
-    $group: {
-      _id: { queue: '$queue', to: '$to' },
-      jobs: { $sum: 1 },
-      oldest: { $min: '$due' },
-      latest: { $max: '$due' },
+function byQueue({ now, lateMs }: Inspection): Document[] {
+  return [
+    {
+      $group: {
+        _id: { queue: '$queue', to: '$to' },
+        jobs: { $sum: 1 },
+        oldest: { $min: '$due' },
+        latest: { $max: '$due' },
+        recent: { $sum: { $cond: [{ $gte: ['$due', new Date(now - lateMs)] }, 1, 0] } },
+      },
     },
-  },
-  { $sort: { '_id.queue': 1, '_id.to': 1 } },
-];
+    { $sort: { '_id.queue': 1, '_id.to': 1 } },
+  ];
+}
 
 /** Stalled ones first, and then by age. There are more than `most` if some are left out. */
 export async function findLateJobs(inspection: Inspection, most: number): Promise<LateJobs[]> {
@@ -47,18 +53,27 @@ export async function findLateJobs(inspection: Inspection, most: number): Promis
     return all.get(key)!;
   };
   for (const row of overdue) of(row).overdue = row.jobs;
-  for (const row of stalled) Object.assign(of(row), { stalled: row.jobs, stalledAt: Number(row.latest) });
+  for (const row of stalled) {
+    const late = Object.assign(of(row), { stalled: row.jobs, stalledAt: Number(row.latest) });
+    if (late.overdue > 0) late.overdue = Math.min(late.overdue + row.recent, inspection.maxRead);
+  }
   return [...all.values()].sort((a, b) => Math.sign(b.stalled) - Math.sign(a.stalled) || a.oldest - b.oldest);
 }
 
 /** A job that is held by a worker, or that waits behind another of its group, has no `due` in the past. */
-async function findOverdue({ storage, now, lateMs, maxRead }: Inspection, most: number): Promise<Row[]> {
+async function findOverdue(inspection: Inspection, most: number): Promise<Row[]> {
+  const { storage, now, lateMs, maxRead } = inspection;
   const jobs = storage.beside(JOBS.suffix);
   const due = { ...ANY_DATE, $lt: new Date(now - lateMs) };
   const read = (range: Document): Promise<Row[]> =>
     aggregate<Row>(
       jobs,
-      [{ $match: { ...range, due } }, { $sort: { queue: 1, to: 1, due: 1 } }, { $limit: maxRead }, ...BY_QUEUE],
+      [
+        { $match: { ...range, due } },
+        { $sort: { queue: 1, to: 1, due: 1 } },
+        { $limit: maxRead },
+        ...byQueue(inspection),
+      ],
       'due',
     );
   const rows: Row[] = [];
@@ -78,7 +93,8 @@ async function findOverdue({ storage, now, lateMs, maxRead }: Inspection, most: 
 }
 
 /** A job whose process has died stays 'running', but its lease runs out. */
-function findStalled({ storage, now, lateMs }: Inspection): Promise<Row[]> {
+function findStalled(inspection: Inspection): Promise<Row[]> {
+  const { storage, now, lateMs } = inspection;
   const $match = { state: 'running', due: { $lt: new Date(now - Math.min(lateMs, TAKEOVER_MS)) } };
-  return aggregate<Row>(storage.beside(JOBS.suffix), [{ $match }, ...BY_QUEUE], 'state');
+  return aggregate<Row>(storage.beside(JOBS.suffix), [{ $match }, ...byQueue(inspection)], 'state');
 }

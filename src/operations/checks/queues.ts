@@ -35,7 +35,7 @@ export const checkDeadJobs: WorkCheck = async (inspection) => {
   if (queues.length === 0) return [];
   const total = queues.reduce((sum, { jobs }) => sum + jobs, 0);
   const message = `${counted(total, 'dead job', inspection)}, in ${some(queues.map(({ _id }) => String(_id)))}.`;
-  const commandFix = 'See "jobs list --state dead". Correct the cause, then run "jobs retry".';
+  const commandFix = 'See "jobs list --state failed". Correct the cause, then run "jobs retry".';
   return [warning(message, 'Correct the cause, then retry them.', { commandFix, about: { kind: 'dead-jobs' } })];
 };
 
@@ -69,13 +69,11 @@ async function judge(inspection: Inspection, late: LateJobs): Promise<Verdict> {
 }
 
 function stateOf(inspection: Inspection, { queue, to, overdue, stalled, oldest }: LateJobs): string {
-  const amounts = [
-    ...(overdue > 0 ? [counted(overdue, 'overdue job', inspection)] : []),
-    ...(stalled > 0 ? [count(stalled, 'stalled job')] : []),
-  ];
+  const amount = overdue > 0 ? counted(overdue, 'overdue job', inspection) : count(stalled, 'stalled job');
+  const part = overdue > 0 ? `, of which ${stalled} ${stalled === 1 ? 'is' : 'are'} stalled` : '';
   return (
-    `${some([queue])} has ${amounts.join(' and ')}${to ? ` for the instance ${some([to])}` : ''}` +
-    `${stalled > 0 ? ', whose worker has died or hangs' : ''}. ` +
+    `${some([queue])} has ${amount}${to ? ` for the instance ${some([to])}` : ''}` +
+    `${stalled > 0 ? `${part}: a worker has died or hangs` : ''}. ` +
     `The oldest has waited for ${duration(inspection.now - oldest)}`
   );
 }
