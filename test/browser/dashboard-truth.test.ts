@@ -191,7 +191,7 @@ void describe('words and lists agree with the data', () => {
 
     await setHidden(true);
     // Each open tail keeps this listener.
-    while (pubsub.listenerCount('gap') > 0) await once(pubsub as any, 'removeListener');
+    while (pubsub.listenerCount('gap') > 0) await once(pubsub, 'removeListener');
     await setHidden(false);
     await see(page, 'The tab was hidden. What was published meanwhile is not shown.');
   });

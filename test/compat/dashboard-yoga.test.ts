@@ -12,8 +12,8 @@ it('serves the dashboard from a plugin of Yoga, with its page, its changes and i
     authorize: (request: Request) => !request.headers.has('stranger') && 'write',
   });
   const plugin: Plugin = {
-    async onRequest({ request, url, endResponse }) {
-      if (url.pathname === '/events') endResponse(await dashboard(request));
+    async onRequest(event) {
+      if (event.url.pathname === '/events') event.endResponse(await dashboard(event.request));
     },
   };
   const yoga = createYoga({ schema: createSchema({ typeDefs: 'type Query { a: Int }' }), plugins: [plugin] });

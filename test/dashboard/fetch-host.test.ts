@@ -49,7 +49,7 @@ it.each(['cancels the body', 'aborts the request'])('streams a tail, which ends 
   const reader = (await ask('?api=tail', { signal: leaving.signal })).body!.getReader();
 
   await pubsub.publish('t', 'hello');
-  await until(async () => Buffer.from((await reader.read()).value!).includes('hello'));
+  await until(async () => Buffer.from((await reader.read()).value).includes('hello'));
   if (how === 'cancels the body') await reader.cancel();
   else leaving.abort();
 
