@@ -203,6 +203,22 @@ describe('the results of dependencies', () => {
     expect([await partsAfter(2 * DAY), await partsAfter(DAY + 1)]).toEqual([1, 0]);
   });
 
+  it('are kept by a job that gains its dependent while it runs', async () => {
+    const { queues, clock } = await memory({ queues: { retentionMs: HOUR } });
+    await queues.bind('q', 't');
+    const go = deferred<string>();
+    queues.work('q', (job) => (job.payload === 'part' ? go.promise : job.dependencies()));
+    const [running] = await queues.publish('t', 'part');
+    await running!.received();
+    const dependsOn = [running!, await queues.publish('t', 'part', { delayMs: DAY })];
+    const [join] = await queues.publish('t', 'join', { dependsOn });
+
+    go.resolve('kept');
+    await clock.advance(DAY);
+
+    expect(await join!.result()).toMatchObject([{ result: 'kept' }, { result: 'kept' }]);
+  });
+
   it('stay for a dead dependent, until that is removed', async () => {
     const { queues, dependsOn, partsAfter } = await setUp();
     await queues.publish('join', 'give up', { dependsOn });
