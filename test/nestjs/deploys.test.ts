@@ -41,6 +41,22 @@ it('runs each occurrence in one of two processes, and skips those that fall into
   expect(new Set(done.map(({ schedule }) => Number(schedule.scheduledFor))).size).toBe(runs);
 });
 
+it('repeats a run whose process has died', async () => {
+  const db = freshDb();
+  const ran = gate();
+  const Tasks = cron('tick', HOUR, ran.open);
+  await (await start(db, [Tasks])).app.close();
+  const { scheduler, queues } = await start(db, [Tasks], { workers: false });
+  await scheduler.trigger(keyOf('tick'));
+  const abandoned = { state: 'running', attempts: 1, claims: 1, lease: 'expired', due: new Date(0) };
+  await db.collection('mubsub_jobs').updateOne({}, { $set: abandoned });
+
+  await start(db, [Tasks]);
+
+  await ran.opened;
+  expect(await until(async () => (await queues.find({ state: 'done' }))[0])).toMatchObject({ attempts: 2 });
+});
+
 it('follows the process that started last through a rolling deploy and a rollback', async () => {
   const db = freshDb();
   const ran: string[] = [];
