@@ -7,7 +7,17 @@ import { Failure } from './errors';
 import type { Target } from './target';
 import type { Terminal } from './terminal';
 
-/** The library's three classes on another program's channel. They create nothing, and neither fire nor work. */
+export interface OpenOptions {
+  /** The instance's name, for messages that are sent `to` it. */
+  name?: string | undefined;
+  /**
+   * Whether the collections and indexes for schedules and jobs are made if they are missing.
+   * @default false
+   */
+  maySetUp?: boolean;
+}
+
+/** The library's three classes on another program's channel. They neither fire nor work. */
 export class Application {
   readonly pubsub: MongodbPubSub;
   #scheduler: Scheduler | undefined;
@@ -18,11 +28,11 @@ export class Application {
   private constructor(
     readonly target: Target,
     private readonly terminal: Terminal,
-    name: string | undefined,
+    { name, maySetUp }: OpenOptions,
   ) {
     // Every reader can read what is not packed, graphql-mongodb-subscriptions too.
     this.pubsub = new MongodbPubSub({
-      connectionDb: asGuest(target.db),
+      connectionDb: maySetUp ? target.db : asGuest(target.db),
       channelName: target.channel,
       pack: false,
       name,
@@ -30,10 +40,10 @@ export class Application {
     this.pubsub.on('warning', this.#report).on('gap', this.#report).on('error', this.#report);
   }
 
-  static async open(target: Target, terminal: Terminal, name?: string): Promise<Application> {
+  static async open(target: Target, terminal: Terminal, options: OpenOptions = {}): Promise<Application> {
     const info = await target.find();
     if (!info) throw await target.noChannel();
-    const application = new Application(target, terminal, name);
+    const application = new Application(target, terminal, options);
     try {
       await application.pubsub.ready();
     } catch (error) {

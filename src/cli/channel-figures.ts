@@ -43,7 +43,7 @@ export async function measureChannel(target: Target): Promise<ChannelFigures> {
   const { capped, size = Infinity, max = 0 } = info.options;
   const maxDocuments = max > 0 && max < 2 ** 31 - 1 ? max : Infinity;
   const collection = collectionOf(target.db, target.channel);
-  const now = ((await target.db.command({ hello: 1 })).localTime as Date).getTime();
+  const now = (await target.now()).getTime();
 
   const recent = await readRecent(collection, now - WINDOW_MS);
   const isFull = recent.bytes > size / 2 || recent.documents >= Math.min(maxDocuments, MAX_DOCUMENTS);

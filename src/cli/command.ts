@@ -1,9 +1,7 @@
-import type { Application } from './application';
+import type { Application, OpenOptions } from './application';
 import type { Options, OptionSpec } from './options';
 import type { Target } from './target';
 import type { Terminal } from './terminal';
-
-export { Failure } from './errors';
 
 export const PROGRAM = 'graphql-mongodb-events';
 
@@ -14,7 +12,7 @@ export interface Context {
   /** Connects to the server. */
   connect: () => Promise<Target>;
   /** Connects, and fails unless the channel is there. */
-  open: () => Promise<Application>;
+  open: (options?: Pick<OpenOptions, 'maySetUp'>) => Promise<Application>;
   /** Makes Ctrl-C abort this signal, in place of ending the process. So does a closed output. */
   interruption: () => AbortSignal;
 }

@@ -26,7 +26,7 @@ export function parse(argv: string[], commands: Command[]): Request {
   if (first === undefined) return { kind: 'help', commands };
   checkKnown('the commands', first, [...new Set(commands.map(({ name }) => name.split(' ')[0]!))]);
   let found = commands.filter(({ name }) => name.split(' ')[0] === first);
-  if (found.length > 1) {
+  if (found[0]!.name !== first) {
     const verbs = found.map(({ name }) => name.split(' ')[1]!);
     if (second === undefined && wantsHelp) return { kind: 'help', commands: found };
     if (second === undefined) throw new UsageError(`${first} needs one of: ${verbs.join(', ')}.`);

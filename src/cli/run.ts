@@ -4,8 +4,10 @@ import { setTimeout } from '../base/timers';
 import { Application } from './application';
 import { type Command, type Context, PROGRAM } from './command';
 import { UsageError } from './errors';
+import { bindings } from './commands/bindings';
 import { dashboard } from './commands/dashboard';
 import { doctor } from './commands/doctor';
+import { importAgenda } from './commands/import';
 import { jobs } from './commands/jobs';
 import { preview } from './commands/preview';
 import { publish } from './commands/publish';
@@ -19,7 +21,19 @@ import { parse } from './parse';
 import { Target } from './target';
 import { Terminal } from './terminal';
 
-const COMMANDS = [doctor, stats, tail, publish, preview, dashboard, ...schedules, ...jobs, ...queues];
+const COMMANDS = [
+  doctor,
+  stats,
+  tail,
+  publish,
+  preview,
+  dashboard,
+  ...schedules,
+  ...jobs,
+  ...queues,
+  ...bindings,
+  importAgenda,
+];
 
 /** Resolves with the exit code: 1 for a failure, and 2 for a wrong command line. */
 export async function run(argv: string[]): Promise<number> {
@@ -53,7 +67,8 @@ async function execute(command: Command, args: string[], options: Options, termi
   const connect = (): Promise<Target> => (target = new Target(options)).connect();
   const context: Context = {
     ...{ args, options, terminal, connect },
-    open: async () => (application = await Application.open(await connect(), terminal, options.text('name'))),
+    open: async (how) =>
+      (application = await Application.open(await connect(), terminal, { ...how, name: options.text('name') })),
     interruption: () => (interrupted ??= interruption(terminal)),
   };
   terminal.wantsJson = options.has('json');

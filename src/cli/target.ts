@@ -6,7 +6,9 @@ import { type StoredOptions, versionOf } from '../channel/choose-transport';
 import { DEFAULT_URI } from '../database/connection';
 import { collectionOf } from '../database/database';
 import { Code, codeOf, hideCredentials, isTransient } from '../database/driver-errors';
-import { isAllPaused, SCHEDULES, type SchedulesMeta } from '../scheduler/schedule-document';
+import type { Meta } from '../leases/table-setup';
+import { readPauseAll } from '../operations/storage';
+import type { Settings } from '../queues/settings';
 import { Failure, UsageError } from './errors';
 import type { Options } from './options';
 import { some } from './text';
@@ -82,8 +84,17 @@ export class Target {
     return collectionOf<Doc>(this.db, `${this.channel}_${suffix}`);
   }
 
-  async isSchedulerPaused(): Promise<boolean> {
-    return isAllPaused(await this.beside<SchedulesMeta>('meta').findOne({ _id: SCHEDULES.suffix }));
+  /** By the database's clock. */
+  async now(): Promise<Date> {
+    return (await this.db.command({ hello: 1 })).localTime as Date;
+  }
+
+  async isQueuePaused(queue: string): Promise<boolean> {
+    return (await this.beside<Meta & Settings>('meta').findOne({ _id: `queue ${queue}` }))?.paused === true;
+  }
+
+  isSchedulerPaused(): Promise<boolean> {
+    return readPauseAll(this);
   }
 
   /** Says what there is instead, as far as the user may see that. */

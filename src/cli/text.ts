@@ -1,3 +1,7 @@
+import { round } from '../operations/text';
+
+export { count, duration, round, shorten, some } from '../operations/text';
+
 /** Controls, line separators, and the marks that reorder text. */
 const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
@@ -22,20 +26,6 @@ function replace(this: Record<string, unknown>, key: string, value: unknown): un
   return type === 'Long' || type === 'Decimal128' ? (original as { toString(): string }).toString() : value;
 }
 
-export function shorten(text: string, length: number): string {
-  return text.length > length ? `${text.slice(0, length - 1).toWellFormed()}…` : text;
-}
-
-export function count(amount: number, noun: string): string {
-  return `${amount.toLocaleString('en-US')} ${noun}${amount === 1 ? '' : 's'}`;
-}
-
-/** A few of the names, and how many more there are. */
-export function some(names: string[], shown = 5): string {
-  const quoted = names.slice(0, shown).map((name) => JSON.stringify(shorten(name, 80)));
-  return quoted.join(', ') + (names.length > shown ? ` and ${names.length - shown} more` : '');
-}
-
 export function time(date: Date | null | undefined): string | undefined {
   return date?.toISOString().replace(/\.\d+Z$/, 'Z');
 }
@@ -47,11 +37,6 @@ const DURATIONS = [
   ['s', 1000],
 ] as const;
 
-export function duration(ms: number): string {
-  const [unit, size] = DURATIONS.find(([, size]) => ms >= 2 * size) ?? ['ms', 1];
-  return `${round(ms / size)} ${unit}`;
-}
-
 /** For a setting, which must not be rounded. */
 export function exactDuration(ms: number): string {
   const [unit, size] = DURATIONS.find(([unit, size]) => ms % size === 0 && (unit !== 'days' || ms > size)) ?? ['ms', 1];
@@ -61,8 +46,4 @@ export function exactDuration(ms: number): string {
 export function bytes(amount: number): string {
   const power = Math.max(0, Math.min(3, Math.floor(Math.log2(amount) / 10)));
   return `${round(amount / 1024 ** power)} ${['bytes', 'KiB', 'MiB', 'GiB'][power]}`;
-}
-
-export function round(amount: number): string {
-  return amount.toLocaleString('en-US', { maximumFractionDigits: amount < 10 ? 1 : 0 });
 }

@@ -14,7 +14,12 @@ it('has a version, and help with examples [slow]', async () => {
 
 it.each([
   [['docter'], 'Did you mean "doctor"?'],
-  [['jobs'], 'jobs needs one of: list, show, retry, cancel.'],
+  [['jobs'], 'jobs needs one of: list, show, run, retry, cancel, remove.'],
+  [['jobs', 'remove'], 'Say which jobs to remove'],
+  [['jobs', 'remove', '--state', 'stuck'], 'cancelled'],
+  [['import'], 'import needs one of: agenda.'],
+  [['import', 'bull'], 'agenda'],
+  [['publish', 't', '[urgent] down'], 'add --text'],
   [['jobs', 'cancel', '--queu', 'mail'], 'Did you mean "queue"?'],
   [['jobs', 'cancel', '--queue', '', '--topic', 't'], '--queue has no value'],
   [['jobs', 'retry'], 'Say which jobs to retry'],

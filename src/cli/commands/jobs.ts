@@ -1,94 +1,115 @@
 import { describe } from '../../base/checks';
-import type { JobRecord } from '../../queues/types';
+import { type Wait, waitsOf } from '../../operations/job-waits';
+import type { JobFilter, JobRecord } from '../../queues/types';
 import type { WorkQueues } from '../../queues/work-queues';
+import type { Application } from '../application';
 import type { Command, Context } from '../command';
 import { Failure, UsageError } from '../errors';
-import type { OptionSpec } from '../options';
+import { ANY_STATE, filterOf, FILTERS } from '../job-filters';
+import { jobDetails, jobTable, stateOf, waitText } from '../job-lines';
 import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
-import { columns, table } from '../table';
-import { count, shorten, time, toJson } from '../text';
+import { count } from '../text';
 
-const FILTERS: Record<string, OptionSpec> = {
-  queue: { value: 'NAME', help: 'Only jobs of this queue' },
-  topic: { value: 'TOPIC', help: 'Only jobs of this topic' },
-  group: { value: 'NAME', help: 'Only jobs of this group' },
-  tid: { value: 'ID', help: 'Only jobs with this tid' },
-};
-const FILTER_NAMES = [...Object.keys(FILTERS), 'state'];
+const AN_ID = '6769a1c2f04d5b3e8c7a9d10';
+const STALLED = 'The worker of a stalled job has died or hangs. Any worker of its queue takes it over.';
 
 const list: Command = {
   name: 'jobs list',
-  summary: 'List jobs, oldest first',
+  summary: 'List jobs, oldest first. Failed or cancelled ones alone come latest first',
   options: {
     ...FILTERS,
-    state: { value: 'STATE', help: 'Only jobs that are waiting, running, done or dead' },
+    state: ANY_STATE,
     limit: LIMIT,
     after: { value: 'ID', help: 'The last id of the page before' },
   },
-  examples: ['--queue mail --state dead', '--tid order-42 --json'],
+  examples: ['--queue mail --state failed', '--tid order-42 --json'],
 
   async run(context) {
+    const { options, terminal } = context;
     const limit = limitOf(context);
-    const { queues } = await context.open();
-    const filter = context.options.pick(...FILTER_NAMES, 'after');
+    const filter = filterOf(options);
+    const application = await context.open();
+    const { pubsub, queues } = application;
+    const page = await pageOf(context, application, filter);
     const found = await readOneMore(limit, (most) =>
-      queues.find({ ...filter, brief: !context.terminal.wantsJson, limit: most }),
+      queues.find({ ...filter, ...page, brief: !terminal.wantsJson, limit: most }),
     );
-    await showPage(context, { found, limit, idOf: ({ id }) => id }, (jobs) =>
-      jobs.length === 0
-        ? ['No jobs.']
-        : table(jobs, {
-            id: ({ id }) => id,
-            queue: ({ queue }) => queue,
-            topic: ({ topic }) => topic,
-            group: ({ group }) => group,
-            state: stateOf,
-            attempts: ({ attempts }) => attempts,
-            due: ({ runAt }) => time(runAt),
-            error: ({ error }) => error && shorten(error, 80),
-          }),
+    const shown = found.slice(0, limit);
+    const waits = await waitsOf(pubsub, shown);
+    const none = Object.keys(filter).length > 0 || options.has('after') ? 'No job matches.' : 'No jobs.';
+    await showPage(context, { found: found.map((job) => withWait(job, waits)), limit, idOf: ({ id }) => id }, (jobs) =>
+      jobs.length === 0 ? [none] : jobTable(jobs, waits),
     );
+    if (shown.some(({ stalled }) => stalled)) terminal.note(STALLED);
+    if (options.text('state') === 'dead' && shown.some(({ cancelled }) => cancelled))
+      terminal.note('Cancelled jobs are dead too. --state failed leaves them out.');
   },
 };
+
+async function pageOf(
+  { options, terminal }: Context,
+  { target, queues }: Application,
+  filter: JobFilter,
+): Promise<JobFilter> {
+  if (filter.cancelled === undefined || !(await target.find('jobs'))) return options.pick('after');
+  // The library would build this index, and looking must change nothing.
+  if (!(await target.beside('jobs').indexExists('dead'))) {
+    terminal.note('These come oldest first, until the application has called queues.stats() once.');
+    return options.pick('after');
+  }
+  const last = options.has('after') ? await get(queues, options.text('after')!) : undefined;
+  if (last && !last.finishedAt)
+    throw new Failure(`The job that --after names is ${stateOf(last)} now.`, 'Start again from the first page.');
+  return { lastEndedFirst: true, ...(last && { endedBefore: last }) };
+}
+
+function withWait(job: JobRecord, waits: Map<string, Wait>): JobRecord & { wait?: Wait } {
+  return { ...job, wait: waits.get(job.id) };
+}
 
 const show: Command = {
   name: 'jobs show',
   args: ['ID'],
-  summary: 'Print a job with its payload, its result and its failures',
-  examples: ['6769a1c2f04d5b3e8c7a9d10'],
+  summary: 'Print a job with its payload, its result, its failures and what it waits for',
+  examples: [AN_ID],
 
   async run({ args, terminal, open }) {
-    const job = await get((await open()).queues, args[0]!);
-    await terminal.show(job, () => linesOf(job));
+    const { pubsub, queues } = await open();
+    const job = await get(queues, args[0]!);
+    const waits = await waitsOf(pubsub, [job]);
+    await terminal.show(withWait(job, waits), () => jobDetails(job, waits.get(job.id)));
+    if (job.stalled) terminal.note(STALLED);
   },
 };
 
-const VALUES = { payload: 'Payload', progress: 'Progress', result: 'Result' };
+const runNow: Command = {
+  name: 'jobs run',
+  args: ['ID'],
+  summary: 'Make a job due now that is delayed, or waits for a retry',
+  examples: [AN_ID],
 
-function linesOf(job: JobRecord): string[] {
-  const { failures = [] } = job;
-  const fields: Record<string, unknown> = { ...job, state: stateOf(job) };
-  const facts = Object.entries(fields).filter(
-    ([name]) => !(name in VALUES || ['failures', 'cancelled'].includes(name)),
-  );
-  const block = (title: string, text: string): string[] => ['', title, ...text.split('\n').map((line) => `  ${line}`)];
-  return [
-    ...columns(facts.map(([name, value]) => [name, value instanceof Date ? value.toISOString() : String(value)])),
-    ...Object.entries(VALUES).flatMap(([name, title]) =>
-      name in job ? block(`${title}:`, toJson(fields[name], 2)) : [],
-    ),
-    ...failures.flatMap(({ attempt, at, message, stack = '' }) =>
-      block(
-        `Attempt ${attempt} failed at ${time(at)}:`,
-        stack.includes(message) ? stack : `${message}\n${stack}`.trim(),
-      ),
-    ),
-  ];
-}
-
-function stateOf({ state, cancelled }: JobRecord): string {
-  return cancelled ? `${state} (cancelled)` : state;
-}
+  async run({ args, terminal, open }) {
+    const id = args[0]!;
+    const { pubsub, queues, target } = await open();
+    // A new time would put a job that is due already behind all the others.
+    const { state, runAt } = await get(queues, id);
+    const isEarly = state === 'waiting' && runAt > (await target.now());
+    const moved = isEarly && (await queues.reschedule({ id }, { delayMs: 0 })) > 0;
+    const job = await get(queues, id);
+    if (!moved && job.state !== 'waiting')
+      throw new Failure(
+        `The job is ${stateOf(job)}.`,
+        'Only a waiting job can be run now. For a dead one, use "jobs retry".',
+      );
+    const wait = (await waitsOf(pubsub, [job])).get(id);
+    const queuePaused = await target.isQueuePaused(job.queue);
+    await terminal.show({ id, moved, wait, queuePaused }, () => [
+      moved ? 'The job is due now.' : 'The job was due already.',
+      ...(wait ? [waitText(wait)] : []),
+      ...(queuePaused ? [`It does not start while the queue ${describe(job.queue)} is paused.`] : []),
+    ]);
+  },
+};
 
 const CHANGES = {
   retry: {
@@ -101,11 +122,12 @@ const CHANGES = {
     only: 'Only a waiting or running job can be cancelled.',
     needs: 'an ID, or a filter such as --queue',
   },
+  remove: { done: 'removed', only: 'Try again.', needs: 'an ID, or a filter such as --state cancelled' },
 } as const;
 
 async function change({ args: [id], options, terminal, open }: Context, verb: keyof typeof CHANGES): Promise<void> {
   const { done, only, needs } = CHANGES[verb];
-  const filter = options.pick(...FILTER_NAMES);
+  const filter = filterOf(options);
   const ways = [id !== undefined, Object.keys(filter).length > 0, options.has('all')];
   if (ways.filter(Boolean).length !== 1) throw new UsageError(`Say which jobs to ${verb}, in one way: ${needs}.`);
   const { queues } = await open();
@@ -123,12 +145,13 @@ async function get(queues: WorkQueues, id: string): Promise<JobRecord> {
 export const jobs: Command[] = [
   list,
   show,
+  runNow,
   {
     name: 'jobs retry',
     args: ['[ID]'],
     summary: 'Make dead jobs due again. A cancelled one needs its ID',
     options: { ...FILTERS, all: { help: 'Every dead job' } },
-    examples: ['6769a1c2f04d5b3e8c7a9d10', '--queue mail'],
+    examples: [AN_ID, '--queue mail'],
     run: (context) => change(context, 'retry'),
   },
   {
@@ -136,7 +159,15 @@ export const jobs: Command[] = [
     args: ['[ID]'],
     summary: 'Cancel waiting and running jobs',
     options: { ...FILTERS, state: { value: 'STATE', help: 'Only jobs that are waiting, or running' } },
-    examples: ['--queue mail --state waiting', '6769a1c2f04d5b3e8c7a9d10'],
+    examples: ['--queue mail --state waiting', AN_ID],
     run: (context) => change(context, 'cancel'),
+  },
+  {
+    name: 'jobs remove',
+    args: ['[ID]'],
+    summary: 'Delete jobs, in any state unless you name one',
+    options: { ...FILTERS, state: ANY_STATE },
+    examples: ['--queue mail --state cancelled', AN_ID],
+    run: (context) => change(context, 'remove'),
   },
 ];

@@ -1,6 +1,7 @@
 import { previewRuns } from '../../calendar/preview-runs';
 import { asWritten, checkTiming } from '../../calendar/timing';
 import { Zone } from '../../calendar/zone';
+import { describeCron } from '../../operations/cron-words';
 import type { Command } from '../command';
 import { table } from '../table';
 import { time } from '../text';
@@ -21,8 +22,11 @@ export const preview: Command = {
     const runs = previewRuns(timing, { from: options.text('from'), count: options.integer('count', 1, 10_000) });
     const { timezone = 'UTC' } = asWritten(checkTiming(timing, (doubt) => terminal.note(`Warning: ${doubt}`)));
     const wallClock = wallClockOf(timezone);
+    const { words } = describeCron(cron!, timing.timezone);
     await terminal.show(runs, () =>
-      runs.length === 0 ? ['There is no further run.'] : table(runs, { run: time, [`in ${timezone}`]: wallClock }),
+      runs.length === 0
+        ? ['There is no further run.']
+        : [...table(runs, { run: time, [`in ${timezone}`]: wallClock }), ...(words ? ['', `${words}.`] : [])],
     );
   },
 };

@@ -17,13 +17,19 @@ export async function listQueues(queues: WorkQueues): Promise<NamedQueue[]> {
 
 export function queueLines(queues: NamedQueue[]): string[] {
   if (queues.length === 0) return ['No queues.'];
+  // These columns appear only when they have something to say.
+  const hasStalled = queues.some(({ stalled }) => stalled > 0);
+  const hasCancelled = queues.some(({ cancelled }) => cancelled > 0);
   return table(queues, {
     queue: ({ name }) => name,
-    status: ({ paused }) => (paused ? 'paused' : 'active'),
+    status: ({ paused, stalled }) => (paused ? 'paused' : stalled > 0 ? 'stalled' : 'active'),
     waiting: ({ waiting }) => waiting,
     running: ({ running }) => running,
+    stalled: ({ stalled }) => (hasStalled ? stalled : null),
     done: ({ done }) => done,
     dead: ({ dead }) => dead,
+    failed: ({ dead, cancelled }) => (hasCancelled ? dead - cancelled : null),
+    cancelled: ({ cancelled }) => (hasCancelled ? cancelled : null),
     'oldest due': ({ oldestDueAgeMs }) => (oldestDueAgeMs === null ? null : duration(oldestDueAgeMs)),
     'done/min': ({ jobsPerSecond }) => Math.round(jobsPerSecond * 60),
     'mean run': ({ runMs }) => runMs && duration(runMs.mean),
@@ -34,15 +40,17 @@ export function queueLines(queues: NamedQueue[]): string[] {
 
 async function change({ args, terminal, open }: Context, verb: 'pause' | 'resume'): Promise<void> {
   const queue = args[0]!;
-  const { queues } = await open();
+  const { queues, target } = await open();
   // The library stores a setting for any name, so a mistyped one would look like a success.
   if ((await queues.bindings({ queue })).length === 0) {
     const names = Object.keys(await queues.stats()).sort();
     const fix = names.length > 0 ? `Use one of ${some(names, 20)}.` : 'This application has none.';
     if (!names.includes(queue)) throw new Failure(`There is no queue ${describe(queue)}.`, fix);
   }
+  const isChange = (await target.isQueuePaused(queue)) !== (verb === 'pause');
   await queues[verb](queue);
-  await terminal.show({ queue, paused: verb === 'pause' }, () => [`The queue ${describe(queue)} is ${verb}d.`]);
+  const outcome = isChange ? `is ${verb}d` : verb === 'pause' ? 'was paused already' : 'was not paused';
+  await terminal.show({ queue, paused: verb === 'pause' }, () => [`The queue ${describe(queue)} ${outcome}.`]);
 }
 
 export const queues: Command[] = [
@@ -53,6 +61,11 @@ export const queues: Command[] = [
     async run({ terminal, open }) {
       const all = await listQueues((await open()).queues);
       await terminal.show(all, () => queueLines(all));
+      const stalled = all.filter((queue) => queue.stalled > 0).map(({ name }) => name);
+      if (stalled.length > 0)
+        terminal.note(
+          `Jobs of ${some(stalled)} are stalled: their worker has died or hangs, and no other has taken them over.`,
+        );
     },
   },
   {

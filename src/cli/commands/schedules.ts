@@ -1,11 +1,17 @@
 import { describe } from '../../base/checks';
+import { describeCron } from '../../operations/cron-words';
+import { nextRuns } from '../../operations/next-runs';
+import { changeSchedule, type ScheduleAction } from '../../operations/schedule-outcomes';
 import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule } from '../../scheduler/types';
 import type { Command, Context } from '../command';
+import { block, facts } from '../details';
 import { Failure, UsageError } from '../errors';
 import { LIMIT, limitOf, readOneMore, showPage } from '../paging';
 import { table } from '../table';
-import { exactDuration, shorten, time } from '../text';
+import { count, exactDuration, shorten, time, toJson } from '../text';
+
+const ALL_PAUSED = 'All schedules are paused. "schedules resume --all" ends that.';
 
 const list: Command = {
   name: 'schedules list',
@@ -26,20 +32,20 @@ const list: Command = {
     const found = await readOneMore(limit, (most) =>
       scheduler.list({ ...options.pick('topic', 'status'), after, limit: most }),
     );
-    await showPage(context, { found, limit, idOf: ({ key }) => key }, linesOf);
-    if (await target.isSchedulerPaused())
-      terminal.note('All schedules are paused. "schedules resume --all" ends that.');
+    const isNarrowed = ['topic', 'status', 'after'].some((name) => options.has(name));
+    await showPage(context, { found, limit, idOf: ({ key }) => key }, (rows) =>
+      rows.length > 0 ? linesOf(rows) : [isNarrowed ? 'No schedule matches.' : 'No schedules.'],
+    );
+    if (await target.isSchedulerPaused()) terminal.note(ALL_PAUSED);
   },
 };
 
 function linesOf(schedules: Schedule[]): string[] {
-  if (schedules.length === 0) return ['No schedules.'];
   return table(schedules, {
     key: ({ key }) => key,
     topic: ({ topic }) => topic,
     for: ({ deliverTo }) => deliverTo,
-    when: ({ cron, timezone, everyMs }) =>
-      cron ? `${cron} (${timezone})` : everyMs ? `every ${exactDuration(everyMs)}` : 'once',
+    when: timingOf,
     status: ({ status }) => status,
     'next run': ({ nextRunAt }) => time(nextRunAt),
     'last run': ({ lastRunAt }) => time(lastRunAt),
@@ -48,23 +54,46 @@ function linesOf(schedules: Schedule[]): string[] {
   });
 }
 
+function timingOf({ cron, timezone, everyMs }: Schedule): string {
+  return cron ? `${cron} (${timezone})` : everyMs ? `every ${exactDuration(everyMs)}` : 'once';
+}
+
+const show: Command = {
+  name: 'schedules show',
+  args: ['KEY'],
+  summary: 'Print a schedule with its payload and its next runs',
+  examples: ['daily-report'],
+
+  async run({ args, terminal, open }) {
+    const { target, scheduler } = await open();
+    const schedule = await get(scheduler, args[0]!);
+    const [now, allPaused] = await Promise.all([target.now(), target.isSchedulerPaused()]);
+    const { key, topic, payload, source, cron, timezone, ...rest } = schedule;
+    const { words, warnings = [] } = cron ? describeCron(cron, timezone) : {};
+    const runs = nextRuns(schedule, now.getTime()).map((run) => new Date(run));
+    const title = schedule.status === 'active' && !allPaused ? 'Next runs' : 'Next runs, once it is resumed';
+    await terminal.show({ ...schedule, words, warnings, nextRuns: runs, allPaused }, () => [
+      ...facts({ key, topic, when: timingOf(schedule), 'in words': words, ...rest }),
+      ...block(title, runs.map(time).join('\n')),
+      ...block('Payload', toJson(payload, 2)),
+      ...(source ? block('Source', toJson(source, 2)) : []),
+    ]);
+    for (const warning of warnings) terminal.note(`Warning: ${warning}`);
+    if (allPaused) terminal.note(ALL_PAUSED);
+  },
+};
+
 const DONE = { pause: 'paused', resume: 'resumed', trigger: 'triggered', cancel: 'cancelled' } as const;
 
-type Verb = keyof typeof DONE;
-
-async function change({ args, terminal, open }: Context, verb: Verb): Promise<void> {
+async function change({ args, terminal, open }: Context, action: ScheduleAction): Promise<void> {
   const key = args[0]!;
-  const { scheduler } = await open();
-  if (!(await scheduler[verb](key))) {
-    const { status, error = 'Its write has failed, or another process is publishing it.' } = await get(scheduler, key);
-    if (verb === 'trigger')
-      throw new Failure(`The schedule ${describe(key)} has not run. ${error}`, 'See "schedules list".');
-    const problem = `The schedule ${describe(key)} was not ${DONE[verb]}`;
-    throw verb === 'pause' && status === 'failed'
-      ? new Failure(`${problem}: it has failed.`, 'It does not run until it is resumed.')
-      : new Failure(`${problem}: its only run has begun.`, 'It is removed when that is over.');
-  }
-  await terminal.show({ key, [DONE[verb]]: true }, () => [`The schedule ${describe(key)} is ${DONE[verb]}.`]);
+  const { pubsub, scheduler } = await open();
+  const { kind, message } = await changeSchedule({ pubsub, scheduler }, action, key);
+  if (kind === 'missing') throw noSchedule(key);
+  if (kind === 'refused') throw new Failure(`${describe(key)}: ${message}`, 'See "schedules show".');
+  await terminal.show({ key, [DONE[action]]: true, ...(kind === 'caveat' && { caveat: message }) }, () => [
+    `${describe(key)}: ${message}`,
+  ]);
 }
 
 async function changeOneOrAll(context: Context, verb: 'pause' | 'resume'): Promise<void> {
@@ -74,14 +103,24 @@ async function changeOneOrAll(context: Context, verb: 'pause' | 'resume'): Promi
   const { scheduler, target } = await context.open();
   if (!(await target.find('schedules')))
     throw new Failure('This application has no scheduler.', 'Check --db and --channel.');
+  const isChange = (await target.isSchedulerPaused()) !== (verb === 'pause');
   await scheduler[`${verb}All`]();
-  await terminal.show({ all: true, [DONE[verb]]: true }, () => [`The scheduler is ${DONE[verb]}, in every process.`]);
+  const unchanged = verb === 'pause' ? 'The scheduler was paused already.' : 'The scheduler was not paused.';
+  await terminal.show({ all: true, [DONE[verb]]: true }, () => [
+    isChange ? `The scheduler is ${DONE[verb]}, in every process.` : unchanged,
+  ]);
+  const paused = verb === 'resume' ? await scheduler.count({ status: 'paused' }) : 0;
+  if (paused > 0) terminal.note(`Still paused, one by one: ${count(paused, 'schedule')}.`);
 }
 
 async function get(scheduler: Scheduler, key: string): Promise<Schedule> {
   const schedule = await scheduler.get(key);
   if (schedule) return schedule;
-  throw new Failure(
+  throw noSchedule(key);
+}
+
+function noSchedule(key: string): Failure {
+  return new Failure(
     `There is no schedule ${describe(key)}.`,
     'One that has finished is removed. See "schedules list".',
   );
@@ -89,6 +128,7 @@ async function get(scheduler: Scheduler, key: string): Promise<Schedule> {
 
 export const schedules: Command[] = [
   list,
+  show,
   {
     name: 'schedules pause',
     args: ['[KEY]'],
