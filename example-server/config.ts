@@ -6,6 +6,8 @@ export const LIMITS = {
   /** Stored at once, in any state, by all servers together. */
   exports: 20,
   exportSeconds: 60,
+  /** Of a schedule's key, and of a cron expression that is put into words. */
+  nameLength: 1024,
   notes: 50,
   noteLength: 200,
 };
@@ -24,6 +26,9 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
   const apiToken = env.API_TOKEN || undefined;
   if (!/^\d{1,5}$/.test(port) || Number(port) > 65_535) {
     throw new Error(`PORT is "${port}". Use a number from 0 to 65535.`);
+  }
+  if (apiToken && (apiToken !== apiToken.trim() || /[^\x20-\x7e\xa0-\xff]/.test(apiToken))) {
+    throw new Error('API_TOKEN cannot be sent in an HTTP header. Use ASCII characters, with no space at either end.');
   }
   if (!apiToken && !isLoopback(host)) {
     throw new Error(

@@ -5,7 +5,6 @@ import { expressMiddleware } from '@as-integrations/express5';
 import express, { type ErrorRequestHandler, type Request, type Response } from 'express';
 import type { GraphQLSchema } from 'graphql';
 import { createDashboard, type DashboardOptions } from 'graphql-mongodb-events/dashboard';
-import type { Db } from 'mongodb';
 import type { Server } from 'node:http';
 import { type Config, LIMITS } from './config';
 import { hasToken, isOwnOrigin } from './guards';
@@ -15,7 +14,6 @@ import { pages } from './pages';
 export async function serveHttp(
   server: Server,
   schema: GraphQLSchema,
-  db: Db,
   config: Config,
   parts: Omit<DashboardOptions, 'authorize'>,
 ): Promise<ApolloServer> {
@@ -34,8 +32,10 @@ export async function serveHttp(
 
   const app = express().disable('x-powered-by');
   app.get('/health', async (_request, response) => {
-    const up = await db.command({ ping: 1 }, { timeoutMS: 2000 }).catch(() => false);
-    response.status(up ? 200 : 503).json({ status: up ? 'ok' : 'database unreachable' });
+    // This route needs no token, and the report's error may name the database's hosts.
+    const { ok } = await parts.pubsub.health();
+    response.set('Cache-Control', 'no-store');
+    response.status(ok ? 200 : 503).json({ status: ok ? 'ok' : 'database unreachable' });
   });
   app.use(
     '/graphql',

@@ -30,6 +30,8 @@ const typeDefs = /* GraphQL */ `
   type Notes {
     "The newest ${LIMITS.notes}."
     items: [Note!]!
+    "Whether there are older ones too."
+    hasMore: Boolean!
     "Subscribe after it, and no change falls between this list and the subscription."
     position: String!
   }
@@ -67,11 +69,13 @@ export async function startNotes(db: Db, pubsub: MongodbPubSub): Promise<SchemaP
 
   const resolvers = {
     Query: {
-      async notes(): Promise<{ items: Note[]; position: string } | null> {
+      async notes(): Promise<{ items: Note[]; hasMore: boolean; position: string } | null> {
         if (!feed) return null;
         const position = await pubsub.position().catch(hide);
-        const newest = notes.find({}, { sort: { _id: -1 }, limit: LIMITS.notes, projection: { text: 1 } });
-        return { position, items: (await newest.toArray().catch(hide)).map(toNote).reverse() };
+        const cursor = notes.find({}, { sort: { _id: -1 }, limit: LIMITS.notes + 1, projection: { text: 1 } });
+        const newest = await cursor.toArray().catch(hide);
+        const items = newest.slice(0, LIMITS.notes).map(toNote).reverse();
+        return { position, items, hasMore: newest.length > LIMITS.notes };
       },
     },
     Mutation: {
@@ -98,8 +102,7 @@ export async function startNotes(db: Db, pubsub: MongodbPubSub): Promise<SchemaP
 }
 
 function toNote({ _id, text }: StoredNote): Note {
-  return {
-    id: String(_id),
-    text: (typeof text === 'string' ? text : JSON.stringify(text ?? null)).slice(0, LIMITS.noteLength),
-  };
+  const whole = typeof text === 'string' ? text : JSON.stringify(text ?? null);
+  const isCut = whole.length > LIMITS.noteLength;
+  return { id: String(_id), text: isCut ? `${whole.slice(0, LIMITS.noteLength - 1).toWellFormed()}…` : whole };
 }

@@ -4,6 +4,7 @@ import { type Message, type MongodbPubSub, type Scheduler, withFilter, type Work
 import { type AccessRequest, createEventsSchema } from 'graphql-mongodb-events/graphql';
 import { createExportSchema } from './export-schema';
 import type { SchemaPart } from './notes';
+import { createScheduleDetails } from './schedule-details';
 
 const SCHEDULES_CHANGED = 'internal.schedules-changed';
 
@@ -13,7 +14,7 @@ const typeDefs = /* GraphQL */ `
     announcement: JSON
     "The events of the topics that a glob matches, beginning with those that the channel still holds."
     feed(glob: String!): TopicEvent!
-    "Fires at the start, and whenever a schedule has changed or run on any server."
+    "Fires at the start, and whenever one of these servers has changed or fired a schedule."
     schedulesChanged: Boolean!
   }
 `;
@@ -34,6 +35,7 @@ export function createSchema(
   const jobs = createExportSchema(queues);
   const announceChange = (): void => void pubsub.publish(SCHEDULES_CHANGED, true).catch(console.error);
   scheduler.on('fired', announceChange);
+  const details = createScheduleDetails({ pubsub, scheduler, authorize, onChange: announceChange });
 
   const resolvers = {
     Subscription: {
@@ -67,7 +69,7 @@ export function createSchema(
     ),
   };
   return makeExecutableSchema({
-    typeDefs: [events.typeDefs, jobs.typeDefs, notes.typeDefs, typeDefs],
-    resolvers: [events.resolvers, jobs.resolvers, notes.resolvers, resolvers],
+    typeDefs: [events.typeDefs, details.typeDefs, jobs.typeDefs, notes.typeDefs, typeDefs],
+    resolvers: [events.resolvers, details.resolvers, jobs.resolvers, notes.resolvers, resolvers],
   });
 }

@@ -33,7 +33,7 @@ export async function serve(config: Config, stop: AbortSignal): Promise<void> {
 
     const schema = createSchema(pubsub, scheduler, queues, await startNotes(client.db(), pubsub));
     const server = createServer();
-    const apollo = await serveHttp(server, schema, client.db(), config, { pubsub, scheduler, queues });
+    const apollo = await serveHttp(server, schema, config, { pubsub, scheduler, queues });
     closers.push(() => apollo.stop());
     const url = await listen(server, config);
     const sockets = serveSockets(server, schema, pubsub, config);

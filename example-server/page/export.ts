@@ -1,6 +1,9 @@
 import type { Client } from 'graphql-ws';
-import { type GraphQLFailure, request } from './api';
+import { onPress, setEnabled } from './actions';
+import { request, toApiError } from './api';
 import { find, setText } from './dom';
+import { Notice } from './notice';
+import { onStatus, trouble } from './status';
 
 const START = 'mutation { startExport { id state percent } }';
 const CANCEL = 'mutation ($id: ID!) { cancelExport(id: $id) }';
@@ -9,6 +12,7 @@ const WATCH = 'subscription Export($id: ID!) { export(id: $id) { state percent }
 const LABELS = {
   NONE: 'Not started',
   STARTING: 'Starting…',
+  UNKNOWN: 'Not known',
   WAITING: 'Waiting',
   RUNNING: 'Running',
   DONE: 'Done',
@@ -24,42 +28,48 @@ interface Export {
 const card = find('#export');
 const start = find('#export-start');
 const cancel = find('#export-cancel');
-const notice = find('#export-notice');
+const notice = new Notice('#export-notice');
+let unsubscribe: (() => void) | undefined;
+let latest: Export = { state: 'NONE', percent: 0 };
 
 export function setUpExport(client: Client): void {
-  onPress(start, async () => {
-    show({ state: 'STARTING', percent: 0 });
-    const { startExport } = await request<{ startExport: Export & { id: string } }>(START).catch((error: unknown) => {
-      forget();
-      throw error;
-    });
-    sessionStorage.setItem('export', startExport.id);
-    show(startExport);
-    watch(client, startExport.id);
-  });
-  onPress(cancel, () => request(CANCEL, { id: sessionStorage.getItem('export') }));
+  onPress(start, () => startExport(client).catch(notice.fail));
+  onPress(cancel, () => cancelExport().catch(notice.fail));
+  onStatus(() => show(latest));
 
   // The job outlives the page, so a reload follows it again.
   const id = sessionStorage.getItem('export');
-  show({ state: id ? 'STARTING' : 'NONE', percent: 0 });
+  show({ state: id ? 'UNKNOWN' : 'NONE', percent: 0 });
   if (id) watch(client, id);
 }
 
-function onPress(button: HTMLElement, action: () => Promise<unknown>): void {
-  button.addEventListener('click', () => {
-    if (button.ariaDisabled === 'true') return;
-    setText(notice, '');
-    action().catch((error: Error) => setText(notice, error.message));
+async function startExport(client: Client): Promise<void> {
+  notice.clear();
+  show({ state: 'STARTING', percent: 0 });
+  const { startExport } = await request<{ startExport: Export & { id: string } }>(START).catch((error: unknown) => {
+    forget();
+    throw error;
   });
+  sessionStorage.setItem('export', startExport.id);
+  show(startExport);
+  watch(client, startExport.id);
+}
+
+async function cancelExport(): Promise<void> {
+  notice.clear();
+  const { cancelExport } = await request<{ cancelExport: boolean }>(CANCEL, { id: sessionStorage.getItem('export') });
+  if (cancelExport) show({ ...latest, state: 'CANCELLED' });
+  else notice.say('The export had already ended, so it was not cancelled.', 'warning');
 }
 
 /** A reconnect needs no care: the first result is always the present state. */
 function watch(client: Client, id: string): void {
   const fail = (errors: unknown): void => {
     forget();
-    setText(notice, (errors as GraphQLFailure[])[0]?.message ?? 'The export can no longer be followed.');
+    notice.fail(toApiError(errors, 'The export can no longer be followed.'));
   };
-  client.subscribe<{ export: Export }>(
+  unsubscribe?.();
+  unsubscribe = client.subscribe<{ export: Export }>(
     { query: WATCH, operationName: 'Export', variables: { id } },
     { next: ({ data, errors }) => (data ? show(data.export) : fail(errors)), error: fail, complete: () => {} },
   );
@@ -71,12 +81,14 @@ function forget(): void {
 }
 
 function show({ state, percent }: Export): void {
-  const isActive = state === 'WAITING' || state === 'RUNNING';
-  card.dataset.status = state;
+  latest = { state, percent };
+  const isActive = state === 'WAITING' || state === 'RUNNING' || state === 'UNKNOWN';
+  // With no news of it, a job that was running may have ended.
+  const shown = isActive && trouble() ? 'UNKNOWN' : state;
+  card.dataset.status = shown;
   find<HTMLProgressElement>('progress', card).value = percent;
   setText(find('#export-percent'), `${percent}%`);
-  setText(find('#export-state'), LABELS[state]);
-  // A button that is `disabled` would lose the keyboard's focus.
-  start.ariaDisabled = String(isActive || state === 'STARTING');
-  cancel.ariaDisabled = String(!isActive);
+  setText(find('#export-state'), LABELS[shown]);
+  setEnabled(start, !isActive && state !== 'STARTING');
+  setEnabled(cancel, isActive);
 }

@@ -1,7 +1,10 @@
-import type { GraphQLFailure } from './api';
+import { onSubmit } from './actions';
+import { toApiError } from './api';
 import type { Connection } from './connection';
 import { find, instantiate, setText } from './dom';
-import { duration, payloadText } from './words';
+import { ListStatus } from './list-status';
+import { Notice } from './notice';
+import { dateText, duration, payloadText } from './words';
 
 const MAX_ROWS = 50;
 const FEED = 'subscription Feed($glob: String!) { feed(glob: $glob) { topic payload publishedAt scheduledFor } }';
@@ -14,16 +17,18 @@ interface TopicEvent {
 }
 
 const list = find('#events');
-const notice = find('#feed-notice');
+const listStatus = new ListStatus(list, 'No events yet. Send one.');
+const notice = new Notice('#feed-notice');
 const filter = find<HTMLInputElement>('#filter');
 
 let glob = filter.value;
+/** The events that have been pushed out of the list by newer ones. */
+let leftOut = 0;
 let unsubscribe: (() => void) | undefined;
 
 export function setUpFeed(connection: Connection): void {
-  find('#follow').addEventListener('submit', (event) => {
-    event.preventDefault();
-    glob = filter.value ||= '*';
+  onSubmit(find('#follow'), () => {
+    glob = filter.value = filter.value.trim() || '*';
     startFeed(connection);
   });
   startFeed(connection);
@@ -33,9 +38,11 @@ export function setUpFeed(connection: Connection): void {
 export function startFeed(connection: Connection, reason = ''): void {
   unsubscribe?.();
   list.replaceChildren();
-  setText(notice, reason);
+  leftOut = 0;
+  listStatus.set({ state: 'read' });
+  notice.say(reason, 'warning');
   const fail = (errors: unknown): void =>
-    setText(notice, (errors as GraphQLFailure[])[0]?.message ?? 'The feed has failed.');
+    listStatus.set({ state: 'failed', error: toApiError(errors, 'The feed has failed. Apply starts it again.') });
   unsubscribe = connection.client.subscribe<{ feed: TopicEvent }>(
     { query: FEED, operationName: 'Feed', variables: { glob } },
     {
@@ -50,7 +57,7 @@ function show({ topic, payload, publishedAt, scheduledFor }: TopicEvent, missed:
   const row = instantiate('#event');
   setText(find('.topic', row), topic);
   setText(find('.payload', row), payloadText(payload));
-  setText(find('time', row), new Date(publishedAt).toLocaleTimeString([], { hourCycle: 'h23' }));
+  setText(find('time', row), dateText(publishedAt));
   if (scheduledFor) {
     // Both times are by the database's clock.
     const lateMs = Math.max(0, Date.parse(publishedAt) - Date.parse(scheduledFor));
@@ -58,5 +65,13 @@ function show({ topic, payload, publishedAt, scheduledFor }: TopicEvent, missed:
   }
   if (missed) setText(find('.missed', row), 'caught up');
   list.prepend(row);
-  list.children[MAX_ROWS]?.remove();
+  if (list.children.length > MAX_ROWS) {
+    list.lastElementChild!.remove();
+    leftOut++;
+  }
+  const older = leftOut === 1 ? '1 older event is' : `${leftOut.toLocaleString('en-US')} older events are`;
+  listStatus.set({
+    state: 'read',
+    cut: leftOut > 0 ? `These are the newest ${MAX_ROWS}. ${older} left out.` : undefined,
+  });
 }

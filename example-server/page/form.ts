@@ -1,17 +1,31 @@
+import { onSubmit } from './actions';
 import { ApiError, request } from './api';
 import { find, setText } from './dom';
+import { Notice } from './notice';
+import { parsePayload } from './payload';
 import { refreshSchedules } from './schedules';
-import { cronInWords } from './words';
+import { onStatus, status } from './status';
+import { type CronDescription, dateText } from './words';
+import { setUpZones } from './zones';
 
 const TYPING_PAUSE_MS = 150;
 const PUBLISH = 'mutation ($topic: String!, $payload: JSON) { publishTopic(topic: $topic, payload: $payload) }';
 const SCHEDULE = `mutation ($topic: String!, $payload: JSON, $delayMs: Float, $cron: String, $timezone: String) {
-  scheduleTopic(topic: $topic, payload: $payload, delayMs: $delayMs, cron: $cron, timezone: $timezone) { key }
+  scheduleTopic(topic: $topic, payload: $payload, delayMs: $delayMs, cron: $cron, timezone: $timezone) { nextRunAt }
 }`;
-const PREVIEW = 'query ($cron: String!, $timezone: String) { previewRuns(cron: $cron, timezone: $timezone, count: 5) }';
+const PREVIEW = `query ($cron: String!, $timezone: String) {
+  previewRuns(cron: $cron, timezone: $timezone, count: 5)
+  describeCron(cron: $cron, timezone: $timezone) { words warnings }
+}`;
+
+interface Preview {
+  previewRuns: string[];
+  describeCron: CronDescription;
+}
 
 const form = find<HTMLFormElement>('#compose');
-const outcome = find('#outcome');
+const outcome = new Notice('#outcome');
+const formError = new Notice('#form-error');
 let previews = 0;
 
 /** Each field is named after the argument that it fills, which is how a server's error finds its place. */
@@ -21,27 +35,15 @@ function field(name: string): HTMLInputElement {
 
 function setError(name: string, message: string): void {
   setText(find(`#${name}-error`), message);
-  if (name !== 'form') field(name).ariaInvalid = message ? 'true' : null;
+  field(name).ariaInvalid = message ? 'true' : null;
 }
 
 /** Returns the field at fault, if there is one. */
-function showError(error: Error): HTMLElement | null {
-  const name = error instanceof ApiError && error.argument && field(error.argument) ? error.argument : 'form';
+function showError(error: Error): HTMLElement | undefined {
+  const name = error instanceof ApiError ? error.argument : undefined;
+  if (!name || !field(name)) return void formError.fail(error);
   setError(name, error.message);
   return field(name);
-}
-
-function readPayload(): unknown {
-  const text = field('payload').value;
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    if (!/^\s*[{[]/.test(text)) return text || null;
-    throw new ApiError({
-      message: `This is not valid JSON. ${(error as Error).message}`,
-      extensions: { argument: 'payload' },
-    });
-  }
 }
 
 function readTiming(): object | undefined {
@@ -54,33 +56,44 @@ function readTiming(): object | undefined {
 }
 
 async function submit(): Promise<void> {
-  for (const name of ['topic', 'payload', 'delayMs', 'form']) setError(name, '');
-  setText(outcome, '');
-  const message = { topic: field('topic').value, payload: readPayload() };
+  for (const name of ['topic', 'payload', 'delayMs']) setError(name, '');
+  formError.clear();
+  outcome.clear();
+  const { value, isText } = parsePayload(field('payload').value);
+  const message = { topic: field('topic').value.trim(), payload: value };
+  const how = isText ? ' as text' : '';
   const timing = readTiming();
-  await request(timing ? SCHEDULE : PUBLISH, { ...message, ...timing });
-  setText(outcome, timing ? 'Scheduled.' : 'Published.');
-  if (timing) void refreshSchedules();
+  if (!timing) return request(PUBLISH, message).then(() => outcome.say(`Published${how}.`));
+  const stored = await request<{ scheduleTopic: { nextRunAt: string } }>(SCHEDULE, { ...message, ...timing });
+  outcome.say(`Scheduled${how} for ${dateText(stored.scheduleTopic.nextRunAt)}.`);
+  void refreshSchedules();
+}
+
+function showPayloadWarning(): void {
+  let warning: string | undefined;
+  try {
+    ({ warning } = parsePayload(field('payload').value));
+  } catch {
+    // JSON that is still being typed is refused only when it is sent.
+  }
+  setText(find('#payload-warning'), warning ?? '');
 }
 
 async function preview(): Promise<void> {
   const mine = ++previews;
   const [cron, timezone] = [field('cron').value, field('timezone').value];
-  const result = await request<{ previewRuns: string[] }>(PREVIEW, { cron, timezone }).catch((error: Error) => error);
+  const result = await request<Preview>(PREVIEW, { cron, timezone }).catch((error: Error) => error);
   // Answers may overtake each other.
   if (mine !== previews) return;
-  for (const name of ['cron', 'timezone', 'form']) setError(name, '');
+  for (const name of ['cron', 'timezone']) setError(name, '');
   find('#preview').hidden = result instanceof Error;
   if (result instanceof Error) return void showError(result);
 
-  const format = new Intl.DateTimeFormat([], {
-    ...{ weekday: 'short', day: 'numeric', month: 'short', year: 'numeric' },
-    ...{ hour: '2-digit', minute: '2-digit', second: '2-digit', hourCycle: 'h23', timeZone: timezone },
-  } as const);
-  setText(find('#words'), cronInWords(cron));
+  setText(find('#words'), result.describeCron.words ?? cron);
+  setText(find('#cron-warning'), result.describeCron.warnings.join(' '));
   find('#runs').replaceChildren(
     ...result.previewRuns.map((run) =>
-      Object.assign(document.createElement('li'), { textContent: format.format(new Date(run)) }),
+      Object.assign(document.createElement('li'), { textContent: dateText(run, timezone) }),
     ),
   );
 }
@@ -94,28 +107,24 @@ function showWhen(): void {
 }
 
 export function setUpForm(): void {
-  const own = Intl.DateTimeFormat().resolvedOptions().timeZone;
-  const zones = new Set(['UTC', own, ...Intl.supportedValuesOf('timeZone')]);
-  field('timezone').append(
-    ...[...zones].map((zone) => new Option(zone.replaceAll('_', ' '), zone, false, zone === own)),
-  );
-
+  setUpZones();
   let typing: number | undefined;
   form.addEventListener('input', ({ target }) => {
     const { name } = target as HTMLInputElement;
-    setText(outcome, '');
+    outcome.clear();
+    formError.clear();
     if (name === 'when') {
       showWhen();
-    } else if (name === 'cron' || name === 'timezone') {
+    } else if (name === 'cron' || name === 'timezone' || name === 'zoneSearch') {
       clearTimeout(typing);
       typing = setTimeout(() => void preview(), TYPING_PAUSE_MS);
-    } else if (name !== 'unit') {
-      setError(name, '');
+    } else {
+      setError(name === 'unit' ? 'delayMs' : name, '');
+      showPayloadWarning();
     }
   });
-  form.addEventListener('submit', (event) => {
-    event.preventDefault();
-    submit().catch((error: Error) => showError(error)?.focus());
-  });
+  onSubmit(form, () => submit().catch((error: Error) => showError(error)?.focus()));
+  // A preview that failed in an outage is asked for again.
+  onStatus(() => status() === 'live' && showWhen());
   showWhen();
 }

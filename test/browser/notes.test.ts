@@ -51,7 +51,14 @@ void it('keeps the list of notes current through edits from anywhere, going offl
   await page.getByLabel('Go offline').uncheck();
   await shows(page, 'inserted', 'edited');
 
+  await notes.insertMany(Array.from({ length: 49 }, (_, n) => ({ text: `bulk ${n}` })));
+  await page.getByText('These are the newest 50. Older notes are left out.').waitFor();
+  await notes.deleteOne({ text: 'bulk 48' });
+  await page.getByText('edited', { exact: true }).waitFor();
+  await page.locator('#notes-status:empty').waitFor({ state: 'attached' });
+
   await notes.drop();
   await shows(page);
+  await page.getByText('No notes yet').waitFor();
   assert.deepEqual(problems, []);
 });

@@ -1,76 +1,22 @@
 import assert from 'node:assert/strict';
-import { after, afterEach, before, it } from 'node:test';
-import { MongoClient } from 'mongodb';
-import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
-import { Mongod } from '../../scripts/mongod/server';
+import { it } from 'node:test';
+import type { Page } from 'playwright-core';
 import { MongodbPubSub } from '../../src';
-import { post, ServerProcess } from '../example-server/server-process';
-import { launchChromium } from './chromium';
+import { post } from '../example-server/server-process';
+import { compose, event, payloads, schedule, state, useExample } from './example-support';
 
-let mongod: Mongod;
-let browser: Browser;
 let one: string;
 let two: string;
-const servers: ServerProcess[] = [];
-/** Uncaught errors, and requests to any other host. */
-const problems: string[] = [];
-
-function startServer(env: Record<string, string> = {}) {
-  const server = new ServerProcess({ MONGODB_URI: mongod.uri, ...env });
-  servers.push(server);
-  return server;
-}
-
-before(async () => {
-  browser = await launchChromium();
-  mongod = await Mongod.start();
+const example = useExample(async () => {
   [one, two] = await Promise.all([startServer().url(), startServer().url()]);
 });
+const { startServer, visit, follow } = example;
 
-afterEach(async () => {
-  await Promise.all(browser.contexts().map((context) => context.close()));
-  assert.deepEqual(problems.splice(0), []);
-});
-
-after(async () => {
-  await Promise.all([browser?.close(), ...servers.map((server) => server.stop())]);
-  await mongod?.stop();
-});
-
-async function visit(url: string, options?: BrowserContextOptions) {
-  const page = await browser.newPage(options);
-  page.on('pageerror', (error) => problems.push(error.message));
-  page.on(
-    'request',
-    (request) => /^(http:\/\/127\.0\.0\.1:|data:)/.test(request.url()) || problems.push(request.url()),
-  );
-  await page.goto(url);
-  return page;
-}
-
-async function follow(url: string, filter: string, options?: BrowserContextOptions) {
-  const page = await visit(url, options);
-  await state(page, 'Live');
-  await page.getByLabel('Follow').fill(filter);
-  await page.keyboard.press('Enter');
-  return page;
-}
-
-const state = (page: Page, text: string) => page.locator('#status', { hasText: text }).waitFor();
-const event = (page: Page, text: string) => page.locator('#events li', { hasText: text });
-const schedule = (page: Page, text: string) => page.locator('#schedules li', { hasText: text });
-const payloads = (page: Page) => page.locator('#events .payload').allTextContents();
 const publish = (topic: string, payload: unknown) =>
   post(one, 'mutation ($topic: String!, $payload: JSON) { publishTopic(topic: $topic, payload: $payload) }', {
     topic,
     payload,
   });
-
-async function compose(page: Page, topic: string, payload: string, when: string) {
-  await page.locator('#topic').fill(topic);
-  await page.locator('#payload').fill(payload);
-  await page.getByRole('radio', { name: when }).check();
-}
 
 void it('shows on one server what was scheduled through the other, with how late it was', async () => {
   const [sender, watcher] = await Promise.all([visit(one), follow(two, 'later.*')]);
@@ -182,12 +128,10 @@ void it('says so, and starts again, when what it missed is gone', async () => {
   await event(page, 'old').waitFor();
   await page.getByRole('switch').check();
 
-  const client = new MongoClient(mongod.uri);
-  const pubsub = new MongodbPubSub({ connectionDb: client.db() });
+  const pubsub = new MongodbPubSub({ connectionDb: example.client.db() });
   await pubsub.reset({ force: true });
   await pubsub.publish('lost', 'new');
   await pubsub.close();
-  await client.close();
 
   await page.getByRole('switch').uncheck();
   await page.getByText('no longer stored').waitFor();

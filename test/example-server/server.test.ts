@@ -60,6 +60,8 @@ describe('with no token', () => {
     expect((await post(server.url, 'mutation { cancelSchedule(key: "report") }')).errors[0].extensions).toEqual({
       code: 'FORBIDDEN',
     });
+    const change = 'mutation { changeSchedule(key: "report", action: CANCEL) { done } }';
+    expect((await post(server.url, change)).errors[0].extensions).toEqual({ code: 'FORBIDDEN' });
   });
 
   it('answers bad input with its code and no stack', async () => {
@@ -84,8 +86,9 @@ describe('with no token', () => {
       { origin: 'http://other.test' },
       { origin: 'http://127.0.0.1:1' },
       { origin: 'null' },
+      { origin: 'http://other.test', 'x-forwarded-host': 'other.test' },
       rebound,
-    ]) {
+    ] as Record<string, string>[]) {
       expect(await upgrade(server.url, headers)).toBe(403);
       const [response] = await once(get(`${server.url}/graphql?query=${PING}`, { headers, agent: false }), 'response');
       expect(response.resume().statusCode).toBe(403);
@@ -131,6 +134,12 @@ describe('with API_TOKEN', () => {
     const credentials = authorization ? { authorization } : undefined;
     expect((await post(server.url, PING, {}, credentials)).status).toBe(401);
     expect((await next(watch(connectTo(server.url, credentials), PING))).failed.code).toBe(4403);
+  });
+
+  it('accepts the origin that a proxy has forwarded, and no other', async () => {
+    const forwarded = { 'x-forwarded-host': 'app.test, inner.test' };
+    expect(await upgrade(server.url, { ...forwarded, origin: 'https://app.test' })).toBe(101);
+    expect(await upgrade(server.url, { ...forwarded, origin: 'https://other.test' })).toBe(403);
   });
 
   it('takes the token over HTTP and WebSocket, and needs none for /health', async () => {

@@ -148,6 +148,7 @@ it('leaves no mongod behind after Ctrl-C while it is starting, and starts again'
 
 it.each([
   [{ PORT: 'http' }, /^PORT is "http"\. Use a number.*\n$/],
+  [{ API_TOKEN: 'pr€cious' }, /^API_TOKEN cannot be sent in an HTTP header.*\n$/],
   [{ HOST: '0.0.0.0' }, /^HOST is "0\.0\.0\.0".*Set API_TOKEN.*\n$/],
   [{ MONGODB_URI: 'postgres://user:secret@127.0.0.1' }, /^Cannot connect to MongoDB.*Check MONGODB_URI.*\n$/],
 ])('refuses %j in one line', async (env, message) => {
