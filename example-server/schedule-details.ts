@@ -55,7 +55,7 @@ interface Parts {
 
 export function createScheduleDetails({ pubsub, scheduler, authorize, onChange }: Parts): SchemaPart {
   const resolvers = {
-    Schedule: { description: ({ cron, timezone }: Schedule) => (cron ? describeCron(cron, timezone) : null) },
+    Schedule: { description: ({ cron, timezone, key }: Schedule) => (cron ? describeCron(cron, timezone, key) : null) },
     Query: {
       scheduler: () =>
         readStorage(pubsub, async (storage, now) => ({

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { version } from '../../package.json';
+import { previewRuns } from '../../src';
 import { cleanUp, STANDALONE } from '../support/harness';
 import { cliOn, CONTROLS, HOSTILE } from './support';
 
@@ -43,6 +44,15 @@ it('previews a cron in its zone, across a change of the clocks [slow]', async ()
 
   expect(await json(...args)).toEqual(['2030-03-30T08:00:00.000Z', '2030-03-31T07:00:00.000Z']);
   expect((await run(...args)).out).toContain('2030-03-31T07:00:00Z  Sun 2030-03-31 09:00:00');
+});
+
+it('previews a cron with an H for the key that is given [slow]', async () => {
+  const from = '2030-01-01T00:00Z';
+  const runs = previewRuns({ cron: 'H H * * *', key: 'report' }, { from });
+
+  expect(await json('preview', 'H H * * *', '--key', 'report', '--from', from)).toEqual(
+    runs.map((run) => run.toISOString()),
+  );
 });
 
 it('names an offset as it was written, and warns of a suspect cron [slow]', async () => {

@@ -14,15 +14,16 @@ export const preview: Command = {
     timezone: { value: 'ZONE', help: 'An IANA zone or an offset. Default: UTC' },
     from: { value: 'TIME', help: 'Runs after this ISO time. Default: now' },
     count: { value: 'N', help: 'So many runs. Default: 5' },
+    key: { value: 'KEY', help: "The schedule's key, if the expression has an H" },
   },
   examples: ["'0 9 * * MON-FRI' --timezone Europe/Berlin", '@daily --from 2030-01-01T00:00:00Z --count 3'],
 
   async run({ args: [cron], options, terminal }) {
-    const timing = { cron, timezone: options.text('timezone') };
+    const timing = { cron, timezone: options.text('timezone'), key: options.text('key') };
     const runs = previewRuns(timing, { from: options.text('from'), count: options.integer('count', 1, 10_000) });
     const { timezone = 'UTC' } = asWritten(checkTiming(timing, (doubt) => terminal.note(`Warning: ${doubt}`)));
     const wallClock = wallClockOf(timezone);
-    const { words } = describeCron(cron!, timing.timezone);
+    const { words } = describeCron(cron!, timing.timezone, timing.key);
     await terminal.show(runs, () =>
       runs.length === 0
         ? ['There is no further run.']

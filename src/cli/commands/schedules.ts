@@ -69,7 +69,7 @@ const show: Command = {
     const schedule = await get(scheduler, args[0]!);
     const [now, allPaused] = await Promise.all([target.now(), target.isSchedulerPaused()]);
     const { key, topic, payload, source, cron, timezone, ...rest } = schedule;
-    const { words, warnings = [] } = cron ? describeCron(cron, timezone) : {};
+    const { words, warnings = [] } = cron ? describeCron(cron, timezone, key) : {};
     const runs = nextRuns(schedule, now.getTime()).map((run) => new Date(run));
     const title = schedule.status === 'active' && !allPaused ? 'Next runs' : 'Next runs, once it is resumed';
     await terminal.show({ ...schedule, words, warnings, nextRuns: runs, allPaused }, () => [
