@@ -42,7 +42,9 @@ const HASHED = /^h(?:\((\d+)-(\d+)\))?(?:\/(\d+))?(?=$|l$|#)/;
 /** Takes six fields in lower case, seconds first. Each becomes `*` or a sorted list. `key` decides each `H`. */
 export function cleanFields(words: string[], problems: Problems, key: string | undefined): string[] {
   return FIELDS.map((field, index) => {
-    const items = words[index]!.split(',').map((item) => resolveHash(item, field, problems, key));
+    const word = words[index]!;
+    if (!word.includes('h')) return cleanField(word, field, problems);
+    const items = word.split(',').map((item) => resolveHash(item, field, problems, key));
     return cleanField(items.join(), field, problems);
   });
 }

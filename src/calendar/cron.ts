@@ -9,13 +9,22 @@ export interface Cron {
   wallTimes: WallTimes;
   /** Such a cron follows elapsed time: it runs in both copies of a repeated hour, and makes up for no skipped one. */
   everyHour: boolean;
+  /** Schedules with the same cron fall due together, and all ask the same question. */
+  last: { zone: Zone; after: number; run: number } | undefined;
+}
+
+/** The first run strictly after `after`, or `Infinity`. */
+export function nextCronRun(cron: Cron, zone: Zone, after: number): number {
+  if (cron.last?.after !== after || cron.last.zone !== zone)
+    cron.last = { zone, after, run: findRun(cron, zone, after) };
+  return cron.last.run;
 }
 
 /**
- * The first run strictly after `after`, or `Infinity`. We turn wall-clock times into instants ourselves, because around a
- * clock change cron-parser's answer depends on when it is asked, which would lose or repeat runs.
+ * We turn wall-clock times into instants ourselves. Around a clock change, cron-parser's answer depends on when it is
+ * asked, which would lose or repeat runs.
  */
-export function nextCronRun(cron: Cron, zone: Zone, after: number): number {
+function findRun(cron: Cron, zone: Zone, after: number): number {
   for (let time = after; ;) {
     const run = nextAtPresentOffset(cron, zone, time);
     if (run > LAST_INSTANT) return Infinity;

@@ -173,7 +173,7 @@ function cronOf(text: string): CleanCron & Cron {
 function parseCron(text: string, key?: string): CleanCron & Cron {
   const clean = cleanCron(text, key);
   const wallTimes = new WallTimes(clean.expression);
-  if (wallTimes.canRun) return { ...clean, wallTimes };
+  if (wallTimes.canRun) return Object.assign(clean, { wallTimes, last: undefined });
   throw invalid(
     `cron ${describe(text)} can never run: none of its months has such a day. Check the day and month fields.`,
   );

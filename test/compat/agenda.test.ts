@@ -160,6 +160,21 @@ describe.each([5, 6])('Agenda %i', (version) => {
     expect(jobs).toEqual([{ payload: 7 }]);
   });
 
+  it('keeps a job that it starts just after the import has read it [slow]', async () => {
+    const { queues, runs, run, startAgenda } = setUp();
+    const agenda = await startAgenda(version, { hangs: ['mail'] });
+    await ask(agenda, [{ name: 'mail' }]);
+    // The import binds the queue between reading a job and taking it.
+    const bind = queues.bind.bind(queues);
+    queues.bind = async (...args) => {
+      await ask(agenda, 'start');
+      await until(() => runs.countDocuments());
+      return bind(...args);
+    };
+
+    expect([(await run()).jobs, await queues.find()]).toMatchObject([[{ outcome: 'locked' }], []]);
+  });
+
   it('shares no run with us, and loses none, while it works through the import [slow]', async () => {
     const { queues, scheduler, runs, run, startAgenda, work } = setUp();
     const agenda = await startAgenda(version, { names: ['once', 'tick'] });
