@@ -150,7 +150,8 @@ export class Dependencies {
       for (const page of pagesOf([...new Set(jobs.flatMap(({ dependents }) => idsIn(dependents)))])) {
         const byId = new Map((await store.byIds(page, ['state', 'removed'])).map((job) => [job._id, job]));
         const isOld = (id: string): boolean => timeOf(id) < Date.now() - STORED_WITHIN_MS;
-        await links.remove(page.filter((id) => (byId.has(id) ? needsNoResults(byId.get(id)!) : isOld(id))));
+        const stale = page.filter((id) => (byId.has(id) ? needsNoResults(byId.get(id)!) : isOld(id)));
+        await links.remove(stale, { everywhere: true });
       }
     }
   }

@@ -97,7 +97,7 @@ function writeErrorsIn(error: unknown): WriteError[] {
   return errors;
 }
 
-/** For each of these that is stored, the id of the job that has its key, or its own. */
+/** For each of these that is stored, its own id, or else that of the job that has its key. */
 async function findStored(table: Table<JobDocument>, docs: JobDocument[]): Promise<[JobDocument, string][]> {
   if (docs.length === 0) return [];
   const $or = [
@@ -105,8 +105,13 @@ async function findStored(table: Table<JobDocument>, docs: JobDocument[]): Promi
     { key: { $in: docs.flatMap(({ key }) => key ?? []), $exists: true } },
   ];
   const found = await table.find({ $or }, { projection: { queue: 1, key: 1 } });
-  const ids = new Map(found.map((doc) => [slotOf(doc), doc._id]));
-  return docs.flatMap((doc) => (ids.has(slotOf(doc)) ? [[doc, ids.get(slotOf(doc))!]] : []));
+  const byKey = new Map(found.map((doc) => [slotOf(doc), doc._id]));
+  const ids = new Set(found.map(({ _id }) => _id));
+  return docs.flatMap((doc) => {
+    // A job that an earlier try has stored may have lost its key to a replacement since.
+    const id = ids.has(doc._id) ? doc._id : byKey.get(slotOf(doc));
+    return id === undefined ? [] : [[doc, id]];
+  });
 }
 
 function slotOf({ _id, queue, key }: JobDocument): string {

@@ -62,6 +62,8 @@ export interface JobDocument extends Leasable {
   blocked?: string;
   /** The ids of the jobs that need its result. While there are any, `expiresAt` is `NO_EXPIRY`. */
   dependents?: string[];
+  /** What `expiresAt` would be without them. */
+  usualExpiry?: Date;
   /** Whether it has, or has had, `dependsOn` or `dependents`. Those can be long, and this is cheap to read. */
   linked?: true;
   /** Names the latest publish that has replaced its payload. */

@@ -56,7 +56,7 @@ export class OutcomeWriter {
   readonly #changed: string[] = [];
   readonly #reviews = new Batcher<{ id: string; token: string }, Review>((leases) => this.#reviewAll(leases));
   /** Jobs that end alike in the same millisecond share a transition, and so one statement. */
-  #lastPlain: { at: number; startedAt: number | undefined; transition: Transition } | undefined;
+  #lastPlain: { at: number; startedAt: number | undefined; isLinked: boolean; transition: Transition } | undefined;
 
   constructor(
     private readonly leases: LeaseManager<JobDocument>,
@@ -85,10 +85,12 @@ export class OutcomeWriter {
         return this.fail(job, outcome, doc.attempts - forgiven);
       case 'postponed': {
         const notes = { ...this.progress.last(job.claim), followUps: outcome.followUps };
+        // With a time in the past, it would stay ahead of all other jobs.
+        const runAt = new Date(Math.max(outcome.until, this.#clock.now()));
         return this.giveBack(job, {
           type: 'requeue',
           attempts: doc.attempts - 1,
-          runAt: new Date(outcome.until),
+          runAt,
           notes,
         });
       }
@@ -166,9 +168,11 @@ export class OutcomeWriter {
     const began = at - Math.floor(tookMs);
     const startedAt = began - claim.doc.startedAt!.getTime() > LATE_START_MS ? began : undefined;
     const notes = this.progress.last(claim);
+    const isLinked = this.#mayHaveDependents(claim.doc);
     const transitionWith = (fields?: Pick<JobDocument, 'result' | 'error'>): Transition =>
       workerTransition(claim.doc, {
         ...{ type: 'complete', at: new Date(at), expiresAt: new Date(at + retentionMs), notes, ...fields },
+        usualExpiry: isLinked ? new Date(at + retentionMs) : undefined,
         startedAt: startedAt === undefined ? undefined : new Date(startedAt),
       });
     const write = async (transition: Transition, bytes = 0): Promise<void> => {
@@ -193,8 +197,12 @@ export class OutcomeWriter {
 
     if (result === undefined) {
       if (notes) return write(transitionWith()).catch(report);
-      if (this.#lastPlain?.at !== at || this.#lastPlain.startedAt !== startedAt)
-        this.#lastPlain = { at, startedAt, transition: transitionWith() };
+      if (
+        this.#lastPlain?.at !== at ||
+        this.#lastPlain.startedAt !== startedAt ||
+        this.#lastPlain.isLinked !== isLinked
+      )
+        this.#lastPlain = { at, startedAt, isLinked, transition: transitionWith() };
       return write(this.#lastPlain.transition).catch(report);
     }
     try {
@@ -221,13 +229,12 @@ export class OutcomeWriter {
     isStored: (stored: Review) => boolean,
   ): Promise<boolean | 'cancelled'> {
     const { claim, nextInGroup: next } = job;
-    const { _id, queue, group, linked } = claim.doc;
+    const { _id, queue, group } = claim.doc;
     const isSure = await this.leases.settle([{ claim, transition, bytes }]);
     this.changed(_id);
     if (due) this.services.notifier.sendDue(dueTopic(queue), Number(due));
     if (!due && group !== undefined) void this.services.groups.advance({ queue, group, next });
-    // A job can gain its first dependent while it runs.
-    if (!due && (linked ?? this.settings.value?.linked)) void this.services.dependencies.jobChanged(_id);
+    if (!due && this.#mayHaveDependents(claim.doc)) void this.services.dependencies.jobChanged(_id);
     const stored = isSure ? undefined : await this.#reviews.add({ id: _id, token: claim.token });
     if (stored?.wasCancelled) return 'cancelled';
     return isSure || isStored(stored);
@@ -251,6 +258,11 @@ export class OutcomeWriter {
       const doc = byId.get(id);
       return doc && !doc.removed ? { ...doc, wasCancelled: held.has(doc) } : undefined;
     });
+  }
+
+  /** A job can gain its first one while it runs. */
+  #mayHaveDependents({ linked }: JobDocument): boolean {
+    return linked ?? this.settings.value?.linked ?? false;
   }
 
   #discarded({ _id, queue }: JobDocument, cause: string, what = 'result'): void {

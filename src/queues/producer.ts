@@ -18,7 +18,7 @@ import { JOBS } from './indexes';
 import { dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
 import { type Dependent, LINK_BYTES, type Links } from './links';
 import { insertOrReplace, type Replaced } from './replace';
-import { type Feature, FRESH_MS, type SettingsStore } from './settings';
+import { FRESH_MS, type SettingsStore } from './settings';
 import type { JobStore } from './store';
 
 /** What a job takes beside its payload, roughly: as BSON, and in memory with its promises. */
@@ -159,8 +159,7 @@ export class Producer {
   async #writeDependents(jobs: NewJob[], session?: ClientSession): Promise<JobRef[]> {
     const { store, links, dependencies } = this.services;
     const linking = links.within(session);
-    const queues = await Promise.all(jobs.map(({ doc }) => linking.add(doc as Dependent)));
-    const isNews = await this.#mark('linked', [...queues.flat(), ...jobs.map(({ doc }) => doc.queue)]);
+    const isNews = (await Promise.all(jobs.map(({ doc }) => linking.add(doc as Dependent)))).includes(true);
     const refs = await this.#write(jobs, session);
     const follow = async (): Promise<void> => {
       // A worker that has yet to hear of the first link in its queue tells nobody when a job ends.
@@ -175,15 +174,15 @@ export class Producer {
   }
 
   async #store(jobs: NewJob[], session?: ClientSession): Promise<(JobRef | Promise<JobRef>)[]> {
-    const { store, notifier, groups } = this.services;
+    const { store, notifier, groups, settings } = this.services;
     const docs = jobs.map(({ doc }) => doc);
     const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
     const waits: Promise<void>[] = [];
     if (ordered.length > 0) {
       const queuesWith = (field: 'priority' | 'group'): string[] =>
         ordered.flatMap((doc) => (doc[field] === undefined ? [] : doc.queue));
-      await this.#mark('grouped', queuesWith('group'));
-      if (await this.#mark('ranked', queuesWith('priority'))) waits.push(store.table.database.time.pause(FRESH_MS));
+      await settings.mark(queuesWith('group'), 'grouped');
+      if (await settings.mark(queuesWith('priority'), 'ranked')) waits.push(store.table.database.time.pause(FRESH_MS));
     }
     const replacing = new Set(jobs.flatMap(({ doc, replaces }) => (replaces ? doc : [])));
     const { inserted, replaced } = await insertOrReplace(store.table.within(session), docs, replacing);
@@ -219,12 +218,6 @@ export class Producer {
       jobs.map(({ _id }) => _id),
     );
     for (const queue of new Set(jobs.map(({ queue }) => queue))) notifier.sendDue(dueTopic(queue), 0);
-  }
-
-  /** Resolves with whether some workers have yet to learn that their queue uses the feature. */
-  async #mark(feature: Feature, queues: string[]): Promise<boolean> {
-    const marks = [...new Set(queues)].map((queue) => this.services.settings.mark(queue, feature));
-    return (await Promise.all(marks)).includes(true);
   }
 
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {

@@ -1,3 +1,5 @@
+import { ignore } from '../base/async';
+import { toError } from '../base/errors';
 import type { Table } from '../leases/table';
 import { insertJobs, type Inserted } from './insert';
 import type { JobDocument } from './job-document';
@@ -15,36 +17,50 @@ export async function insertOrReplace(
   const outcomes = new Map<JobDocument, Inserted>();
   const replaced: Replaced[] = [];
   for (let rest = docs; rest.length > 0;) {
-    const inserted = await insertJobs(table, rest);
-    /** By the id of the job that has the key. Of several calls, the last counts. */
-    const replacements = new Map<string, JobDocument>();
+    const inserted = await insertJobs(table, rest).catch((error: unknown) => {
+      if (rest === docs) throw error;
+      return rest.map(() => toError(error));
+    });
+    /** By the id of the job that has their key. */
+    const waiting = new Map<string, JobDocument[]>();
     for (const [index, doc] of rest.entries()) {
-      const outcome = inserted[index]!;
-      outcomes.set(doc, outcome);
-      if (replacing.has(doc) && typeof outcome === 'string' && outcome !== doc._id) replacements.set(outcome, doc);
+      const id = inserted[index]!;
+      outcomes.set(doc, id);
+      if (replacing.has(doc) && typeof id === 'string' && id !== doc._id && !waiting.get(id)?.push(doc))
+        waiting.set(id, [doc]);
     }
-    for (const job of await replace(table, replacements)) {
-      replaced.push(job);
-      replacements.delete(job._id);
+    if (waiting.size === 0) break;
+    try {
+      await replace(table, waiting, replaced);
+      await table.apply([...waiting.keys()], storeTransition({ type: 'freeKey' }));
+      rest = [...waiting.values()].flat();
+    } catch (error) {
+      // The other jobs of this write are stored.
+      for (const doc of [...waiting.values()].flat()) outcomes.set(doc, toError(error));
+      break;
     }
-    await table.apply([...replacements.keys()], storeTransition({ type: 'freeKey' }));
-    rest = rest.filter(
-      (doc) => replacing.has(doc) && replacements.has(outcomes.get(doc) as string) && outcomes.get(doc) !== doc._id,
-    );
   }
   return { inserted: docs.map((doc) => outcomes.get(doc)!), replaced };
 }
 
-/** Resolves with those that had not started. */
-async function replace(table: Table<JobDocument>, replacements: Map<string, JobDocument>): Promise<Replaced[]> {
-  if (replacements.size === 0) return [];
-  const changes = [...replacements].map(([id, by]) => ({
+/** Gives each job the last of its replacements. Those that had not started move from `waiting` to `replaced`. */
+async function replace(
+  table: Table<JobDocument>,
+  waiting: Map<string, JobDocument[]>,
+  replaced: Replaced[],
+): Promise<void> {
+  const changes = [...waiting].map(([id, docs]) => ({
     ids: [id],
-    transition: storeTransition({ type: 'replace', by }),
+    transition: storeTransition({ type: 'replace', by: docs.at(-1)! }),
   }));
   // A repeat could leave its first copy on the way, which would then undo a later replacement.
-  await table.change(changes, { once: true });
+  const failure = await table.change(changes, { once: true }).then(ignore, toError);
+  if (failure && table.session) throw failure;
   const projection = { queue: 1, group: 1, replacedBy: 1 };
-  const found = await table.find({ _id: { $in: [...replacements.keys()] } }, { projection });
-  return found.filter(({ _id, replacedBy }) => replacedBy === replacements.get(_id)!._id);
+  for (const job of await table.find({ _id: { $in: [...waiting.keys()] } }, { projection })) {
+    if (job.replacedBy !== waiting.get(job._id)!.at(-1)!._id) continue;
+    waiting.delete(job._id);
+    replaced.push(job);
+  }
+  if (failure) throw failure;
 }

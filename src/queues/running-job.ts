@@ -30,6 +30,7 @@ export class HandlerState {
   postponedUntil: number | undefined;
   gaveUp: Error | undefined;
   #followUps: Watched<JobHandle[]>[] | undefined;
+  #hasExpiredFollowUps = false;
   #aborted: Error | undefined;
   #counts: Map<string, number> | undefined;
   /** Made on demand, since it costs more than the rest of an empty job. */
@@ -105,9 +106,16 @@ export class HandlerState {
       request.key = `${doc._id}/${number}/${topic}`;
       madeBefore = doc.followUps?.some(([each, count]) => each === topic && count >= number) ?? false;
     }
+    if (options.dependsOn && !madeBefore && this.#hasExpiredFollowUps) {
+      // They have no handles, so the new job would run without their results.
+      throw (this.gaveUp ??= invalid(
+        'Follow-ups of an earlier attempt have expired or were removed, so no job can depend on them. Publish this job anew.',
+      ));
+    }
     const refs = await (madeBefore
       ? services.producer.withKey(request.key)
       : services.producer.publish({ ...request, tid: request.tid ?? doc.tid, parentId: doc._id }));
+    this.#hasExpiredFollowUps ||= madeBefore && refs.length === 0;
     return refs.map((ref) => services.handleOf(ref));
   }
 }

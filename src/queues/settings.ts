@@ -90,8 +90,12 @@ export class SettingsStore {
     await this.meta.database.time.pause(FRESH_MS + 1);
   }
 
-  /** Records that a queue uses a feature. Resolves with whether that is news to its workers. */
-  async mark(queue: string, feature: Feature): Promise<boolean> {
+  /** Records that these queues use a feature. Resolves with whether that is news to some of their workers. */
+  async mark(queues: string[], feature: Feature): Promise<boolean> {
+    return (await Promise.all([...new Set(queues)].map((queue) => this.#mark(queue, feature)))).includes(true);
+  }
+
+  async #mark(queue: string, feature: Feature): Promise<boolean> {
     if (performance.now() - this.#markedSince > MARKS_LAST_MS) {
       this.#marked.clear();
       this.#markedSince = performance.now();

@@ -20,10 +20,10 @@ export type WorkerEvent =
   /** The handler is about to be called, and a crash from here on counts. */
   | { type: 'start'; attempt: number; isolatedRuns: number }
   | { type: 'progress'; notes: AttemptNotes }
-  /** `error` stands for a result that could not be stored. */
+  /** `error` stands for a result that could not be stored. `usualExpiry` is for a job that may have dependents. */
   | ({ type: 'complete'; at: Date; expiresAt: Date; notes?: AttemptNotes } & Pick<
       JobDocument,
-      'startedAt' | 'result' | 'error'
+      'startedAt' | 'result' | 'error' | 'usualExpiry'
     >)
   /** With no `retryAt`, it is dead. `attempts` are those that count. */
   | { type: 'fail'; attempts: number; failure: FailedAttempt; retryAt?: Date | undefined; notes?: AttemptNotes }
@@ -95,8 +95,8 @@ export function workerTransition(job: JobDocument, event: WorkerEvent): Transiti
       // A write that was held up must not undo a later one.
       return { when: { progressCount: { $not: { $gt: event.notes.progressCount } } }, update: { $set: event.notes } };
     case 'complete': {
-      const { at: finishedAt, expiresAt, startedAt, result, error, notes } = event;
-      const $set = { state: 'done', finishedAt, startedAt, result, error, ...notes };
+      const { at: finishedAt, expiresAt, usualExpiry, startedAt, result, error, notes } = event;
+      const $set = { state: 'done', finishedAt, usualExpiry, startedAt, result, error, ...notes };
       const { update } = end($set, { due: true, front: true, ...(error === undefined && { error: true }) });
       // A job may have gained dependents since it was read.
       return { update: { ...(update as Document), $max: { expiresAt } } };
@@ -159,7 +159,17 @@ export function storeTransition(event: StoreEvent): Transition {
         blocked: ifElse(has('$dependsOn'), token, '$$REMOVE'),
         expiresAt: ifElse(has('$dependents'), NO_EXPIRY, '$$REMOVE'),
       };
-      const $unset = ['finishedAt', 'claims', 'trial', 'ahead', 'cancelled', 'lease', 'heldUntil', 'front'];
+      const $unset = [
+        'finishedAt',
+        'usualExpiry',
+        'claims',
+        'trial',
+        'ahead',
+        'cancelled',
+        'lease',
+        'heldUntil',
+        'front',
+      ];
       const when = { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } };
       return { when, update: [{ $set }, { $unset }] };
     }
@@ -177,12 +187,14 @@ export function storeTransition(event: StoreEvent): Transition {
       const dependents = { $setUnion: [{ $ifNull: ['$dependents', []] }, event.dependents] };
       const hasRoom = { $lte: [{ $size: dependents }, MAX_DEPENDENTS] };
       const when = { removed: { $exists: false }, $expr: hasRoom };
-      return { when, update: [{ $set: { dependents, linked: true, expiresAt: NO_EXPIRY } }] };
+      const usualExpiry = ifElse({ $eq: ['$expiresAt', NO_EXPIRY] }, '$usualExpiry', '$expiresAt');
+      return { when, update: [{ $set: { dependents, usualExpiry, linked: true, expiresAt: NO_EXPIRY } }] };
     }
     case 'unlink': {
       const rest = { $setDifference: ['$dependents', event.dependents] };
       const areLeft = { $gt: [{ $size: '$dependents' }, 0] };
-      const usual = ifElse({ $eq: ['$state', 'done'] }, { $add: ['$finishedAt', event.retentionMs] }, '$$REMOVE');
+      const ours = ifElse({ $eq: ['$state', 'done'] }, { $add: ['$finishedAt', event.retentionMs] }, '$$REMOVE');
+      const usual = ifElse(has('$usualExpiry'), '$usualExpiry', ours);
       const $set = {
         dependents: ifElse(areLeft, '$dependents', '$$REMOVE'),
         expiresAt: ifElse({ $or: [areLeft, { $ne: ['$expiresAt', NO_EXPIRY] }] }, '$expiresAt', usual),

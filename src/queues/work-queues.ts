@@ -125,7 +125,7 @@ export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<Work
     const settings = new SettingsStore(store.table.meta(), notifier);
     const onError = (error: unknown): void => void (this.#state === 'open' && reporter.error(error));
     const groups = new Groups(store, notifier, onError);
-    const links = new Links(store, retentionMs);
+    const links = new Links(store, settings, retentionMs);
     const dependencies = new Dependencies({ store, notifier, groups, links, onError });
     const shared = {
       ...{ store, notifier, settings, groups, links, dependencies },

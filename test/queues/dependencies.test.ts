@@ -1,3 +1,4 @@
+import { WorkQueues } from '../../src';
 import { deferred } from '../../src/base/async';
 import { DAY, HOUR, memory, STORAGES } from '../memory/support';
 import { failure, range, record, until } from '../support/harness';
@@ -217,6 +218,38 @@ describe('the results of dependencies', () => {
     await clock.advance(DAY);
 
     expect(await join!.result()).toMatchObject([{ result: 'kept' }, { result: 'kept' }]);
+  });
+
+  it('expire by the retentionMs of the instance that made them', async () => {
+    const { pubsub, queues, clock } = await memory({ queues: { retentionMs: 9 * DAY } });
+    await Promise.all([queues.bind('parts', 'part'), queues.bind('joins', 'join')]);
+    queues.work('parts', () => {});
+    new WorkQueues({ pubsub, retentionMs: 0 }).work('joins', () => {});
+    const done = await queues.publish('part');
+    await done[0]!.result();
+    await queues.publish('join', null, { dependsOn: [done, await queues.publish('part', null, { delayMs: 1 })] });
+
+    await clock.advance(8 * DAY);
+    expect(await queues.find()).toHaveLength(2);
+    await clock.advance(2 * DAY);
+    expect(await queues.find()).toEqual([]);
+  });
+
+  it('are not silently left out when a retried parent finds its follow-ups expired', async () => {
+    const { queues, clock } = await setUp();
+    await queues.bind('parents', 'parent');
+    let runs = 0;
+    queues.work('parents', async (job) => {
+      const dependsOn = await job.followUp('part');
+      await (runs++ === 0 ? job.giveUp() : job.followUp('join', null, { dependsOn }));
+    });
+    const [parent] = await queues.publish('parent');
+    await clock.advance(DAY);
+
+    await queues.retry();
+
+    await expect(parent!.result()).rejects.toThrow('Follow-ups of an earlier attempt have expired');
+    expect(await queues.find({ queue: 'joins' })).toEqual([]);
   });
 
   it('stay for a dead dependent, until that is removed', async () => {

@@ -67,6 +67,19 @@ it('lets go of a job whose dependent was never stored, but not while that may be
   expect(await dependents()).toEqual([recent]);
 });
 
+it('leaves a long list of dependents to the sweep, which shortens it in one write', async () => {
+  const queues = openQueues(freshDb(), { leaseMs: 500 });
+  await queues.bind('q', 't');
+  const dependsOn = await queues.publish('t', 'part', { delayMs: 1e7 });
+  const [[first]] = (await Promise.all(range(150).map(() => queues.publish('t', null, { dependsOn })))) as any;
+
+  await queues.remove({ id: first.id });
+  expect(await queues.find({ neededBy: first.id })).toHaveLength(1);
+  queues.work('q', () => {});
+
+  await until(async () => (await queues.find({ neededBy: first.id })).length === 0);
+});
+
 it('follows dependencies that the last release does or removes', async () => {
   const db = freshDb();
   const release = jest.requireActual(joinPath(unpackRelease('last'), 'index.cjs'));

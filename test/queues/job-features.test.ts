@@ -1,6 +1,16 @@
 import { deferred } from '../../src/base/async';
 import { HOUR, memory, STORAGES } from '../memory/support';
-import { failure, freshDb, nextEvent, range, record, REPLICA_SET, until } from '../support/harness';
+import {
+  failure,
+  freshDb,
+  nextEvent,
+  range,
+  record,
+  REPLICA_SET,
+  STANDALONE,
+  throughProxy,
+  until,
+} from '../support/harness';
 import { openQueues } from '../support/scheduling';
 
 describe.each(STORAGES)('on %s,', (_, start) => {
@@ -168,6 +178,57 @@ it('runs the last payload of each key when processes replace and work at once [s
   await (await a.publish('t', 'last', { key: 'k', onDuplicate: 'replace' }))[0]!.result();
 
   expect([ran.at(-1), new Set(ran).size]).toEqual(['last', ran.length]);
+});
+
+it('a repeated insert does not replace the job that has taken its key meanwhile [slow]', async () => {
+  const db = freshDb();
+  const { proxy, db: proxied } = await throughProxy(STANDALONE, db);
+  const [slow, queues] = [openQueues(proxied), openQueues(db)];
+  await slow.bind('q', 't');
+  const replace = { key: 'k', onDuplicate: 'replace' } as const;
+  const lost = proxy.loseReplyTo('the old payload');
+  const first = slow.publish('t', 'the old payload', replace);
+  await lost;
+  proxy.cut({ refuse: true });
+  const completed = nextEvent(queues, 'completed');
+  queues.work('q', () => {});
+  await completed;
+  await queues.publish('t', 'new', { ...replace, delayMs: HOUR });
+
+  proxy.restore();
+
+  expect(await first).toMatchObject([{ duplicate: false }]);
+  expect(await queues.find({ key: 'k' })).toMatchObject([{ payload: 'new' }]);
+});
+
+it('a replacement that the server refuses fails no other publish', async () => {
+  const db = freshDb();
+  const queues = openQueues(db);
+  await queues.bind('q', '*', { pattern: true });
+  await Promise.all(['a', 'b'].map((key) => queues.publish('t', 'old', { key })));
+  await db.command({ collMod: 'mubsub_jobs', validator: { $or: [{ topic: 't' }, { replacedBy: null }] } });
+
+  const outcomes = await Promise.allSettled([
+    queues.publish('refused', 'new', { key: 'a', onDuplicate: 'replace' }),
+    queues.publish('t', 'new', { key: 'b', onDuplicate: 'replace' }),
+    queues.publish('t', 'plain'),
+  ]);
+
+  expect(outcomes.map(({ status }) => status)).toEqual(['rejected', 'fulfilled', 'fulfilled']);
+  expect((await queues.find()).map(({ payload }) => payload)).toEqual(['old', 'new', 'plain']);
+});
+
+it('a job that is postponed into the past lets the others run', async () => {
+  const { queues, clock, settle } = await memory();
+  await queues.bind('q', 't');
+  await Promise.all(['polls', 'other'].map((payload) => queues.publish('t', payload)));
+  await clock.advance(1);
+  const ran: string[] = [];
+
+  queues.work('q', (job) => void (ran.push(job.payload) < 2 && job.postpone(new Date(0))));
+  await settle();
+
+  expect(ran).toEqual(['polls', 'other', 'polls']);
 });
 
 it('replaces within a transaction only if that commits', async () => {
