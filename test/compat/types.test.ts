@@ -12,3 +12,14 @@ it.each([
   },
   180_000,
 );
+
+it('blames a wrong payload, and not its topic', () => {
+  const tsc = ['node_modules/typescript/bin/tsc', '-p', 'test/compat/type-errors'];
+  const errors = spawnSync(process.execPath, tsc)
+    .stdout.toString()
+    .split(/^test\S+ error /m)
+    .slice(1);
+
+  expect(errors).toEqual(Array(4).fill(expect.stringContaining("Type 'number' is not assignable to type 'string'")));
+  expect(errors.join()).not.toMatch(/never|overload/);
+}, 180_000);
