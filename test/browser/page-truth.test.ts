@@ -45,13 +45,16 @@ void it('cancels one schedule for a double click, though the next has moved unde
   await scheduler.scheduleMany([1, 2].map((n) => ({ key: `twin${n}`, topic: `twin${n}`, delayMs: n * HOUR_MS })));
   const page = await visit(url);
   // With a notice there already, the next row takes exactly the place of the cancelled one.
-  await button(page, 'twin1', 'Pause').click();
+  await button(page, 'twin1', 'Pause').press('Enter');
   await says(page, '#schedules-notice', 'is paused');
+  await button(page, 'twin1', 'Resume').press('Enter');
+  await says(page, '#schedules-notice', 'is active');
   const changes = await intercept(page, 'changeSchedule');
   changes.release();
 
   await slowDoubleClick(page, button(page, 'twin1', 'Cancel'), async () => {
     await says(page, '#schedules-notice', 'is cancelled');
+    await schedule(page, 'twin2').locator('.danger:hover').waitFor();
     // The guard against moved buttons has then run out, and only the double click is left to catch.
     await page.evaluate('{ const now = performance.now.bind(performance); performance.now = () => now() + 1000; }');
   });

@@ -68,7 +68,8 @@ const show: Command = {
     const { target, scheduler } = await open();
     const schedule = await get(scheduler, args[0]!);
     const [now, allPaused] = await Promise.all([target.now(), target.isSchedulerPaused()]);
-    const { key, topic, payload, source, cron, timezone, ...rest } = schedule;
+    const { key, topic, payload, source, cron, timezone, ...rest }: Omit<Schedule, 'payload'> & { payload: unknown } =
+      schedule;
     const { words, warnings = [] } = cron ? describeCron(cron, timezone, key) : {};
     const runs = nextRuns(schedule, now.getTime()).map((run) => new Date(run));
     const title = schedule.status === 'active' && !allPaused ? 'Next runs' : 'Next runs, once it is resumed';
