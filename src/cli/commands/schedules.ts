@@ -68,15 +68,14 @@ const show: Command = {
     const { target, scheduler } = await open();
     const schedule = await get(scheduler, args[0]!);
     const [now, allPaused] = await Promise.all([target.now(), target.isSchedulerPaused()]);
-    const { key, topic, payload, source, cron, timezone, ...rest }: Omit<Schedule, 'payload'> & { payload: unknown } =
-      schedule;
+    const { key, topic, source, cron, timezone, ...rest } = schedule;
     const { words, warnings = [] } = cron ? describeCron(cron, timezone, key) : {};
     const runs = nextRuns(schedule, now.getTime()).map((run) => new Date(run));
     const title = schedule.status === 'active' && !allPaused ? 'Next runs' : 'Next runs, once it is resumed';
     await terminal.show({ ...schedule, words, warnings, nextRuns: runs, allPaused }, () => [
-      ...facts({ key, topic, when: timingOf(schedule), 'in words': words, ...rest }),
+      ...facts({ key, topic, when: timingOf(schedule), 'in words': words, ...rest, payload: undefined }),
       ...block(title, runs.map(time).join('\n')),
-      ...block('Payload', toJson(payload, 2)),
+      ...block('Payload', toJson(schedule.payload, 2)),
       ...(source ? block('Source', toJson(source, 2)) : []),
     ]);
     for (const warning of warnings) terminal.note(`Warning: ${warning}`);
