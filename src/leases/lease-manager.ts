@@ -139,9 +139,12 @@ export class LeaseManager<Doc extends Leasable> {
   }
 
   /** As `update`, for transitions that end the leases. Concurrent calls share a write, and its answer. */
-  settle(settlements: Settlement<Doc>[]): Promise<boolean> {
-    const written = (this.#lastSettled = this.#settlements.add(settlements));
-    return written.finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
+  async settle(settlements: Settlement<Doc>[]): Promise<boolean> {
+    try {
+      return await (this.#lastSettled = this.#settlements.add(settlements));
+    } finally {
+      for (const { claim } of settlements) this.drop(claim);
+    }
   }
 
   /** Resolves when every call of `settle` so far is written or has failed. */

@@ -79,7 +79,8 @@ export class Dispatcher {
 
   add(jobs: PendingJob[]): void {
     const since = this.parts.services.time.now();
-    for (const job of jobs) this.#waiting.push(Object.assign(job, { since }));
+    for (const job of jobs) job.since = since;
+    this.#waiting.push(...jobs);
     this.#dispatch();
     if (!this.#prefetchTimer) this.#watchPrefetched();
   }

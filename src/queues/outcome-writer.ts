@@ -10,7 +10,7 @@ import type { Transition } from '../leases/claim';
 import type { LeaseManager } from '../leases/lease-manager';
 import type { Notifier } from '../leases/notifier';
 import type { Codec } from '../payload/codec';
-import { fromStored, MAX_PAYLOAD_BYTES, tooLarge, toStored } from '../payload/encode';
+import { fromStored, MAX_PAYLOAD_BYTES, type Payload, tooLarge, toStored } from '../payload/encode';
 import type { Outcome } from './attempt';
 import type { Dependencies } from './dependencies';
 import type { Groups } from './groups';
@@ -48,6 +48,8 @@ export interface HeldJob {
 /** What has become of a job that this worker may have lost. It is missing if it is gone. */
 type Review = (Pick<JobDocument, 'finishedAt' | 'failures'> & { wasCancelled: boolean }) | undefined;
 
+type CompletionExtras = Pick<Extract<WorkerEvent, { type: 'complete' }>, 'result' | 'error' | 'notes'>;
+
 /** Stores how a worker's jobs end, and says so. No promise of it rejects. */
 export class OutcomeWriter {
   /** While the worker closes, a database that is away is not reported. */
@@ -76,8 +78,8 @@ export class OutcomeWriter {
   }
 
   /** A failure takes back `forgiven` earlier attempts. */
-  async record(job: HeldJob, outcome: Outcome, forgiven = 0): Promise<void> {
-    const { doc, token } = job.claim;
+  record(job: HeldJob, outcome: Outcome, forgiven = 0): Promise<void> {
+    const { doc } = job.claim;
     switch (outcome.type) {
       case 'done':
         return this.#complete(job, outcome.result, outcome.tookMs);
@@ -101,11 +103,8 @@ export class OutcomeWriter {
         const attempts = doc.attempts - (this.options.maxAttempts > 1 ? 1 : 0);
         return this.giveBack(job, { type: 'requeue', attempts, notes: this.progress.last(job.claim) });
       }
-      case 'lost': {
-        await outcome.stopped;
-        const wasCancelled = (await this.review(doc._id, token))?.wasCancelled;
-        void outcome.hadResult.then((hadResult) => hadResult && !wasCancelled && this.#discarded(doc, TAKEN));
-      }
+      case 'lost':
+        return this.#reviewLost(job.claim, outcome);
     }
   }
 
@@ -161,60 +160,72 @@ export class OutcomeWriter {
     if (!this.isClosing) this.services.reporter.error(error);
   }
 
-  async #complete(job: HeldJob, result: unknown, tookMs: number): Promise<void> {
+  async #reviewLost({ doc, token }: Claimed, outcome: Extract<Outcome, { type: 'lost' }>): Promise<void> {
+    await outcome.stopped;
+    const wasCancelled = (await this.review(doc._id, token))?.wasCancelled;
+    void outcome.hadResult.then((hadResult) => hadResult && !wasCancelled && this.#discarded(doc, TAKEN));
+  }
+
+  /** `refusal` is why the result could not be stored at the first try. */
+  async #complete(job: HeldJob, result: unknown, tookMs: number, refusal?: Error): Promise<void> {
     const { claim } = job;
-    const { codec, retentionMs, reporter } = this.services;
+    const { _id: id, queue, topic, attempts: attempt } = claim.doc;
+    const { reporter } = this.services;
+    let encoded: Payload | undefined;
+    try {
+      if (result !== undefined && !refusal) encoded = this.#encodeResult(claim.doc, result);
+    } catch (error) {
+      refusal = toError(error);
+    }
+    // The work is done. Were the job dead, an operator would have it done again.
+    if (refusal)
+      reporter.warn(
+        `A job in the queue ${JSON.stringify(queue)} is done, but its result cannot be stored: ${textOf(refusal)}`,
+      );
+
     const at = this.#clock.now();
-    const began = at - Math.floor(tookMs);
-    const startedAt = began - claim.doc.startedAt!.getTime() > LATE_START_MS ? began : undefined;
     const notes = this.progress.last(claim);
-    const isLinked = this.#mayHaveDependents(claim.doc);
-    const transitionWith = (fields?: Pick<JobDocument, 'result' | 'error'>): Transition =>
-      workerTransition(claim.doc, {
-        ...{ type: 'complete', at: new Date(at), expiresAt: new Date(at + retentionMs), notes, ...fields },
-        usualExpiry: isLinked ? new Date(at + retentionMs) : undefined,
-        startedAt: startedAt === undefined ? undefined : new Date(startedAt),
-      });
-    const write = async (transition: Transition, bytes = 0): Promise<void> => {
-      // While its lease lasts, only a removal can have come between.
-      const isStored = (stored: Review): boolean => Number(stored?.finishedAt) === at || claim.valid;
-      const written = await this.#write(job, transition, undefined, bytes + (notes ? MAX_PROGRESS_BYTES : 0), isStored);
-      const { _id: id, queue, topic, attempts: attempt } = claim.doc;
+    const error = refusal && `The job is done, but its result could not be stored: ${textOf(refusal)}`;
+    const extras = (encoded ?? error ?? notes) ? { result: encoded && toStored(encoded), error, notes } : undefined;
+    const transition = this.#completion(claim.doc, at, tookMs, extras);
+    const bytes = (encoded?.bytes ?? 0) + (notes ? MAX_PROGRESS_BYTES : 0);
+    // While its lease lasts, only a removal can have come between.
+    const isStored = (stored: Review): boolean => Number(stored?.finishedAt) === at || claim.valid;
+    try {
+      const written = await this.#write(job, transition, undefined, bytes, isStored);
       if (written === true) reporter.emit('completed', { id, queue, topic, attempt, result });
       else if (!written) this.#discarded(claim.doc, TAKEN);
-    };
-    const report = (error: unknown): void => this.report(error);
-    // The work is done. Were the job dead, an operator would have it done again.
-    const writeWithoutResult = (cause: unknown): Promise<void> => {
-      const reason = textOf(toError(cause));
-      reporter.warn(
-        `A job in the queue ${JSON.stringify(claim.doc.queue)} is done, but its result cannot be stored: ${reason}`,
-      );
-      return write(transitionWith({ error: `The job is done, but its result could not be stored: ${reason}` })).catch(
-        report,
-      );
-    };
+    } catch (failure) {
+      if (encoded && isBsonError(failure)) return this.#complete(job, result, tookMs, toError(failure));
+      this.report(failure);
+    }
+  }
 
-    if (result === undefined) {
-      if (notes) return write(transitionWith()).catch(report);
-      if (
-        this.#lastPlain?.at !== at ||
-        this.#lastPlain.startedAt !== startedAt ||
-        this.#lastPlain.isLinked !== isLinked
-      )
-        this.#lastPlain = { at, startedAt, isLinked, transition: transitionWith() };
-      return write(this.#lastPlain.transition).catch(report);
-    }
-    try {
-      const encoded = codec.encode(result, 'result');
-      if (encoded.bytes + fromStored(claim.doc.payload).bytes > MAX_PAYLOAD_BYTES)
-        throw tooLarge('result, with the payload,', '15 MiB');
-      await write(transitionWith({ result: toStored(encoded) }), encoded.bytes).catch((error: unknown) =>
-        isBsonError(error) ? writeWithoutResult(error) : report(error),
-      );
-    } catch (error) {
-      await writeWithoutResult(error);
-    }
+  #encodeResult(doc: JobDocument, result: unknown): Payload {
+    const encoded = this.services.codec.encode(result, 'result');
+    if (encoded.bytes + fromStored(doc.payload).bytes > MAX_PAYLOAD_BYTES)
+      throw tooLarge('result, with the payload,', '15 MiB');
+    return encoded;
+  }
+
+  #completion(doc: JobDocument, at: number, tookMs: number, extras: CompletionExtras | undefined): Transition {
+    const began = at - Math.floor(tookMs);
+    const startedAt = began - doc.startedAt!.getTime() > LATE_START_MS ? began : undefined;
+    const isLinked = this.#mayHaveDependents(doc);
+    const last = this.#lastPlain;
+    if (!extras && last?.at === at && last.startedAt === startedAt && last.isLinked === isLinked)
+      return last.transition;
+    const expiresAt = new Date(at + this.services.retentionMs);
+    const transition = workerTransition(doc, {
+      type: 'complete',
+      at: new Date(at),
+      expiresAt,
+      usualExpiry: isLinked ? expiresAt : undefined,
+      startedAt: startedAt === undefined ? undefined : new Date(startedAt),
+      ...extras,
+    });
+    if (!extras) this.#lastPlain = { at, startedAt, isLinked, transition };
+    return transition;
   }
 
   /**

@@ -116,7 +116,13 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
     }
     // Those that have not crashed in isolation yet get their turn before the next crash.
     if (hasSuspects) held.sort((a, b) => (a.claim.doc.trial?.count ?? 0) - (b.claim.doc.trial?.count ?? 0));
-    return held.map((job) => ({ ...job, settings, hasFellowSuspects: hasSuspects && isSuspected(job), since: 0 }));
+    return held.map((job) => ({
+      claim: job.claim,
+      nextInGroup: job.nextInGroup,
+      settings,
+      hasFellowSuspects: hasSuspects && isSuspected(job),
+      since: 0,
+    }));
   }
 
   run(jobs: PendingJob[]): void {
