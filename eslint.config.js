@@ -16,7 +16,6 @@ const layers = [
   ['scheduler', 'changes'],
   ['graphql', 'operations'],
   ['client'],
-  ['diagnosis'],
   ['memory', 'telemetry', 'dashboard', 'adapters'],
   ['cli', 'nestjs'],
 ];

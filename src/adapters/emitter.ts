@@ -37,7 +37,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
   constructor(options: AdapterOptions) {
     this.#bus = checkAdapterOptions('MongodbEmitter', options);
     this.#pubsub = options.pubsub;
-    this.#own = this.#bus.writer.numberMessages();
+    this.#own = this.#bus.numberMessages();
   }
 
   /** Publishes without waiting, and returns true, since listeners elsewhere are unknown. A failure goes to `'error'`. */
@@ -186,7 +186,7 @@ export class MongodbEmitter<Events extends object = AnyEvents> {
 
   #deliver(name: string | symbol, args: unknown[], serial?: number): boolean {
     const registrations = this.#registrationsOf(name);
-    const report = this.#bus.health.error;
+    const report = this.#bus.reportError;
     const onError = name === 'error' ? report : (error: unknown): void => void this.#deliver('error', [error]);
     if (name === 'error' && registrations.length === 0) report(args[0]);
     for (const registration of registrations) {

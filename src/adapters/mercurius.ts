@@ -4,7 +4,7 @@ import { checkInteger, optional } from '../base/checks';
 import { invalid, MongodbEventsError, toError } from '../base/errors';
 import { Fifo } from '../base/fifo';
 import { HEAP_SHARE, inMib } from '../base/heap';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import { type AdapterOptions, checkAdapterOptions, listen, reportRefusal } from './synchronous-host';
 
 /** The bytes held for a client that is not reading. An iterator has the same limit. */
@@ -53,7 +53,7 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
         if (queue.destroyed) return;
         queue.push(value);
         if (queue.readableLength > weights.length) {
-          const weight = weigh(value);
+          const weight = estimateMemory(value);
           weights.push(weight);
           bytes += weight;
         }
@@ -61,7 +61,7 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
       const stop = listen(bus, topics, { payload, gap: end, end }, subscribeOptions?.pattern);
       closers.push(stop);
       queue.once('close', stop);
-      await bus.subscriptions.listening().catch((error: unknown) => {
+      await bus.listening().catch((error: unknown) => {
         stop();
         throw error;
       });
@@ -74,7 +74,7 @@ export function createMercuriusPubSub(options: MercuriusPubSubOptions): Mercuriu
           () => callback?.(),
           (error: unknown) => (callback ? callback(toError(error)) : reportRefusal(bus, error)),
         )
-        .catch(bus.health.error);
+        .catch(bus.reportError);
     },
   };
 }

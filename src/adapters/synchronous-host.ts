@@ -35,15 +35,15 @@ export function checkAdapterOptions(name: string, options: AdapterOptions, other
 export function listen(bus: Bus, topics: unknown, listener: Listener, pattern?: boolean): () => void {
   bus.checkOpen();
   const subscriber = new HostSubscriber(bus, checkInterest(topics, { pattern }), listener);
-  void bus.subscriptions.add(subscriber);
+  void bus.subscribe(subscriber);
   currentInterceptor()?.callback(bus);
-  return () => bus.subscriptions.remove(subscriber);
+  return () => bus.unsubscribe(subscriber);
 }
 
 /** Sends a failed publish to `'error'`, unless the database caused it: those are reported there already. */
 export function reportRefusal(bus: Bus, error: unknown): void {
   const refused = isOurError(error) && ['INVALID_ARGUMENT', 'PAYLOAD_TOO_LARGE', 'CLOSED'].includes(error.code);
-  if (refused) bus.health.error(error);
+  if (refused) bus.reportError(error);
 }
 
 /** One subscriber may serve the listeners of many callers, so it runs outside any caller's async context. */
@@ -55,7 +55,7 @@ class HostSubscriber extends CallbackSubscriber {
     interest: Interest,
     private readonly listener: Listener,
   ) {
-    super(interest, ({ payload, cursor }) => listener.payload(payload, cursor), bus.health.error, {
+    super(interest, ({ payload, cursor }) => listener.payload(payload, cursor), bus.reportError, {
       inContext: detach,
     });
   }

@@ -67,7 +67,7 @@ export function afterMicrotasks(): Promise<void> {
 }
 
 /** Caches the promise of `load`, so that all callers share one run. After a failure or `forget`, it loads again. */
-export class Shared<T> {
+export class CachedPromise<T> {
   #promise: Promise<T> | undefined;
   #value: T | undefined;
 

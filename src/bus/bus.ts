@@ -93,29 +93,6 @@ export class Bus {
     void detach(() => this.#connect());
   }
 
-  // BEGIN older members
-  get health(): Pick<Bus, 'observer' | 'warn' | 'status'> &
-    Pick<StatusTracker, 'error' | 'gap' | 'gaps'> & { troubled: boolean } {
-    return Object.defineProperties(Object.create(null) as Bus['health'], {
-      observer: { get: () => this.observer, set: (observer: Observer) => (this.observer = observer) },
-      troubled: { get: () => this.isFailing },
-      status: { get: () => this.status },
-      gaps: { get: () => this.#status.gaps },
-      warn: { value: this.warn },
-      error: { value: this.reportError },
-      gap: { value: (error: Error) => this.reportGap(error) },
-    });
-  }
-
-  get subscriptions(): Subscriptions {
-    return this.#subscriptions;
-  }
-
-  get writer(): Writer {
-    return this.#writer;
-  }
-
-  // END older members
   get status(): PubSubStatus {
     return this.#status.current;
   }

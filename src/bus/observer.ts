@@ -52,10 +52,10 @@ export interface Observer {
 }
 
 /** Marks a callback that only monitors, as the dashboard's do. It gets no span and no `commonMessageHandler`. */
-export const ONLOOKER = Symbol.for('graphql-mongodb-events.onlooker');
+export const MONITOR = Symbol.for('graphql-mongodb-events.monitor');
 
-export function onlooker<Callback extends object>(callback: Callback): Callback {
-  return Object.assign(callback, { [ONLOOKER]: true });
+export function asMonitor<Callback extends object>(callback: Callback): Callback {
+  return Object.assign(callback, { [MONITOR]: true });
 }
 
 export interface Observable {

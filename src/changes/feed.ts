@@ -4,9 +4,10 @@ import { captureContext } from '../base/async-context';
 import { checkName, describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import type { Source } from '../channel/reader';
+import { isItemFault } from '../channel/writer';
 import { tooLarge, type Payload } from '../payload/encode';
 import type { ScheduledJobs } from '../queues/work-queues';
-import { isItemFault, publishInOrder } from '../relay/publish-in-order';
+import { publishInOrder } from '../relay/publish-in-order';
 import type { IsHeld, RelaySpec } from '../relay/types';
 import { type ChangeEvent, ChangeReader } from './change-reader';
 import type { FeedSettings } from './options';
@@ -68,9 +69,9 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
       'collection again where its contents are cached or shown.';
     const error = new MongodbEventsError('MESSAGES_LOST', message);
     try {
-      await (onGap ? this.#inContext(() => onGap(error)) : bus.health.gap(error));
+      await (onGap ? this.#inContext(() => onGap(error)) : bus.reportGap(error));
     } catch (thrown) {
-      bus.health.error(thrown);
+      bus.reportError(thrown);
     }
   }
 
@@ -118,7 +119,7 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
     const { bus, name } = this.settings;
     const message = `The feed ${describe(name)} has skipped a change to the document ${textOf(id)}: ${toError(cause).message}`;
     const code = isOurError(cause) ? cause.code : 'INVALID_ARGUMENT';
-    bus.health.error(Object.assign(new MongodbEventsError(code, message, { cause }), { id }));
+    bus.reportError(Object.assign(new MongodbEventsError(code, message, { cause }), { id }));
   }
 }
 

@@ -99,7 +99,7 @@ function warnOfHiddenFields({ modelName, schema }: Model, { bus, payload, projec
     ([path, type]) => type.selected === false && kept.shows(path),
   );
   if (payload || hidden.length === 0) return;
-  bus.health.warn(
+  bus.warn(
     `The changes of ${modelName} are published with ${hidden.map(([path]) => path).join(', ')}, which the schema hides ` +
       'by select: false. Give publishChanges a projection that leaves that out, or a payload.',
   );

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Collection, CollectionInfo, Document } from 'mongodb';
-import { ignore, Shared } from '../base/async';
+import { ignore, CachedPromise } from '../base/async';
 import { invalid, toError } from '../base/errors';
 import { MIB } from '../base/heap';
 import { collectionOf, type Database, findCollection, indexQuorum, type Server } from '../database/database';
@@ -53,7 +53,7 @@ export interface OpenChannel {
   pack: boolean;
   guard: DropGuard;
   /** The unique index on keys, which is made when it is first needed. */
-  keyIndex: Shared<Document>;
+  keyIndex: CachedPromise<Document>;
 }
 
 /** Creates, checks and empties the collection that holds the messages. */
@@ -64,7 +64,7 @@ export class Channel implements Source {
   namespace = '';
   /** The UUID of the collection that was opened last. */
   collectionId: string | undefined;
-  readonly #open = new Shared(
+  readonly #open = new CachedPromise(
     () => this.#setUp(),
     ({ server }) => this.database.isCurrent(server),
   );
@@ -147,7 +147,7 @@ export class Channel implements Source {
     let info = await this.#find(server);
     const created = !info;
     if (!info) {
-      if (this.database.isGuest) throw invalid(`There is no channel "${this.namespace}". Start the application.`);
+      if (this.database.skipSetup) throw invalid(`There is no channel "${this.namespace}". Start the application.`);
       await this.#create(server, name, await this.#preferred(possible));
       info = await this.#find(server);
       if (!info) throw transient('the channel was dropped as it was created');
@@ -170,11 +170,11 @@ export class Channel implements Source {
       max,
       pack: pack ?? (transport === 'change-stream' || (isOurs && max === Infinity)),
       guard,
-      keyIndex: new Shared(() => this.#createIndex(server, keys, guard)),
+      keyIndex: new CachedPromise(() => this.#createIndex(server, keys, guard)),
     };
 
     if (created) await channel.keyIndex.get();
-    if (!this.database.isGuest) await (transport === 'capped' ? this.#seed(channel) : this.#expireMessages(channel));
+    if (!this.database.skipSetup) await (transport === 'capped' ? this.#seed(channel) : this.#expireMessages(channel));
     if (!isOurs && channel.size < MIB) {
       this.observer.warn(
         `The channel "${name}" holds only ${channel.size} bytes, so a burst can overwrite messages before they are ` +

@@ -1,6 +1,6 @@
 import type { Collection, Db } from 'mongodb';
 import { onAbort } from '../base/abort';
-import { Shared, sleep, within } from '../base/async';
+import { CachedPromise, sleep, within } from '../base/async';
 import { performance } from '../base/timers';
 import { type Database, REPLY_DEADLINE_MS, type Server, socketLimit } from '../database/database';
 import { isClientClosed, transient } from '../database/driver-errors';
@@ -32,7 +32,7 @@ export interface ReaderSink extends Sink {
 
 /** Keeps a follower reading through every failure, until `signal` aborts. */
 export class Reader {
-  readonly #started = new Shared(() => this.#start());
+  readonly #started = new CachedPromise(() => this.#start());
   #deadlineMs = REPLY_DEADLINE_MS;
 
   constructor(

@@ -1,5 +1,4 @@
 import { isOurError } from '../base/errors';
-import { asGuest } from '../database/guest';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import { WorkQueues } from '../queues/work-queues';
 import { Scheduler } from '../scheduler/scheduler';
@@ -31,12 +30,10 @@ export class Application {
     { name, maySetUp }: OpenOptions,
   ) {
     // Every reader can read what is not packed, graphql-mongodb-subscriptions too.
-    this.pubsub = new MongodbPubSub({
-      connectionDb: maySetUp ? target.db : asGuest(target.db),
-      channelName: target.channel,
-      pack: false,
-      name,
-    });
+    this.pubsub = new MongodbPubSub(
+      { connectionDb: target.db, channelName: target.channel, pack: false, name },
+      { skipSetup: !maySetUp },
+    );
     this.pubsub.on('warning', this.#report).on('gap', this.#report).on('error', this.#report);
   }
 

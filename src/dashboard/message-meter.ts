@@ -1,6 +1,6 @@
 import { ignore } from '../base/async';
 import { clearTimeout, performance, setTimeout } from '../base/timers';
-import { onlooker } from '../bus/observer';
+import { asMonitor } from '../bus/observer';
 import type { DashboardOptions } from './types';
 
 const IDLE_MS = 10_000;
@@ -36,7 +36,7 @@ export class MessageMeter {
       messages: 0,
       subscription: this.pubsub.subscribe(
         '*',
-        onlooker(() => void count.messages++),
+        asMonitor(() => void count.messages++),
         { pattern: true },
       ),
     };

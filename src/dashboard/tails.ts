@@ -1,7 +1,7 @@
 import { ignore, within } from '../base/async';
 import { checkText } from '../base/checks';
 import { clearInterval, setInterval } from '../base/timers';
-import { onlooker } from '../bus/observer';
+import { asMonitor } from '../bus/observer';
 import type { Message, PubSubStatus } from '../bus/types';
 import type { Exchange, Stream } from './exchange';
 import { HEADERS, Refusal } from './http';
@@ -32,7 +32,7 @@ export class Tails {
     if (this.#open.add(tail).size === 1) pubsub.on('gap', this.#onGap).on('status', this.#onStatus);
     const subscription = pubsub.subscribe(
       glob,
-      onlooker((_: unknown, message: Message) => tail.add(message)),
+      asMonitor((_: unknown, message: Message) => tail.add(message)),
       { pattern: true },
     );
     try {

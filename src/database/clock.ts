@@ -1,4 +1,4 @@
-import { ignore, Shared } from '../base/async';
+import { ignore, CachedPromise } from '../base/async';
 import { performance } from '../base/timers';
 
 const MAX_AGE_MS = 10_000;
@@ -34,7 +34,7 @@ export class SampledClock implements Clock {
   #offset: Offset | undefined;
   /** Recent samples, where each may come from another router's clock. */
   #routed: Offset[] = [];
-  readonly #sample = new Shared(async () => (this.#offset = await this.#measure()));
+  readonly #sample = new CachedPromise(async () => (this.#offset = await this.#measure()));
 
   constructor(private readonly askTime: () => Promise<{ time: Date; routed: boolean }>) {}
 

@@ -1,17 +1,15 @@
 import { setMaxListeners } from 'node:events';
 import type { Collection, CollectionInfo, CollectionOptions, Db, Document, MongoClient, ObjectId } from 'mongodb';
-import { settleWithin, Shared, sleep, within } from '../base/async';
+import { settleWithin, CachedPromise, sleep, within } from '../base/async';
 import { closed, toError, unsupported } from '../base/errors';
 import { realTime, type Time } from '../base/time';
 import { performance } from '../base/timers';
 import { type Clock, SampledClock } from './clock';
 import { type Connection, connectionFor } from './connection';
 import { explain, explainRefusal, isServerMissing, isTransient, transient } from './driver-errors';
-import { isGuest } from './guest';
 import { findLiveConnection } from './live-connection';
 import { retryDelayMs } from './retry-delay';
 import { Sessions, type SessionsOptions } from './sessions';
-import { standInOf } from './stand-in';
 import { watchPrimary, whyUnreachable } from './topology';
 
 /** A connection can go silent without closing. After this long we retry on another, with twice the deadline. */
@@ -48,6 +46,26 @@ export interface Server {
   ObjectId: typeof ObjectId;
 }
 
+export interface DatabaseTarget {
+  connectionDb?: unknown;
+  uri?: unknown;
+  currentSession?: SessionsOptions['currentSession'];
+}
+
+/** The timers and the database clock that `/memory` uses instead of the real ones. */
+export interface InMemoryRuntime {
+  time: Time;
+  clock: Clock;
+}
+
+/** Options that only the library's own entry points pass. */
+export interface DatabaseMode {
+  /** Creates no collection, index or marker. The command line uses only what the application has set up. */
+  skipSetup?: boolean;
+  /** Set when `connectionDb` is the memory storage. */
+  runtime?: InMemoryRuntime;
+}
+
 interface RetryOptions {
   onFailure?: (error: unknown) => void;
   /** The operation sends several commands, and applies the deadline to each. */
@@ -70,8 +88,7 @@ export class Database {
    * Increases at each new primary. Within one epoch, documents keep their order. Behind a router it does not change.
    */
   epoch = 0;
-  /** A guest sets nothing up. */
-  readonly isGuest: boolean;
+  readonly skipSetup: boolean;
   /** False for the memory storage. */
   readonly hasServer: boolean;
   readonly sessions: Sessions;
@@ -80,7 +97,7 @@ export class Database {
 
   readonly #connection: Connection;
   readonly #lifetime = new AbortController();
-  readonly #server = new Shared(
+  readonly #server = new CachedPromise(
     () => this.#connect(),
     (server) => this.isCurrent(server),
   );
@@ -90,13 +107,12 @@ export class Database {
   #probe: Promise<void> | undefined;
   #overdue = newOverdue();
 
-  constructor(target: { connectionDb?: unknown; uri?: unknown; currentSession?: SessionsOptions['currentSession'] }) {
+  constructor(target: DatabaseTarget, { skipSetup = false, runtime }: DatabaseMode = {}) {
     this.#connection = connectionFor(target);
-    this.isGuest = isGuest(target.connectionDb);
-    const standIn = standInOf(target.connectionDb);
-    this.hasServer = !standIn;
-    this.time = standIn?.time ?? realTime;
-    this.clock = standIn?.clock ?? new SampledClock(() => this.#askTime());
+    this.skipSetup = skipSetup;
+    this.hasServer = !runtime;
+    this.time = runtime?.time ?? realTime;
+    this.clock = runtime?.clock ?? new SampledClock(() => this.#askTime());
     const { connectionDb, currentSession } = target;
     const client = (): MongoClient | undefined => this.#connection.client();
     this.sessions = new Sessions({ connectionDb, currentSession, client, hasServer: this.hasServer });

@@ -2,7 +2,7 @@ import { deferred, type Deferred } from '../base/async';
 import { MIB } from '../base/heap';
 import { nextTurn } from '../base/timers';
 import type { Entry } from '../channel/transport';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 
 /** The number of entries that are read ahead of the consumer, and so the most that one query loads. */
 const CAPACITY = 256;
@@ -28,7 +28,7 @@ export class ReadAhead {
       this.#items.push((run = []));
       this.#bytes = 0;
     }
-    this.#bytes += weigh(entry.document);
+    this.#bytes += estimateMemory(entry.document);
     run.push(entry);
     this.#filled?.resolve();
     return run.length >= CAPACITY || this.#bytes >= MAX_BYTES || this.#items.length > 2

@@ -3,7 +3,7 @@ import { MIB } from '../base/heap';
 import type { Entry } from '../channel/transport';
 import { idText } from '../database/id-text';
 import { compileRegExps } from '../payload/type-hints';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import type { OplogEntry } from './oplog';
 import { redirectToCopy } from './whole-document';
 
@@ -60,7 +60,7 @@ export class Selection {
     const found = new Map<string, Document>();
     let bytes = 0;
     for await (const document of collection.find({ $and: [this.#filterFor(entries), this.filter] }, options)) {
-      if ((bytes += weigh(document)) > MAX_LOADED_BYTES && entries.length > 1) return undefined;
+      if ((bytes += estimateMemory(document)) > MAX_LOADED_BYTES && entries.length > 1) return undefined;
       found.set(idText(document[this.key]), document);
     }
     return found;
@@ -89,7 +89,7 @@ export class Selection {
     let bytes = 0;
     for await (const { [CHANGE]: origin, ...document } of collection.aggregate(pipeline, { batchSize: 10_000 })) {
       const { ts, index } = origin as { ts: unknown; index: number };
-      if ((bytes += weigh(document)) > MAX_LOADED_BYTES && writes.size > 0) return { writes, next: index };
+      if ((bytes += estimateMemory(document)) > MAX_LOADED_BYTES && writes.size > 0) return { writes, next: index };
       const id = idText(ts);
       if (!writes.has(id)) writes.set(id, []);
       writes.get(id)!.push({ index, document });

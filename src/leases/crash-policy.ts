@@ -1,13 +1,13 @@
 // Most crashes are not caused by the work that the process held. These rules find the work that does cause them.
 import { settleWithin } from '../base/async';
-import { Slots } from '../base/slots';
+import { Semaphore } from '../base/semaphore';
 import type { Leasable } from './claim';
 
 const FIRST_ISOLATION_MS = 2000;
 const MAX_ISOLATION_MS = 10 * 60_000;
 
 /** For the whole process, since a crash takes all its workers and schedulers with it. */
-const isolation = new Slots(1);
+const isolation = new Semaphore(1);
 
 /** How long an isolated run has to last before the work is no longer suspected. It grows with each that crashed. */
 export function isolationMs(earlierRuns: number): number {

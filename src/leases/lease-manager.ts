@@ -5,7 +5,7 @@ import { Batcher } from '../base/batcher';
 import { MIB } from '../base/heap';
 import { performance } from '../base/timers';
 import { Code, codeOf, isBsonError } from '../database/driver-errors';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import { Claim, type Leasable, type Lease, MAKE_COUNTS_NUMERIC, type Transition, weightOf } from './claim';
 import type { ClaimedMemory } from './claimed-memory';
 import { Heartbeat } from './heartbeat';
@@ -210,7 +210,7 @@ export class LeaseManager<Doc extends Leasable> {
     if (earlier) this.#lose(earlier);
     this.#held.set(claim.doc._id, claim);
     this.#load += weightOf(claim.doc);
-    this.bound?.memory.hold((claim.bytes = weigh(claim.doc)));
+    this.bound?.memory.hold((claim.bytes = estimateMemory(claim.doc)));
     return claim;
   }
 

@@ -79,7 +79,7 @@ export class Notifier {
 
   /** Whether the signals of other processes arrive. */
   get isListening(): boolean {
-    return this.#listening === 'yes' && !this.#bus.health.troubled;
+    return this.#listening === 'yes' && !this.#bus.isFailing;
   }
 
   /** The listener is also called, with nothing, once signals from other processes are sure to arrive. */
@@ -89,7 +89,7 @@ export class Notifier {
     const listeners = this.#listeners.get(topic) ?? new Set();
     this.#listeners.set(topic, listeners.add(listener));
     const unsubscribe = this.#subscribe(topic, listener);
-    this.#bus.subscriptions.listening().then(() => listener(), ignore);
+    this.#bus.listening().then(() => listener(), ignore);
     return () => {
       unsubscribe();
       if (listeners.delete(listener) && listeners.size === 0) this.#listeners.delete(topic);
@@ -131,7 +131,7 @@ export class Notifier {
       ROLL_CALL,
       (words) => words?.includes('call') && this.#write(ROLL_CALL, ['here', ...this.#listeners.keys()]),
     );
-    this.#bus.subscriptions.listening().then(() => this.#call(), ignore);
+    this.#bus.listening().then(() => this.#call(), ignore);
   }
 
   #call(): void {
@@ -141,7 +141,6 @@ export class Notifier {
   }
 
   #subscribe(topic: string, listener: Listener): () => void {
-    const { subscriptions } = this.#bus;
     const onMessage = ({ payload, sentBy }: Message): void => {
       if (sentBy === this.#sender) return;
       const values = (payload as Value[] | null) ?? undefined;
@@ -150,8 +149,8 @@ export class Notifier {
       listener(values);
     };
     const subscriber = new CallbackSubscriber({ topics: [topic], pattern: false, after: undefined }, onMessage, ignore);
-    void subscriptions.add(subscriber);
-    return () => subscriptions.remove(subscriber);
+    void this.#bus.subscribe(subscriber);
+    return () => this.#bus.unsubscribe(subscriber);
   }
 
   #tell(topic: string, values?: Value[], id?: string): void {
@@ -177,7 +176,7 @@ export class Notifier {
       const unsent = this.#unsent;
       this.#unsent = new Map();
       const writes = [...unsent].map(([topic, values]) =>
-        this.#bus.writer.write({ topic, payload: encodePayload(values && [...values]) }),
+        this.#bus.write({ topic, payload: encodePayload(values && [...values]) }),
       );
       const count = [...unsent.values()].reduce((sum, values) => sum + (values?.size ?? 0), 0);
       await Promise.allSettled([...writes, delay(Math.min(MAX_INTERVAL_MS, MIN_INTERVAL_MS + count / 4))]);

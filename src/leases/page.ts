@@ -1,6 +1,6 @@
 import { MongodbEventsError } from '../base/errors';
 import { HEAP_SHARE, inMib } from '../base/heap';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 
 /** A shorter page would pass for the last one, so a page that does not fit is refused. */
 export class PageTooLarge extends MongodbEventsError {
@@ -19,7 +19,7 @@ export async function readPage<T>(cursor: AsyncIterable<T>, what?: string, fix?:
   const page: T[] = [];
   let bytes = 0;
   for await (const document of cursor) {
-    if (what && (bytes += weigh(document)) > HEAP_SHARE && page.length > 0)
+    if (what && (bytes += estimateMemory(document)) > HEAP_SHARE && page.length > 0)
       throw new PageTooLarge(what, page.length, fix);
     page.push(document);
   }

@@ -1,5 +1,5 @@
 import type { Collection, Document, IndexDescription } from 'mongodb';
-import { ignore, settleWithin, Shared } from '../base/async';
+import { ignore, settleWithin, CachedPromise } from '../base/async';
 import { newerFormat } from '../base/errors';
 import type { Bus } from '../bus/bus';
 import {
@@ -46,7 +46,7 @@ export interface Handles {
 /** Checks a collection's format version, and keeps its indexes in place. */
 export class TableSetup {
   readonly database: Database;
-  readonly handles = new Shared(
+  readonly handles = new CachedPromise(
     () => this.#open(),
     ({ server }) => this.database.isCurrent(server),
   );
@@ -85,7 +85,7 @@ export class TableSetup {
    * meanwhile, so one that awaits our caller would never end.
    */
   get mayBuildForSpeed(): boolean {
-    return !this.database.isGuest && !isAnyTransactionOpen();
+    return !this.database.skipSetup && !isAnyTransactionOpen();
   }
 
   /** Builds an index that the server has reported missing. The collection may have been dropped, so the usual ones too. */
@@ -93,7 +93,7 @@ export class TableSetup {
     const { indexes, onDemand = [] } = this.spec;
     const list = onDemand.find((each) => each.some((index) => index.name === name));
     if (!list) this.#builds.clear();
-    await this.#build(list && this.database.isGuest ? list : [...indexes, ...(list ?? [])]);
+    await this.#build(list && this.database.skipSetup ? list : [...indexes, ...(list ?? [])]);
   }
 
   /** Builds indexes that only save time, once each. It never fails. */
@@ -126,7 +126,7 @@ export class TableSetup {
     const limit = socketLimit(db, REPLY_DEADLINE_MS) as object;
     const stored = await database.reply(meta.findOne({ _id: suffix }, limit));
     if (stored) this.checkVersion(stored);
-    if (database.isGuest) return handles;
+    if (database.skipSetup) return handles;
     if (!stored)
       await database.reply(
         meta.updateOne({ _id: suffix }, { $setOnInsert: { v: version } }, { upsert: true, ...limit }),

@@ -1,5 +1,5 @@
 import type { ClientSession, Db, Document, Timestamp } from 'mongodb';
-import { ignore, Shared } from '../base/async';
+import { ignore, CachedPromise } from '../base/async';
 import { toError } from '../base/errors';
 import { fnv1a } from '../base/fnv1a';
 import { clearInterval, performance, setInterval, setTimeout } from '../base/timers';
@@ -26,7 +26,7 @@ export type Refusal = 'conflict' | 'failed';
  */
 export class Transactions {
   /** A time that has long passed, and so is harmless to wait for. `$currentOp` shows it as `afterClusterTime`. */
-  readonly #marker = new Shared(() => this.#probe());
+  readonly #marker = new CachedPromise(() => this.#probe());
   /** By `performance.now()`. */
   #searchedAt = -Infinity;
   /** When the first of the conflicts since the last commit was. Competing workers meet many brief ones. */

@@ -2,7 +2,6 @@ import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optio
 import { invalid, MongodbEventsError } from '../base/errors';
 import { busOf } from '../bus/bus';
 import { checkInstant } from '../calendar/instant';
-import { asStandIn } from '../database/stand-in';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, PubSubMongoDbOptions } from '../pubsub/types';
 import type { AnyJobs } from '../queues/job-types';
@@ -16,7 +15,7 @@ import { MemorySession } from './storage/session';
 import { Storage } from './storage/storage';
 import { Activities } from './time/activities';
 import { ManualTimers } from './time/manual-timers';
-import { createStandIn } from './time/stand-in';
+import { createRuntime } from './time/runtime';
 import { Turns } from './time/turns';
 import type { MemoryEvents, MemoryEventsOptions } from './types';
 
@@ -36,10 +35,10 @@ export async function createMemoryEvents<Topics extends object = AnyTopics, Jobs
   const turns = new Turns();
   const activities = new Activities(patienceMs);
   const timers = now === undefined ? undefined : new ManualTimers(now, turns);
-  const standIn = createStandIn(timers, turns, activities);
-  const storage = new Storage(standIn.time, turns);
-  const connectionDb = asStandIn(new MemoryDb(storage), standIn);
-  const pubsub = new MongodbPubSub<Topics>({ ...options.pubsub, connectionDb });
+  const runtime = createRuntime(timers, turns, activities);
+  const storage = new Storage(runtime.time, turns);
+  const connectionDb = new MemoryDb(storage);
+  const pubsub = new MongodbPubSub<Topics>({ ...options.pubsub, connectionDb }, { runtime });
   const bus = busOf(pubsub);
   const settler = new Settler(bus, storage, activities, patienceMs);
 
@@ -52,7 +51,7 @@ export async function createMemoryEvents<Topics extends object = AnyTopics, Jobs
     return {
       ...{ pubsub, queues, close, [Symbol.asyncDispose]: close },
       scheduler: scheduler as MemoryEvents<Topics, Jobs>['scheduler'],
-      clock: createClock(standIn.time, timers, settler),
+      clock: createClock(runtime.time, timers, settler),
       published: ((topic) => readPublished(bus, storage, topic)) as MemoryEvents<Topics>['published'],
       transaction: (work) =>
         MemorySession.transact(storage, checkFunction('The work', work) as (session: unknown) => never),

@@ -2,7 +2,7 @@ import { bsonBytes } from './bson-size';
 import { SAFE_DEPTH } from './limits';
 import type { TypeHint } from './type-hints';
 import { type Destination, Walk } from './walk';
-import { OBJECT_BYTES } from './weigh';
+import { OBJECT_BYTES } from './estimate-memory';
 
 export { MAX_PAYLOAD_BYTES, tooLarge } from './limits';
 

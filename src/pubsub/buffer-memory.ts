@@ -1,5 +1,5 @@
 import { HEAP_SHARE } from '../base/heap';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 
 /** The memory of one entry in a buffer, without its payload. A replay also creates its own message objects. */
 const SLOT_BYTES = 24;
@@ -30,14 +30,17 @@ class BufferMemory {
   /** A live message goes to all its subscribers before the next one does, so remembering the latest is enough. */
   liveAllocation(origin: object): Allocation {
     if (this.#latest?.origin !== origin)
-      this.#latest = { origin, allocation: { bytes: weigh(origin), slotBytes: SLOT_BYTES, holders: 0 } };
+      this.#latest = { origin, allocation: { bytes: estimateMemory(origin), slotBytes: SLOT_BYTES, holders: 0 } };
     return this.#latest.allocation;
   }
 
   replayedAllocation(origin: object): Allocation {
     let allocation = this.#replayed.get(origin);
     if (!allocation)
-      this.#replayed.set(origin, (allocation = { bytes: weigh(origin), slotBytes: REPLAYED_SLOT_BYTES, holders: 0 }));
+      this.#replayed.set(
+        origin,
+        (allocation = { bytes: estimateMemory(origin), slotBytes: REPLAYED_SLOT_BYTES, holders: 0 }),
+      );
     return allocation;
   }
 

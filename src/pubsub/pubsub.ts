@@ -6,10 +6,10 @@ import { Reporter } from '../base/reporter';
 import type { UntypedOnly } from '../base/type-maps';
 import { warnOfUnknownOptions } from '../base/unknown-options';
 import { BUS, Bus } from '../bus/bus';
-import { ONLOOKER } from '../bus/observer';
+import { MONITOR } from '../bus/observer';
 import { CallbackSubscriber, type Subscriber } from '../bus/subscriber';
 import type { AnyPayload, Message, PubSubStatus } from '../bus/types';
-import { Database } from '../database/database';
+import { Database, type DatabaseMode } from '../database/database';
 import type { SessionHandle } from '../database/sessions';
 import { dropSignals } from '../leases/notifier';
 import { Outbox } from '../relay/outbox';
@@ -69,14 +69,15 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
   #nextId = 0;
   #closing: Promise<void> | undefined;
 
-  constructor(options: PubSubMongoDbOptions = {}) {
+  /** `mode` is for the library's own entry points. Applications pass only `options`. */
+  constructor(options: PubSubMongoDbOptions = {}, mode?: DatabaseMode) {
     super();
     const { maxBacklogBytes, instances, ...settings } = checkPubSubOptions(options);
     const { serializer, connectionListener, commonMessageHandler: handler } = options;
     this.#payloadOf = handler ? ({ payload }): unknown => handler(payload) : ({ payload }): unknown => payload;
     this.#messageOf = handler ? (message) => ({ ...message, payload: this.#payloadOf(message) }) : (message) => message;
     const busOptions = { settings, maxBacklogBytes, serializer, instances, connectionListener, watchesPrimary: true };
-    this.#bus = new Bus(new Database(options), new Reporter(this), busOptions);
+    this.#bus = new Bus(new Database(options, mode), new Reporter(this), busOptions);
     this.#bus.outbox = new Outbox(this.#bus);
     Object.defineProperty(this, BUS, { value: this.#bus });
   }
@@ -136,16 +137,16 @@ export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitt
     try {
       this.#bus.checkOpen();
       checkFunction('onMessage', onMessage);
-      const isOnlooker = ONLOOKER in onMessage;
+      const isMonitor = MONITOR in onMessage;
       const { time } = this.#bus.database;
       const callback = (stored: Message): unknown => {
-        const message = isOnlooker ? stored : this.#messageOf(stored);
+        const message = isMonitor ? stored : this.#messageOf(stored);
         const outcome = onMessage(message.payload, message);
         return time.track?.({ kind: 'subscriber', topic: stored.topic }, outcome) ?? outcome;
       };
       const subscribed = this.#subscribe(
         new CallbackSubscriber(checkInterest(topic, options), callback, this.#bus.reportError, {
-          isObserved: !isOnlooker,
+          isObserved: !isMonitor,
         }),
       );
       currentInterceptor()?.callback(this.#bus);

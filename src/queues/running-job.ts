@@ -1,7 +1,7 @@
 import type { RunInContext } from '../base/async-context';
 import { invalid, toError } from '../base/errors';
 import type { Time } from '../base/time';
-import { Watched } from '../base/watched';
+import { TrackedPromise } from '../base/tracked-promise';
 import type { Observable } from '../bus/observer';
 import { checkInstant } from '../calendar/instant';
 import type { Occurrence } from '../channel/format';
@@ -29,7 +29,7 @@ export class HandlerState {
   retryAt: number | undefined;
   postponedUntil: number | undefined;
   gaveUp: Error | undefined;
-  #followUps: Watched<JobHandle[]>[] | undefined;
+  #followUps: TrackedPromise<JobHandle[]>[] | undefined;
   #hasExpiredFollowUps = false;
   #aborted: Error | undefined;
   #counts: Map<string, number> | undefined;
@@ -67,7 +67,7 @@ export class HandlerState {
   }
 
   followUp(topic: string, payload: unknown, options: JobOptions): Promise<JobHandle[]> {
-    const published = Watched.of(this.#followUp(topic, payload, options));
+    const published = TrackedPromise.of(this.#followUp(topic, payload, options));
     (this.#followUps ??= []).push(published);
     return published;
   }
@@ -85,7 +85,7 @@ export class HandlerState {
   async settleFollowUps(): Promise<{ unheard?: Error | undefined; followUps?: JobDocument['followUps'] }> {
     const followUps = this.#followUps!;
     const outcomes = await Promise.allSettled(followUps.map(({ source }) => source));
-    const unheard = outcomes.find((outcome, index) => outcome.status === 'rejected' && !followUps[index]!.heard);
+    const unheard = outcomes.find((outcome, index) => outcome.status === 'rejected' && !followUps[index]!.isHandled);
     if (outcomes.some(({ status }) => status === 'rejected')) {
       return { unheard: unheard && toError((unheard as PromiseRejectedResult).reason) };
     }

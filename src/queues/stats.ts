@@ -1,5 +1,5 @@
 import type { Document } from 'mongodb';
-import { Slots } from '../base/slots';
+import { Semaphore } from '../base/semaphore';
 import type { Table } from '../leases/table';
 import { FILTER_INDEXES } from './indexes';
 import type { JobDocument } from './job-document';
@@ -67,7 +67,7 @@ export async function queueStats(
   for (const { _id: queue, count, stalled } of running) {
     Object.assign(of(queue), { running: count, stalled, waiting: Math.max(0, of(queue).waiting - count) });
   }
-  const slots = new Slots(READS_AT_ONCE);
+  const slots = new Semaphore(READS_AT_ONCE);
   await Promise.all(ended.map((each) => slots.use(() => addEnded(jobs, of(each._id.queue), each))));
   if (ended.some(({ _id }) => _id.state === 'dead')) {
     const cancelled = await count<string>('dead', { state: 'dead', cancelled: true, finishedAt: ANY_DATE }, {});

@@ -88,7 +88,7 @@ export function producerOf(queues: object): ScheduledJobs | undefined {
 export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<WorkQueuesEvents<Jobs>> {
   static {
     warnOfUnknownOptions(
-      this.prototype as WorkQueues,
+      this.prototype,
       {
         ...{ cancel: [1, 'session'], remove: [1, 'session'], retry: [1], find: [1], stats: [0] },
         ...{ unbind: [2], bindings: [1], configure: [2], pause: [1], resume: [1] },
@@ -129,10 +129,10 @@ export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<Work
     const dependencies = new Dependencies({ store, notifier, groups, links, onError });
     const shared = {
       ...{ store, notifier, settings, groups, links, dependencies },
-      ...{ codec, reporter, retentionMs, observable: bus.health },
+      ...{ codec, reporter, retentionMs, observable: bus },
     };
     // While the database takes them, a burst of jobs is limited only by memory.
-    const backlog = new Backlog('jobs', bus.maxBacklogBytes, () => !bus.health.troubled);
+    const backlog = new Backlog('jobs', bus.maxBacklogBytes, () => !bus.isFailing);
     const producer = new Producer({ ...shared, bindings, backlog, warn });
     this.#admin = new JobAdmin(shared);
     this.#watcher = new Watcher(store, notifier, {
@@ -249,8 +249,8 @@ export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<Work
     const doubt = doubtAbout(queue, byTopic);
     if (doubt) this.#warn(doubt);
     this.#workers.add(worker);
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks the place in the stack.
     warnOfHotReload(
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks the place in the stack.
       { queue, handlers: byTopic, origin: callerOf(this.work), closed: worker.closed },
       this.#services.store.table,
       this.#warn,

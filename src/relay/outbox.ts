@@ -1,5 +1,5 @@
 import type { ClientSession } from 'mongodb';
-import { ignore, settleWithin, Shared, sleep } from '../base/async';
+import { ignore, settleWithin, CachedPromise, sleep } from '../base/async';
 import { detach } from '../base/async-context';
 import { MongodbEventsError, toError } from '../base/errors';
 import type { Bus, Dependent } from '../bus/bus';
@@ -13,7 +13,7 @@ import { findDamage, ifPresent, isObject, isText, type Shape } from '../leases/d
 import { BY_ID, newId, openTable, type Table } from '../leases/table';
 import type { TableSpec } from '../leases/table-setup';
 import { fromStored, toStored } from '../payload/encode';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import { positionNow } from './position';
 import { publishInOrder } from './publish-in-order';
 import { DEFAULT_LEASE_MS, Relay } from './relay';
@@ -60,7 +60,7 @@ export class Outbox implements Dependent {
   readonly #table: Table<OutboxDocument>;
   readonly #source: Source;
   readonly #writer = newId();
-  readonly #registered = new Shared(() => detach(() => this.#register()));
+  readonly #registered = new CachedPromise(() => detach(() => this.#register()));
   #relay: Relay<Inserted, Item> | undefined;
   #exists = false;
   #hasWritten = false;
@@ -88,7 +88,7 @@ export class Outbox implements Dependent {
 
   /** Makes this process one of those that empty the outbox, if any process has ever written to it. It never rejects. */
   async joinIfUsed(): Promise<void> {
-    const { database, channel, health } = this.bus;
+    const { database, channel, reportError } = this.bus;
     if (this.#relay?.isStarted) return;
     const find = async (): Promise<unknown> => {
       const { db } = await database.server();
@@ -99,7 +99,7 @@ export class Outbox implements Dependent {
       if ((await database.retry(find)) && !this.bus.closed) this.#openRelay().start();
     } catch (error) {
       // A role that was made for schedules alone need not cover the relays.
-      if (!this.bus.closed && codeOf(error) !== Code.Unauthorized) health.error(error);
+      if (!this.bus.closed && codeOf(error) !== Code.Unauthorized) reportError(error);
     }
   }
 
@@ -157,7 +157,8 @@ export class Outbox implements Dependent {
   #itemsOf(doc: OutboxDocument): Item[] {
     const { _id: id, event: topic, key = `outbox ${id}`, to, trace } = doc;
     const damage = this.#table.setup.newerFormat(doc) ?? findDamage(doc, SHAPE);
-    if (!damage) return [{ id, topic, key, to, trace, payload: { ...fromStored(toStored(doc)), memory: weigh(doc) } }];
+    if (!damage)
+      return [{ id, topic, key, to, trace, payload: { ...fromStored(toStored(doc)), memory: estimateMemory(doc) } }];
     this.#reportLeft(id, damage);
     return [];
   }
@@ -177,9 +178,7 @@ export class Outbox implements Dependent {
     for (let after = ''; isHeld();) {
       const page = await this.#table.findBatch({ _id: { $gt: after } }, shape);
       if (page.length === 0) return;
-      this.bus.health.warn(
-        `The outbox is published in about the order of its calls, not of its commits, since ${cause}.`,
-      );
+      this.bus.warn(`The outbox is published in about the order of its calls, not of its commits, since ${cause}.`);
       await this.#publish(
         page.flatMap((doc) => this.#itemsOf(doc)),
         isHeld,
@@ -190,6 +189,6 @@ export class Outbox implements Dependent {
 
   #reportLeft(id: string, cause: unknown): void {
     const message = `The message ${id} cannot be published, and stays in the outbox: ${toError(cause).message}`;
-    this.bus.health.error(new MongodbEventsError('INVALID_ARGUMENT', message, { cause }));
+    this.bus.reportError(new MongodbEventsError('INVALID_ARGUMENT', message, { cause }));
   }
 }

@@ -1,20 +1,14 @@
-import { isOurError } from '../base/errors';
 import type { Bus } from '../bus/bus';
 import type { OutgoingMessage } from '../channel/format';
-import { isBsonError } from '../database/driver-errors';
+import { isItemFault } from '../channel/writer';
 import type { IsHeld } from './types';
-
-/** Whether this one value can never be stored, so that another try would only hold up the rest. */
-export function isItemFault(error: unknown): boolean {
-  return isBsonError(error) || (isOurError(error) && error.code === 'PAYLOAD_TOO_LARGE');
-}
 
 /**
  * Writes messages to the channel, and waits for a majority. When a write fails, none of the later ones is made, since they
  * would overtake it. A message that is at fault itself goes to `onRefused`, and stops no other.
  */
 export async function publishInOrder<Message extends OutgoingMessage>(
-  { writer }: Bus,
+  bus: Bus,
   messages: Message[],
   isHeld: IsHeld,
   onRefused: (message: Message, error: unknown) => void,
@@ -25,7 +19,7 @@ export async function publishInOrder<Message extends OutgoingMessage>(
   const writes = new Map<Promise<void>, Message[]>();
   for (const message of messages) {
     const { topic, payload, key, to, trace } = message;
-    const written = writer.write({ topic, payload, key, to, trace, durable: true, permit });
+    const written = bus.write({ topic, payload, key, to, trace, durable: true, permit });
     if (!writes.get(written)?.push(message)) writes.set(written, [message]);
   }
   await Promise.all(

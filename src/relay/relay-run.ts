@@ -193,6 +193,6 @@ export class RelayRun<Event extends StreamEvent, Item extends { payload: Payload
     const kind = isPassing ? 'unreachable' : toError(error).message;
     if ((isPassing && failures < FAILURES_TO_REPORT) || kind === this.#reported) return;
     this.#reported = kind;
-    this.bus.health.error(explain(error));
+    this.bus.reportError(explain(error));
   }
 }

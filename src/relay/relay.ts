@@ -36,7 +36,7 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
   readonly #leases: LeaseManager<RelayDocument>;
   readonly #notifier: Notifier;
   readonly #closing = new AbortController();
-  readonly #warn = (message: string): void => this.bus.health.warn(message);
+  readonly #warn = (message: string): void => this.bus.warn(message);
   readonly #unlisten: () => void;
   #poller: Poller<RelayDocument, Claimed> | undefined;
   #holding: Promise<void> | undefined;
@@ -154,7 +154,7 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
   }
 
   readonly #report = (error: unknown): void => {
-    if (!this.#closing.signal.aborted) this.bus.health.error(error);
+    if (!this.#closing.signal.aborted) this.bus.reportError(error);
   };
 
   async #close(): Promise<void> {

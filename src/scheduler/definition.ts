@@ -30,7 +30,7 @@ import { newId } from '../leases/table';
 import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
 import { MAX_PAYLOAD_BYTES, type StoredPayload, tooLarge, toStored } from '../payload/encode';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import { checkOrder } from '../queues/options';
 import {
   type ScheduleDocument,
@@ -115,7 +115,7 @@ export function newDocument(
     [next, series] = [stored.next.getTime(), stored.series];
   }
   const runAt = new Date(jittered(timing, key, next));
-  const weight = Math.ceil(Math.max(bsonBytes(content), weigh(content)) / WEIGHT_BYTES);
+  const weight = Math.ceil(Math.max(bsonBytes(content), estimateMemory(content)) / WEIGHT_BYTES);
   const doc: ScheduleDocument = {
     _id: key,
     v: SCHEDULES.version,

@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
 import { isOurError, toError } from '../base/errors';
-import { Slots } from '../base/slots';
+import { Semaphore } from '../base/semaphore';
 import type { Bus } from '../bus/bus';
 import { observeWrite } from '../bus/observer';
 import type { Trace } from '../channel/format';
 import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import type { Overlap } from '../queues/admin';
 import type { ScheduledJobs } from '../queues/work-queues';
 import { ByteBudget, type Share } from './byte-budget';
@@ -61,7 +61,7 @@ export function isLargeCatchUp({ weight = 1 }: ScheduleDocument, runs: number): 
 /** Publishes an occurrence to subscribers or to queues, with the documents of its source. */
 export class Delivery {
   readonly #budget = new ByteBudget();
-  #sources: Slots | undefined;
+  #sources: Semaphore | undefined;
 
   constructor(
     private readonly bus: Bus,
@@ -103,7 +103,7 @@ export class Delivery {
   }
 
   #send(occurrence: Occurrence, key: string, payload: Payload): Promise<unknown> {
-    const { observer } = this.bus.health;
+    const { observer } = this.bus;
     if (!observer) return this.#write(occurrence, key, payload);
     const operation = occurring('send', occurrence.doc, occurrence.trace);
     return observeWrite(observer, operation, (trace) => this.#write(occurrence, key, payload, trace));
@@ -122,7 +122,7 @@ export class Delivery {
     const { topic } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
     if (doc.deliverTo !== 'queues')
-      return this.bus.writer.write({ topic, payload, key, schedule, durable: true, permit, trace });
+      return this.bus.write({ topic, payload, key, schedule, durable: true, permit, trace });
     if (permit?.wanted() === false) return Promise.resolve();
     return this.producer().publish({
       topic,
@@ -137,7 +137,7 @@ export class Delivery {
   }
 
   #fireSource(occurrence: Occurrence): Promise<void> {
-    const { observer } = this.bus.health;
+    const { observer } = this.bus;
     if (!observer) return this.#deliverSource(occurrence);
     const operation = occurring('fire', occurrence.doc);
     return observeWrite(observer, operation, (trace) => this.#deliverSource({ ...occurrence, trace }));
@@ -147,7 +147,7 @@ export class Delivery {
     const { doc, key, permit } = occurrence;
     // Slow queries must leave connections for everything else. A size of 0 is no limit.
     const poolSize = (await this.bus.database.server()).db.client.options.maxPoolSize || Infinity;
-    this.#sources ??= new Slots(Math.max(1, Math.min(MAX_OPEN_SOURCES, Math.floor(poolSize / 3))));
+    this.#sources ??= new Semaphore(Math.max(1, Math.min(MAX_OPEN_SOURCES, Math.floor(poolSize / 3))));
     await this.#sources.use(async () => {
       if (permit?.wanted() === false) return;
       const share = this.#budget.share();
@@ -169,7 +169,7 @@ export class Delivery {
     const stored = permit && doc.progress;
     if (stored && stored.run > run) return;
     let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
-    const options = { share, bytesWithEach: weigh(doc.payload), after: progress };
+    const options = { share, bytesWithEach: estimateMemory(doc.payload), after: progress };
     for await (const chunk of blamingSource(streamDocuments(this.bus.database, doc.source!, options))) {
       await permit?.checkpoint(progress);
       if (permit?.wanted() === false) return;

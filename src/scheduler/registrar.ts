@@ -9,7 +9,7 @@ import type { Trace } from '../channel/format';
 import { checkFits } from '../channel/writer';
 import type { SessionOption } from '../database/sessions';
 import { fromStored } from '../payload/encode';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import type { BoundTopicCheck } from './bound-topics';
 import { checkDefinition, type CheckedDefinition, newDocument } from './definition';
 import { type Registry } from './registry';
@@ -56,11 +56,11 @@ export class Registrar {
     let bytes = 0;
     const checked = Array.from(definitions, (definition, index) => {
       const each = locate(index, () => this.check(definition));
-      bytes += weigh(each.payload);
+      bytes += estimateMemory(each.payload);
       if (this.#registeringBytes + bytes > HEAP_SHARE && this.#registering.size + index > 0) throw tooManyDefinitions();
       return each;
     });
-    const { observer } = this.bus.health;
+    const { observer } = this.bus;
     const store = (trace?: Trace): Promise<Schedule[]> =>
       this.bus.database.sessions.run(session, () => this.#storeChecked(checked, session, locate, within, trace));
     const stored = observer ? observeWrite(observer, registering(checked), store) : store();

@@ -4,7 +4,7 @@ import { collectionOf, type Database, socketLimit } from '../database/database';
 import { bsonBytes } from '../payload/bson-size';
 import { MAX_PAYLOAD_BYTES, tooLarge } from '../payload/encode';
 import { compileRegExps } from '../payload/type-hints';
-import { weigh } from '../payload/weigh';
+import { estimateMemory } from '../payload/estimate-memory';
 import type { Share } from './byte-budget';
 import type { StoredSource } from './schedule-document';
 
@@ -45,7 +45,7 @@ export async function* streamDocuments(
     while (cursor.bufferedCount() > 0 || (await database.reply(cursor.hasNext(), READ_DEADLINE_MS))) {
       for (let full = share.room(); full; full = share.room()) await full;
       const document = compileRegExps(cursor.readBufferedDocuments(1)[0]) as Document;
-      const weight = weigh(document) + bytesWithEach;
+      const weight = estimateMemory(document) + bytesWithEach;
       share.add(weight);
       bytes += weight;
       if (chunk.push(document) < CHUNK_DOCUMENTS && bytes < CHUNK_BYTES) continue;

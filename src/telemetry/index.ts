@@ -12,14 +12,13 @@ export type { InstrumentOptions, MonitorOptions } from './options';
 /** Traces and measures an instance, with the schedulers and queues built on it, until the returned function is called. */
 export function instrument(pubsub: MongodbPubSub<AnyPayload>, options: InstrumentOptions = {}): () => void {
   const bus = busOf(pubsub);
-  const { health } = bus;
   checkInstrumentOptions(options);
   bus.checkOpen();
-  if (health.observer)
+  if (bus.observer)
     throw invalid('pubsub is instrumented already. Call the function that instrument() returned first.');
   const telemetry = new Telemetry({ ...options }, bus);
-  health.observer = telemetry;
+  bus.observer = telemetry;
   return () => {
-    if (health.observer === telemetry) health.observer = undefined;
+    if (bus.observer === telemetry) bus.observer = undefined;
   };
 }

@@ -1,6 +1,6 @@
 // Counts jobs within a budget of index keys. `queues.stats()` is exact, and reads a key for every job that is stored.
 import type { Document } from 'mongodb';
-import { Slots } from '../base/slots';
+import { Semaphore } from '../base/semaphore';
 import type { Table } from '../leases/table';
 import type { JobDocument } from '../queues/job-document';
 import { ANY_DATE, ANY_TEXT, IN_LINE } from '../queues/store';
@@ -47,7 +47,7 @@ export async function countJobs(jobs: Jobs, range: JobRange, maxCount: number): 
   }
 
   const share = Math.max(PAGE, Math.floor(maxCount / long.length));
-  const slots = new Slots(READS_AT_ONCE);
+  const slots = new Semaphore(READS_AT_ONCE);
   const countLong = async (queue: string): Promise<void> => {
     const [group] = await countFirst(jobs, range, { queue }, share + 1);
     if (!group) return;

@@ -30,7 +30,7 @@ export class Telemetry implements Observer {
     private readonly options: InstrumentOptions,
     private readonly bus: Bus,
   ) {
-    this.#guard = new Guard((message) => bus.health.warn(message));
+    this.#guard = new Guard(bus.warn);
   }
 
   start(operation: Operation): Observation {

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { testOf } from '../../src/memory/storage/language';
+import { compileFilter } from '../../src/memory/storage/language';
 import { freshDb } from '../support/harness';
 
 const DATES = [new Date(-1), new Date(0), new Date(1)];
@@ -23,6 +23,6 @@ it('matches the documents that a server does, by the filters that skip mingo and
 
   for (const filter of fc.sample(filters, { seed: 1, numRuns: 500 })) {
     const found = await things.find(filter).sort({ _id: 1 }).toArray();
-    expect([filter, docs.filter(testOf(filter))]).toEqual([filter, found]);
+    expect([filter, docs.filter(compileFilter(filter))]).toEqual([filter, found]);
   }
 });

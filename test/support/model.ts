@@ -2,7 +2,7 @@
 import { seededRandom } from '../../scripts/soak/faults';
 import type { Transition } from '../../src/leases/claim';
 import { updated } from '../../src/memory/storage/changes';
-import { testOf } from '../../src/memory/storage/language';
+import { compileFilter } from '../../src/memory/storage/language';
 import { received } from '../../src/memory/storage/wire';
 
 export class Model {
@@ -32,7 +32,7 @@ export class Model {
   apply(id: string, transition: Transition, where: object = {}, isAllowed: (doc: any) => boolean = () => true) {
     const { when = {}, update } = received(transition, { ignoreUndefined: true });
     const doc = this.docs.get(id);
-    if (!doc || !testOf(where)(doc) || !testOf(when)(doc)) return false;
+    if (!doc || !compileFilter(where)(doc) || !compileFilter(when)(doc)) return false;
     if (update === 'delete') return this.docs.delete(id);
     const next = updated(doc, update, this.now);
     return isAllowed(next) && !!this.docs.set(id, next);

@@ -24,7 +24,7 @@ export function createEventTarget(options: AdapterOptions): MongodbEventTarget {
       const payload = (detail: unknown): void => {
         const event = new CustomEvent(type, { detail });
         const result = typeof listener === 'function' ? listener(event) : listener.handleEvent(event);
-        if (result instanceof Promise) result.catch(bus.health.error);
+        if (result instanceof Promise) result.catch(bus.reportError);
       };
       topics.set(type, listeners.set(listener, listen(bus, type, { payload })));
     },

@@ -1,5 +1,5 @@
 import { onAbort } from '../../base/abort';
-import { Slots } from '../../base/slots';
+import { Semaphore } from '../../base/semaphore';
 import { clearInterval, performance, setInterval } from '../../base/timers';
 import type { Channel } from '../channel';
 import { isResetMarker } from '../format';
@@ -17,7 +17,7 @@ const IDLE_CHECK_MS = 250;
 
 /** Runs the replays that start before the shared history. Each needs its own cursor, and they take turns at those. */
 export class DedicatedReplays {
-  readonly #cursors = new Slots(MAX_CURSORS);
+  readonly #cursors = new Semaphore(MAX_CURSORS);
 
   constructor(private readonly channel: Channel) {}
 
@@ -37,7 +37,7 @@ export class DedicatedReplays {
       const turnEnds = performance.now() + TURN_MS;
       const done = new AbortController();
       const stop = (): void => done.abort();
-      const isOver = (): boolean => this.#cursors.contested && performance.now() > turnEnds;
+      const isOver = (): boolean => this.#cursors.hasWaiters && performance.now() > turnEnds;
       let idleCheck: NodeJS.Timeout | undefined;
       const sink: ReaderSink = {
         listening: () =>
@@ -64,7 +64,7 @@ export class DedicatedReplays {
   async #awaitUnlessContested(delivery: Promise<void>): Promise<boolean> {
     let timer: NodeJS.Timeout | undefined;
     const stalled = new Promise<false>((resolve) => {
-      timer = setInterval(() => this.#cursors.contested && resolve(false), STALL_MS).unref();
+      timer = setInterval(() => this.#cursors.hasWaiters && resolve(false), STALL_MS).unref();
     });
     return Promise.race([delivery.then(() => true), stalled]).finally(() => clearInterval(timer));
   }

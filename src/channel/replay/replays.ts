@@ -1,7 +1,7 @@
 import type { Document } from 'mongodb';
 import { ignore } from '../../base/async';
 import { Batcher } from '../../base/batcher';
-import { Slots } from '../../base/slots';
+import { Semaphore } from '../../base/semaphore';
 import { clearTimeout, performance, setTimeout } from '../../base/timers';
 import { idFromText, idText } from '../../database/id-text';
 import type { Channel, OpenChannel } from '../channel';
@@ -45,7 +45,7 @@ export class Replays {
   #history: History | undefined;
   readonly #dedicated: DedicatedReplays;
   readonly #shared: SharedRead;
-  readonly #fetches = new Slots(MAX_FETCHES);
+  readonly #fetches = new Semaphore(MAX_FETCHES);
   readonly #fetching = new Map<string, Promise<Document | null | undefined>>();
   #users = 0;
   /** Replays from the same position share one query for whether the first document is still stored. */

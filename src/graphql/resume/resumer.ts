@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { Shared } from '../../base/async';
+import { CachedPromise } from '../../base/async';
 import { checkFunction, checkNumber, checkOptions, describe, MAX_TIMER_MS, optional } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import { nextTurn } from '../../base/timers';
@@ -53,7 +53,7 @@ export class Resumer {
   readonly #identify: ResumeOptions['identify'];
   readonly #maxAgeMs: number;
   readonly #ticker: PositionTicker;
-  readonly #key = new Shared(() => loadSigningKey(this.bus));
+  readonly #key = new CachedPromise(() => loadSigningKey(this.bus));
 
   constructor(caller: string, options: ResumeOptions) {
     this.bus = busOf(options?.pubsub);

@@ -25,12 +25,12 @@ type Nullable<Args> = { [Name in keyof Args]?: Args[Name] | null };
 export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOptions<Context>): EventsSchema {
   checkOptions('the options of createEventsSchema', options, ['pubsub', 'scheduler', 'authorize', 'limits']);
   const { pubsub, scheduler } = options;
-  const { health, database } = busOf(pubsub);
+  const { reportError, database } = busOf(pubsub);
   const withinTopics = withinTopicsOf(scheduler);
   const access = new Access(checkFunction('authorize', options.authorize));
   const limits = checkLimits(options.limits ?? {});
 
-  const forClient = (error: unknown): Error => toClientError(error, health.error);
+  const forClient = (error: unknown): Error => toClientError(error, reportError);
   const field =
     <Args>(resolve: (args: Args, context: unknown) => Promise<unknown>): Resolver<Args> =>
     (_parent, args, context) =>

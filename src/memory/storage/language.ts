@@ -9,7 +9,7 @@ import { Query } from 'mingo/query';
 import { compare, isObject, MingoError, resolve } from 'mingo/util';
 import type { Document } from 'mongodb';
 import { unsupported } from './unsupported';
-import { simpleTestOf } from './simple-filters';
+import { compileSimpleFilter } from './simple-filters';
 
 const COMPARISONS = ['$eq', '$ne', '$gt', '$gte', '$lt', '$lte', '$in', '$and', '$or', '$not'] as const;
 const FUNCTIONS = ['$cond', '$ifNull', '$literal', '$add', '$subtract', '$multiply', '$concat', '$toInt'] as const;
@@ -31,14 +31,14 @@ const context = Context.init({
 
 export type Test = (doc: Document) => boolean;
 
-export function testOf(filter: Document): Test {
-  const simple = simpleTestOf(filter);
-  if (!simple) return fullTestOf(filter);
+export function compileFilter(filter: Document): Test {
+  const simple = compileSimpleFilter(filter);
+  if (!simple) return compileWithMingo(filter);
   let full: Test | undefined;
-  return (doc) => simple(doc) ?? (full ??= fullTestOf(filter))(doc);
+  return (doc) => simple(doc) ?? (full ??= compileWithMingo(filter))(doc);
 }
 
-function fullTestOf(filter: Document): Test {
+function compileWithMingo(filter: Document): Test {
   const query = orUnsupported(() => new Query(filter, { context }));
   return filter.$expr ? (doc) => orUnsupported(() => query.test(doc)) : (doc) => query.test(doc);
 }

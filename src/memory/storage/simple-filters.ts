@@ -9,8 +9,8 @@ type Check = (value: unknown) => boolean;
 export type SimpleTest = (doc: Document) => boolean | undefined;
 
 /** Returns `undefined` unless the whole filter is simple. */
-export function simpleTestOf(filter: Document): SimpleTest | undefined {
-  if (filter.$or && Object.keys(filter).length === 1) return anyOf((filter.$or as Document[]).map(simpleTestOf));
+export function compileSimpleFilter(filter: Document): SimpleTest | undefined {
+  if (filter.$or && Object.keys(filter).length === 1) return anyOf((filter.$or as Document[]).map(compileSimpleFilter));
   const checks: [string, Check][] = [];
   for (const [field, condition] of Object.entries(filter)) {
     const check = field[0] === '$' || field.includes('.') ? undefined : checkOf(condition);

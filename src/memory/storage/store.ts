@@ -3,7 +3,7 @@ import { type CreateCollectionOptions, type Document, type IndexDescription, Obj
 import { Code, serverError } from '../../database/driver-errors';
 import { idText } from '../../database/id-text';
 import { isFixed, seedOf, type Update, updated } from './changes';
-import { atTime, orderOf, testOf } from './language';
+import { atTime, orderOf, compileFilter } from './language';
 import { unsupported } from './unsupported';
 import { duplicateKey, type Row, StoredIndex } from './stored-index';
 import { fromBytes, toBytes } from './wire';
@@ -67,7 +67,7 @@ export class Store {
     const { _id, ...rest } = filter;
     const named = index ? undefined : this.#named(_id);
     const conditions = named ? rest : filter;
-    const test = testOf(
+    const test = compileFilter(
       filter.$expr ? { ...conditions, $expr: atTime<unknown>(filter.$expr, this.now()) } : conditions,
     );
 

@@ -2,7 +2,7 @@ import { resolve } from 'mingo/util';
 import type { Document, IndexDescription } from 'mongodb';
 import { Code, serverError } from '../../database/driver-errors';
 import { isFixed } from './changes';
-import { orderOf, type Test, testOf } from './language';
+import { orderOf, type Test, compileFilter } from './language';
 import { checkKnown } from './unsupported';
 
 /** A document as it is stored. An update replaces the row. */
@@ -32,7 +32,7 @@ export class StoredIndex {
     this.#order = (a, b) => order(a.doc, b.doc) || a.recordId - b.recordId;
     this.#fields = Object.keys(description.key);
     const hasAny = { $or: this.#fields.map((field) => ({ [field]: { $exists: true } })) };
-    this.#covers = testOf(description.partialFilterExpression ?? (description.sparse ? hasAny : {}));
+    this.#covers = compileFilter(description.partialFilterExpression ?? (description.sparse ? hasAny : {}));
     this.#owners = description.unique ? new Map() : undefined;
     for (const row of all()) {
       this.check(row);

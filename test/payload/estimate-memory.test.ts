@@ -1,4 +1,4 @@
-import { weigh } from '../../src/payload/weigh';
+import { estimateMemory } from '../../src/payload/estimate-memory';
 import { heapUsed, range } from '../support/harness';
 
 /** What earlier test files left takes several collections to go, so a sample counts only if the heap was steady. */
@@ -21,13 +21,13 @@ it.each<[string, () => unknown]>([
   ['text', () => range(100).map((n) => Buffer.alloc(50_000, `${n}`).toString())],
   ['text of two bytes a character', () => range(100).map((n) => Buffer.from(`€${n}`.padEnd(50_000)).toString())],
 ])('is not far below the memory that %s take', (_, make) => {
-  expect(weigh(make()) / memoryOf(make)).toBeGreaterThan(0.7);
+  expect(estimateMemory(make()) / memoryOf(make)).toBeGreaterThan(0.7);
 });
 
 it('ends on cycles, and looks into a Map', () => {
   const node: any = { text: 'x'.repeat(1000) };
   Object.assign(node, { left: node, right: [node, node] });
 
-  expect(weigh(node)).toBeGreaterThan(1000);
-  expect(weigh(new Map([[1, Buffer.alloc(5000)]]))).toBeGreaterThan(5000);
+  expect(estimateMemory(node)).toBeGreaterThan(1000);
+  expect(estimateMemory(new Map([[1, Buffer.alloc(5000)]]))).toBeGreaterThan(5000);
 });

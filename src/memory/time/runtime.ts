@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { ignore } from '../../base/async';
 import { realTime, type Time } from '../../base/time';
-import type { StandIn } from '../../database/stand-in';
+import type { InMemoryRuntime } from '../../database/database';
 import type { Activities } from './activities';
 import type { ManualTimers } from './manual-timers';
 import type { Turns } from './turns';
@@ -9,7 +9,7 @@ import type { Turns } from './turns';
 /**
  * Creates an instance's timers and database clock. Without `timers` they use real time, even if a test fakes `Date`.
  */
-export function createStandIn(timers: ManualTimers | undefined, turns: Turns, activities: Activities): StandIn {
+export function createRuntime(timers: ManualTimers | undefined, turns: Turns, activities: Activities): InMemoryRuntime {
   const date = timers ? (): number => timers.now : (): number => Math.floor(performance.timeOrigin + realTime.now());
   const time: Time = {
     ...realTime,

@@ -1,13 +1,13 @@
 import { onAbort } from './abort';
 
 /** A semaphore. It runs at most `count` functions at once, first come, first served. */
-export class Slots {
+export class Semaphore {
   #taken = 0;
   readonly #waiting = new Set<() => void>();
 
   constructor(private readonly count: number) {}
 
-  get contested(): boolean {
+  get hasWaiters(): boolean {
     return this.#waiting.size > 0;
   }
 
