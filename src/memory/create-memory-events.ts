@@ -4,7 +4,7 @@ import { busOf } from '../bus/bus';
 import { checkInstant } from '../calendar/instant';
 import { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, PubSubMongoDbOptions } from '../pubsub/types';
-import type { AnyJobs } from '../queues/job-types';
+import type { AnyJobs, JobMap } from '../queues/job-types';
 import { WorkQueues } from '../queues/work-queues';
 import { Scheduler } from '../scheduler/scheduler';
 import { createClock } from './clock';
@@ -25,7 +25,7 @@ const PATIENCE_MS = 3000;
 const CLOSING_SHARE = 1 / 3;
 
 /** A `MongodbPubSub`, a started `Scheduler` and a `WorkQueues` that keep all in this process's memory. */
-export async function createMemoryEvents<Topics extends object = AnyTopics, Jobs extends object = AnyJobs>(
+export async function createMemoryEvents<Topics extends object = AnyTopics, Jobs extends JobMap = AnyJobs>(
   options: MemoryEventsOptions = {},
 ): Promise<MemoryEvents<Topics, Jobs>> {
   checkMemoryOptions(options);

@@ -4,7 +4,7 @@ import type { Instant } from '../calendar/instant';
 import type { SessionHandle } from '../database/sessions';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import type { AnyTopics, MessageOf, PubSubMongoDbOptions, TopicOf } from '../pubsub/types';
-import type { AnyJobs } from '../queues/job-types';
+import type { AnyJobs, JobMap } from '../queues/job-types';
 import type { WorkQueuesOptions } from '../queues/types';
 import type { WorkQueues } from '../queues/work-queues';
 import type { Scheduler } from '../scheduler/scheduler';
@@ -34,7 +34,7 @@ export interface MemoryClock {
 
 export interface MemoryEvents<
   Topics extends object = AnyTopics,
-  Jobs extends object = AnyJobs,
+  Jobs extends JobMap = AnyJobs,
 > extends AsyncDisposable {
   pubsub: MongodbPubSub<Topics>;
   /** It has been started. It follows the maps if both are given. */

@@ -44,7 +44,7 @@ import type {
 type OneOrMany<T> = T | readonly T[];
 
 /** A `PubSubEngine` whose messages reach every subscriber in every process on the same MongoDB database. */
-export class MongodbPubSub<Topics extends object = AnyTopics> extends EventEmitter<PubSubEvents> {
+export class MongodbPubSub<Topics extends AnyTopics = AnyTopics> extends EventEmitter<PubSubEvents> {
   static {
     const subscribing = ['pattern', 'after'];
     const iterating = [...subscribing, 'signal', 'bufferSize', 'bufferBytes', 'overflow', 'onGap'];

@@ -1,9 +1,12 @@
 // The types that follow a map of jobs, such as `{ mail: { payload: { to: string }; result: number } }`.
 import type { AnyPayload } from '../bus/types';
-import type { TopicOf } from '../pubsub/types';
+import type { AnyTopics, TopicOf } from '../pubsub/types';
 
 /** Unlike a record of any types, it lets an instance with a map be passed where none is named. */
 export type AnyJobs = AnyPayload;
+
+/** Where no map can be inferred, as in `InstanceType` or a container's `get`, the compiler takes this bound, which accepts any topic. */
+export type JobMap = AnyTopics;
 
 type Field<Type, Name, Otherwise> = Name extends keyof Type ? Type[Name] : Otherwise;
 

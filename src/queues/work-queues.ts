@@ -33,7 +33,7 @@ import { Groups } from './groups';
 import { callerOf, warnOfHotReload } from './hot-reload';
 import { JOBS } from './indexes';
 import { type JobDocument, toRecord } from './job-document';
-import type { AnyJobs, PayloadArguments, ResultOf } from './job-types';
+import type { AnyJobs, JobMap, PayloadArguments, ResultOf } from './job-types';
 import { Links } from './links';
 import { checkHandlers, checkJob, checkLimits, checkTime, checkTimeout, checkWorkOptions, doubtAbout } from './options';
 import { type JobRef, type JobRequest, Producer } from './producer';
@@ -85,7 +85,7 @@ export function producerOf(queues: object): ScheduledJobs | undefined {
 }
 
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
-export class WorkQueues<Jobs extends object = AnyJobs> extends EventEmitter<WorkQueuesEvents<Jobs>> {
+export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<WorkQueuesEvents<Jobs>> {
   static {
     warnOfUnknownOptions(
       this.prototype,

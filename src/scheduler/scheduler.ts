@@ -11,7 +11,8 @@ import { inTransaction, type SessionOption } from '../database/sessions';
 import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
 import { openTable } from '../leases/table';
-import type { AnyJobs } from '../queues/job-types';
+import type { AnyTopics } from '../pubsub/types';
+import type { AnyJobs, JobMap } from '../queues/job-types';
 import { producerOf, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
 import { OUTBOX_RELAY } from '../relay/outbox';
 import { relayTopic } from '../relay/relay';
@@ -42,8 +43,8 @@ const OPTIONS = ['pubsub', 'queues', 'leaseMs', 'pollIntervalMs', 'misfireThresh
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler<
-  Topics extends object = AnyPayload,
-  Jobs extends object = AnyJobs,
+  Topics extends AnyTopics = AnyPayload,
+  Jobs extends JobMap = AnyJobs,
 > extends EventEmitter<SchedulerEvents> {
   static {
     warnOfUnknownOptions(

@@ -101,3 +101,11 @@ export class Logged extends WorkQueues {
     return super.publish<Result>(topic, payload);
   }
 }
+
+// With nothing to infer a map from, as with Nest's app.get.
+declare function get<T>(type: new (...args: any[]) => T): T;
+declare const events: Awaited<ReturnType<typeof createMemoryEvents>>;
+for (const each of [get(WorkQueues), events.queues]) await each.publish<number>('any', 1);
+for (const each of [get(Scheduler), events.scheduler]) await each.schedule(definition);
+await get(MongodbPubSub).publish('any', 1);
+export const generic = <T extends object>(): MongodbPubSub<T> => new MongodbPubSub<T>();
