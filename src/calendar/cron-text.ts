@@ -16,7 +16,7 @@ export interface CleanCron {
   refusal: string | undefined;
 }
 
-const MACROS = new Map([
+export const MACROS = new Map([
   ['@yearly', '0 0 1 1 *'],
   ['@annually', '0 0 1 1 *'],
   ['@monthly', '0 0 1 * *'],

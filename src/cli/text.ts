@@ -1,4 +1,4 @@
-import { round } from '../operations/text';
+import { DURATIONS, round } from '../operations/text';
 
 export { count, duration, round, shorten, some } from '../operations/text';
 
@@ -29,13 +29,6 @@ function replace(this: Record<string, unknown>, key: string, value: unknown): un
 export function time(date: Date | null | undefined): string | undefined {
   return date?.toISOString().replace(/\.\d+Z$/, 'Z');
 }
-
-const DURATIONS = [
-  ['days', 86_400_000],
-  ['h', 3_600_000],
-  ['min', 60_000],
-  ['s', 1000],
-] as const;
 
 /** For a setting, which must not be rounded. */
 export function exactDuration(ms: number): string {

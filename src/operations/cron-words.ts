@@ -2,6 +2,8 @@
 // from the runs that it really has, in forms whose words are true.
 import cronstrue from 'cronstrue';
 import { toError } from '../base/errors';
+import { LruCache } from '../base/lru-cache';
+import { MACROS } from '../calendar/cron-text';
 import { previewRuns } from '../calendar/preview-runs';
 import { checkTiming } from '../calendar/timing';
 
@@ -18,20 +20,6 @@ const COMPARED_RUNS = 12;
 /** The first instant of a year, on a Sunday. */
 const START = Date.UTC(2023, 0, 1);
 const DAY_MS = 86_400_000;
-
-const MACROS = new Map([
-  ['@yearly', '0 0 1 1 *'],
-  ['@annually', '0 0 1 1 *'],
-  ['@monthly', '0 0 1 * *'],
-  ['@weekly', '0 0 * * 0'],
-  ['@weekdays', '0 0 * * 1-5'],
-  ['@weekends', '0 0 * * 0,6'],
-  ['@daily', '0 0 * * *'],
-  ['@midnight', '0 0 * * *'],
-  ['@hourly', '0 * * * *'],
-  ['@minutely', '* * * * *'],
-  ['@secondly', '* * * * * *'],
-]);
 
 interface Field {
   /** An expression that runs once for each value of the field, in the `spanMs` from `START`. */
@@ -51,7 +39,7 @@ const FIELDS: Field[] = [
 ];
 const [HOUR, DAY, WEEKDAY] = [2, 3, 5] as const;
 
-const known = new Map<string, CronDescription>();
+const known = new LruCache<string, CronDescription>(MAX_CACHED);
 
 /** It never throws. An expression with an `H` needs the schedule's `key`. */
 export function describeCron(cron: string, timezone?: string, key?: string): CronDescription {
@@ -71,7 +59,6 @@ export function describeCron(cron: string, timezone?: string, key?: string): Cro
   } catch {
     // A form that only the library can read has no words.
   }
-  if (known.size >= MAX_CACHED) known.clear();
   known.set(name, description);
   return description;
 }

@@ -12,7 +12,7 @@ export function some(names: string[], shown = 5): string {
   return quoted.join(', ') + (names.length > shown ? ` and ${names.length - shown} more` : '');
 }
 
-const DURATIONS = [
+export const DURATIONS = [
   ['days', 86_400_000],
   ['h', 3_600_000],
   ['min', 60_000],

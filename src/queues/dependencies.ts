@@ -24,7 +24,7 @@ interface DependencyServices {
   notifier: Notifier;
   groups: Groups;
   links: Links;
-  onError(error: unknown): void;
+  onError: (error: unknown) => void;
 }
 
 /**

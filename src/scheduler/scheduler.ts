@@ -48,7 +48,7 @@ export class Scheduler<
 > extends EventEmitter<SchedulerEvents> {
   static {
     warnOfUnknownOptions(
-      this.prototype as Scheduler,
+      this.prototype,
       {
         ...{ cancel: [1, 'session'], cancelMany: [1, 'session'], pause: [1, 'session'], resume: [1, 'session'] },
         ...{ get: [1], list: [1], count: [1], trigger: [1], purge: [0, 'force'] },

@@ -13,7 +13,7 @@ interface SyncServices {
   store: ScheduleStore;
   registrar: Registrar;
   codec: Codec;
-  warn(message: string): void;
+  warn: (message: string) => void;
 }
 
 /** Makes the stored schedules under a prefix match the definitions. It stores before it cancels, and nothing if one is wrong. */

@@ -33,9 +33,14 @@ it('says when a change has not had its usual effect [slow]', async () => {
   const second = await Promise.all([run('schedules', 'resume', 'busy'), run('schedules', 'pause', '--all')]);
 
   expect([...first, ...second].map(({ out }) => out)).toEqual(
-    [/no queue/i, /overlap|skip/i, /was not paused/, /was not paused/, /while all schedules are paused/, /paused already/].map(
-      (pattern) => expect.stringMatching(pattern),
-    ),
+    [
+      /no queue/i,
+      /overlap|skip/i,
+      /was not paused/,
+      /was not paused/,
+      /while all schedules are paused/,
+      /paused already/,
+    ].map((pattern) => expect.stringMatching(pattern)),
   );
 });
 
