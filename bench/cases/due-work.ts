@@ -134,7 +134,11 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
     },
     {
       ...{ id: 'jobs-blocked', title: 'Jobs beside others that wait for dependencies', unit: 'jobs/s' },
-      contestants: { '50,000': rate('ours', { ...jobs, blocked: 50_000 }), none: rate('ours', jobs) },
+      contestants: {
+        '50,000': rate('ours', { ...jobs, blocked: 50_000 }),
+        one: rate('ours', { ...jobs, blocked: 1 }),
+        none: rate('ours', jobs),
+      },
     },
     {
       ...{

@@ -156,6 +156,7 @@ async function addBlocked(queues: WorkQueues): Promise<void> {
     const dependsOn = await queues.publish('bench', null, { delayMs: HOUR_MS });
     await Promise.all(Array.from({ length: Math.min(left, 1000) }, () => queues.publish('bench', null, { dependsOn })));
   }
+  if (blocked > 0) await admin.db('admin').command({ fsync: 1 });
 }
 
 const drain = await engines[engine === 'release' ? 'ours' : engine]();
