@@ -44,7 +44,7 @@ function read(name: string, value: unknown, zone: Zone | undefined): number {
   }
   if (value > 0 && value < SMALLEST_EPOCH_MS) {
     throw invalid(
-      `${name} is ${value}, which looks like epoch seconds. Multiply it by 1000, or use delayMs for a delay.`,
+      `${name} is ${value}, which looks like epoch seconds. Multiply it by 1000. If it is a delay, add Date.now() to it.`,
     );
   }
   return Math.ceil(value);

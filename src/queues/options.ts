@@ -53,6 +53,10 @@ export function checkJob(codec: Codec, topic: unknown, payload: unknown, options
 /** Gives nothing for an empty list. */
 function checkDependencies(name: string, given: unknown): string[] | undefined {
   if (!Array.isArray(given)) throw invalid(`${name} is ${describe(given)}. Pass an array of job handles or ids.`);
+  if (given.some((each) => Array.isArray(each) && each.length === 0))
+    throw invalid(
+      `${name} has an empty array, from a publish that made no job. Bind a queue to that job's topic first.`,
+    );
   const ids = new Set(
     given.flat().map((each: unknown) => {
       const id = typeof each === 'string' ? each : (each as { id?: unknown } | undefined)?.id;

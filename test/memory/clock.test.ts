@@ -176,6 +176,7 @@ describe('an advance that cannot end', () => {
   it.each([
     ['queues itself', ({ followUp }: any) => followUp('job'), 'no time between'],
     ['queues itself twice', ({ followUp }: any) => Promise.all([followUp('job'), followUp('job')]), 'no time between'],
+    ['postpones itself into the past', ({ postpone }: any) => postpone(new Date(0)), 'no time between'],
     ['is retried at once for ever', () => Promise.reject(new Error('again')), 'no time between'],
     ['queues itself each millisecond', ({ followUp }: any) => followUp('job', 0, { delayMs: 1 }), 'would take about'],
   ])('names a job that %s [slow]', async (_, handler, how) => {

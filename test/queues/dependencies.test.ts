@@ -174,6 +174,7 @@ describe.each(STORAGES)('dependsOn, on %s,', (_, start) => {
       publish('join', 'good', { dependsOn: [part] }),
       refused(range(10_001).map(String), 'the limit is 10000'),
       refused(part, 'Pass an array'),
+      refused([part, []], 'a publish that made no job'),
       refused([Promise.resolve(part)], 'await each publish'),
       refused([part], 'cannot change', { key: 'k', onDuplicate: 'replace' }),
     ]);

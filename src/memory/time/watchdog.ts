@@ -23,6 +23,8 @@ export class Watchdog {
   /** Real time since the clock last moved, or since a job that was stored earlier last started. */
   #instantMs = 0;
   #rounds = 0;
+  /** The jobs that have started since the clock last moved. A postponed one starts again with no new attempt. */
+  readonly #started = new Set<string>();
   /** Real time since a handler last ran or work was added. */
   #noProgressMs = 0;
   /** How often each possible cause was seen. A handler is a more useful cause to name than a collection. */
@@ -49,8 +51,10 @@ export class Watchdog {
   begun(handler: Handler, isOfBacklog: boolean): void {
     this.#noProgressMs = 0;
     count(this.#handlers, `the ${nameOf(handler)} runs again and again`);
-    if (handler.kind === 'job' && handler.job.attempts > 1) this.#rounds++;
+    if (handler.kind !== 'job') return;
+    if (handler.job.attempts > 1 || this.#started.has(handler.job._id)) this.#rounds++;
     else if (isOfBacklog) this.#instantMs = this.#rounds = 0;
+    this.#started.add(handler.job._id);
   }
 
   added(what: string): void {
@@ -63,7 +67,7 @@ export class Watchdog {
     if (isHandlerAwaited) this.#noProgressMs = 0;
     if (this.#rounds > MAX_ROUNDS && this.#instantMs > this.patienceMs) {
       throw this.#timeout(
-        `${this.#cause}, with no time between. A job that queues itself, a retry with no back-off or a subscriber ` +
+        `${this.#cause}, with no time between. A job that queues or postpones itself, a retry with no back-off or a subscriber ` +
           `that publishes to itself needs an end or a delay. ${RAISE}`,
       );
     }
@@ -74,6 +78,7 @@ export class Watchdog {
   /** Call it each time the clock stops at a timer. `part` is the fraction of the advance that is done. */
   checkSpeed(part: number): void {
     this.#instantMs = this.#rounds = this.#noProgressMs = 0;
+    this.#started.clear();
     if (++this.#stops < MIN_STOPS || this.#totalMs < this.patienceMs) return;
     if (this.#totalMs / part <= this.patienceMs * MAX_ADVANCE_FACTOR) return;
     throw this.#timeout(
