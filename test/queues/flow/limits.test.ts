@@ -92,12 +92,14 @@ describe('rateLimit', () => {
   ])('is never exceeded in any window, by workers with %j [slow]', async (work, rateLimit) => {
     const { db, queues, publish } = await setUp();
     await queues.configure('q', { rateLimit });
-    const { events } = await startWorkers(db, 3, { work });
+    const { events } = await startWorkers(db, 3, { work, ticks: true });
 
     await results(await Promise.all(range(60).map((n) => publish({ n }))));
 
     const starts = events().flatMap(({ event, at }) => (event === 'start' ? at : []));
-    const spans = starts.slice(rateLimit.max).map((at, index) => at - starts[index]);
+    const earliest = events().flatMap(({ event, tickedAt }) => (event === 'start' ? tickedAt : []));
+    earliest.sort((a, b) => a - b);
+    const spans = starts.slice(rateLimit.max).map((at, index) => at - earliest[index]);
     expect(starts).toHaveLength(60);
     expect(Math.min(...spans)).toBeGreaterThanOrEqual(rateLimit.perMs);
   });

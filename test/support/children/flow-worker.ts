@@ -5,16 +5,20 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { childConfig, tellParent } from '../../../scripts/child';
 import { MongodbPubSub, WorkQueues } from '../../../src';
 
-const { uri, log, leaseMs, work, name } = childConfig<any>();
+const { uri, log, leaseMs, work, name, ticks } = childConfig<any>();
 const pubsub = new MongodbPubSub({ uri, name });
 const queues = new WorkQueues({ pubsub, leaseMs, pollIntervalMs: 600_000 });
+
+const now = () => Number(process.hrtime.bigint()) / 1e6;
+// The system can suspend this process between a worker's last check and its call of the handler. That check is after `tickedAt`.
+let tickedAt = 0;
+if (ticks) setInterval(() => (tickedAt = now()), 1).unref();
 
 queues.work(
   'q',
   async ({ payload, group, attempt, signal, progress }) => {
     const note = (event: string) => {
-      const at = Number(process.hrtime.bigint()) / 1e6;
-      appendFileSync(log, `${JSON.stringify({ event, at, group, n: payload.n, pid: process.pid })}\n`);
+      appendFileSync(log, `${JSON.stringify({ event, at: now(), tickedAt, group, n: payload.n, pid: process.pid })}\n`);
     };
     note('start');
     if (payload.hangOn === attempt) {
