@@ -144,6 +144,11 @@ void describe('one gesture is one action', () => {
     await clickThere();
     answer();
     await page.locator('tr.gone').waitFor();
+    // The row must also stay through a move of the pointer and the next refresh.
+    await page.mouse.move(x + 8, y + 8);
+    await page.evaluate("document.dispatchEvent(new Event('visibilitychange'))");
+    await page.waitForResponse(/api=jobs/);
+    await page.evaluate('new Promise(requestAnimationFrame)');
     await clickThere();
     await follow(page, 'Overview');
     await see(page, 'All is well');

@@ -135,7 +135,7 @@ void it('keeps rows still under a moving pointer', async () => {
 void it('tails a glob, and keeps the newest 200 lines', async () => {
   const { pubsub, reader } = await start();
   const page = await visit(`${reader}#/tail?glob=order.*`);
-  await see(page, 'listening');
+  await see(page, /^listening$/);
   await pubsub.publish('other', 'unwanted');
   await pubsub.publish('order.paid', 'wanted');
   await see(page, '"wanted"');
@@ -187,7 +187,7 @@ void it("keeps hostile text as text and within a phone's width, and gives a read
   await page.locator('a.name').click();
   await check('Why it has failed');
   await follow(page, 'Tail');
-  await see(page, 'listening');
+  await see(page, /^listening$/);
   await pubsub.publish(HOSTILE, payload);
   await page.locator('summary').click();
   await check('Published on');

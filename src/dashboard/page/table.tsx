@@ -22,8 +22,9 @@ export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: 
   const release = (): void => void (movedAt.current = -Infinity);
   // After a button the rows stay too, or a second press would go to the next row's. A link leads to other rows.
   const click = ({ target }: Event): void => ((target as Element).closest('a') ? release() : undefined);
+  // Over an inert row the pointer leaves the tbody, but not the table.
   return (
-    <table>
+    <table onPointerMove={hold} onPointerLeave={release} onClick={click}>
       <thead>
         <tr>
           {columns.map(({ name, kind }) => (
@@ -33,7 +34,7 @@ export function Table<Row>(props: { rows: Row[]; columns: Column<Row>[]; keyOf: 
           ))}
         </tr>
       </thead>
-      <tbody onPointerMove={hold} onPointerLeave={release} onClick={click}>
+      <tbody>
         {rows.map((row) => (
           <tr key={keyOf(row)} class={fresh.has(keyOf(row)) ? undefined : 'gone'} inert={!fresh.has(keyOf(row))}>
             {columns.map(({ name, cell, kind }) => (
