@@ -9,6 +9,7 @@ const layers = [
   ['database'],
   ['channel'],
   ['bus'],
+  ['tables'],
   ['leases'],
   ['relay'],
   ['pubsub', 'follow'],

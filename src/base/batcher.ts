@@ -25,14 +25,14 @@ interface BatcherOptions<Item> {
 }
 
 /** Runs one batch at a time. Items that are added meanwhile form the next batch, with no timer. */
-export class Batcher<Item, Result> {
+export class Batcher<Item, Result = void> {
   readonly #lanes = new Map<string, Fifo<Waiting<Item, Result>>>();
   #runs = 0;
   #draining: Promise<void> | undefined;
 
-  /** `run` returns one result for each item. A result that is a rejected promise fails that item alone. */
+  /** `run` returns one result for each item, or nothing. A result that is a rejected promise fails that item alone. */
   constructor(
-    private readonly run: (items: Item[]) => Promise<(Result | Promise<Result>)[]>,
+    private readonly run: (items: Item[]) => Promise<(Result | Promise<Result>)[] | void>,
     private readonly options: BatcherOptions<Item> = {},
   ) {}
 
@@ -80,7 +80,7 @@ export class Batcher<Item, Result> {
   async #settle(batch: Waiting<Item, Result>[]): Promise<void> {
     try {
       const results = await this.run(batch.map(({ item }) => item));
-      batch.forEach(({ resolve }, index) => resolve(results[index] as Result));
+      batch.forEach(({ resolve }, index) => resolve(results?.[index] as Result));
     } catch (error) {
       if (batch.length > 1 && this.options.isItemFault?.(error)) for (const each of batch) await this.#settle([each]);
       else for (const { reject } of batch) reject(error);

@@ -6,7 +6,7 @@ import { isOurError, MongodbEventsError, toError } from '../base/errors';
 import type { Source } from '../channel/reader';
 import { isItemFault } from '../channel/writer';
 import { tooLarge, type Payload } from '../payload/encode';
-import type { ScheduledJobs } from '../queues/work-queues';
+import type { Producer } from '../queues/producer';
 import { publishInOrder } from '../relay/publish-in-order';
 import type { IsHeld, RelaySpec } from '../relay/types';
 import { type ChangeEvent, ChangeReader } from './change-reader';
@@ -93,7 +93,7 @@ export class Feed implements RelaySpec<ChangeEvent, Item> {
   }
 
   /** One write may store its jobs in any order, or only some. So it has at most one job of each group. */
-  async #addJobs(jobs: ScheduledJobs, items: Item[], isHeld: IsHeld): Promise<void> {
+  async #addJobs(jobs: Producer, items: Item[], isHeld: IsHeld): Promise<void> {
     const rounds: (Item & { group: string })[][] = [];
     const counts = new Map<string, number>();
     for (const item of items) {

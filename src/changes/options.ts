@@ -3,7 +3,8 @@ import { invalid } from '../base/errors';
 import { type Bus, busOf } from '../bus/bus';
 import { checkProjection } from '../follow/options';
 import { checkLeaseOptions } from '../leases/options';
-import { producerOf, type ScheduledJobs } from '../queues/work-queues';
+import { contextOf } from '../queues/context';
+import type { Producer } from '../queues/producer';
 import { DEFAULT_LEASE_MS } from '../relay/relay';
 import type { Projection } from './projection';
 import type { Change, ChangeOperation, PublishChangesOptions } from './types';
@@ -21,7 +22,7 @@ export interface FeedSettings {
   leaseMs: number;
   onGap: ((error: Error) => unknown) | undefined;
   /** Set if the changes become jobs. */
-  jobs: ScheduledJobs | undefined;
+  jobs: Producer | undefined;
 }
 
 export function checkFeedOptions(options: PublishChangesOptions): FeedSettings {
@@ -49,12 +50,12 @@ function checkOperations(operations: unknown): ChangeOperation[] {
   return operations.map((operation) => checkChoice('An operation', operation, OPERATIONS));
 }
 
-function checkQueues({ deliverTo, queues }: PublishChangesOptions): ScheduledJobs | undefined {
+function checkQueues({ deliverTo, queues }: PublishChangesOptions): Producer | undefined {
   if (checkChoice('deliverTo', deliverTo ?? 'subscribers', ['subscribers', 'queues']) === 'subscribers') {
     if (queues != null) throw invalid("queues is set, and would get no job. Add deliverTo: 'queues', or leave it out.");
     return undefined;
   }
-  const producer = queues && producerOf(queues);
+  const producer = queues && contextOf(queues)?.producer;
   if (!producer) throw invalid(`deliverTo is 'queues', and queues is ${describe(queues)}. Pass your WorkQueues.`);
   return producer;
 }

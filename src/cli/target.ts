@@ -6,7 +6,7 @@ import { type StoredOptions, versionOf } from '../channel/choose-transport';
 import { DEFAULT_URI } from '../database/connection';
 import { collectionOf } from '../database/database';
 import { Code, codeOf, hideCredentials, isTransient } from '../database/driver-errors';
-import type { Meta } from '../leases/table-setup';
+import type { Meta } from '../tables/table-setup';
 import { readPauseAll } from '../operations/storage';
 import type { Settings } from '../queues/settings';
 import { Failure, UsageError } from './errors';

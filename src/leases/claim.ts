@@ -1,6 +1,7 @@
 // What jobs and schedules have in common: the fields of a lease, and the updates that take and end one.
 import type { Document } from 'mongodb';
 import { performance } from '../base/timers';
+import type { Transition } from '../tables/table';
 
 /** The fields of work that processes compete for. */
 export interface Leasable {
@@ -18,14 +19,6 @@ export interface Leasable {
   trial?: { attempt: number; count: number };
   /** How much of a process's capacity it takes up, if that is more than 1. */
   weight?: number | undefined;
-}
-
-/** A change of state, as a state machine gives it. */
-export interface Transition {
-  /** A filter. A document that does not match it stays as it is. */
-  when?: Document;
-  /** Update operators or a pipeline. */
-  update: Document | Document[] | 'delete';
 }
 
 export interface Lease {

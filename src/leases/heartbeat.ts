@@ -37,9 +37,13 @@ export class Heartbeat {
     if (!this.#running) void this.#run();
   }
 
+  get isDue(): boolean {
+    return this.#running && this.database.time.now() - this.#sentAt > 0.75 * this.#periodMs;
+  }
+
   /** The request leaves without a turn of the event loop, so it helps even if the promise is not awaited. */
   renewIfDue(): Promise<void> | undefined {
-    return this.#running && this.database.time.now() - this.#sentAt > 0.75 * this.#periodMs ? this.#renew() : undefined;
+    return this.isDue ? this.#renew() : undefined;
   }
 
   async #run(): Promise<void> {

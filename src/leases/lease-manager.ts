@@ -1,15 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import type { Document } from 'mongodb';
 import { ignore } from '../base/async';
-import { Batcher } from '../base/batcher';
-import { MIB } from '../base/heap';
+import { groupBy, unique } from '../base/collections';
 import { performance } from '../base/timers';
-import { Code, codeOf, isBsonError } from '../database/driver-errors';
+import { Code, codeOf } from '../database/driver-errors';
 import { estimateMemory } from '../payload/estimate-memory';
-import { Claim, type Leasable, type Lease, MAKE_COUNTS_NUMERIC, type Transition, weightOf } from './claim';
+import { both, BY_ID, type Change, type Changed, type Table, type Transition } from '../tables/table';
+import { Claim, type Leasable, type Lease, MAKE_COUNTS_NUMERIC, weightOf } from './claim';
 import type { ClaimedMemory } from './claimed-memory';
 import { Heartbeat } from './heartbeat';
-import { both, BY_ID, type Change, type Changed, type Table } from './table';
 
 /** A lease that has used less than this part of its time is left for the next heartbeat. */
 const MIN_RENEWAL_AGE = 1 / 12;
@@ -31,8 +30,6 @@ export interface Batch<Doc> extends Pick<Changed, 'hasYielded'> {
 export interface Settlement<Doc> {
   claim: Claim<Doc>;
   transition: Transition;
-  /** The size of the update, if it can be large. */
-  bytes?: number;
 }
 
 /** For documents whose size is not known before they are read. What does not fit is given back with `release`. */
@@ -49,11 +46,6 @@ export class LeaseManager<Doc extends Leasable> {
   readonly #unread = new Set<Batch<Doc>>();
   /** These are renewed apart. Their renewal may have to wait for their transaction, and no other lease should. */
   readonly #beingWritten = new Set<Settlement<Doc>[]>();
-  readonly #settlements = new Batcher<Settlement<Doc>[], boolean>(
-    async (lists) => Array<boolean>(lists.length).fill(await this.update(lists.flat())),
-    { maxItems: 5000, bytesOf: (list) => list[0]?.bytes ?? 0, maxBytes: 4 * MIB, isItemFault: isBsonError },
-  );
-  #lastSettled: Promise<boolean> | undefined;
   #load = 0;
 
   constructor(
@@ -138,23 +130,9 @@ export class LeaseManager<Doc extends Leasable> {
     }
   }
 
-  /** As `update`, for transitions that end the leases. Concurrent calls share a write, and its answer. */
-  async settle(settlements: Settlement<Doc>[]): Promise<boolean> {
-    try {
-      return await (this.#lastSettled = this.#settlements.add(settlements));
-    } finally {
-      for (const { claim } of settlements) this.drop(claim);
-    }
-  }
-
-  /** Resolves when every call of `settle` so far is written or has failed. */
-  async settled(): Promise<void> {
-    await this.#lastSettled?.catch(ignore);
-  }
-
-  /** As `settled`, with the calls that come meanwhile. */
-  idle(): Promise<void> {
-    return this.#settlements.idle();
+  /** As `update`, for transitions that end the leases. If it fails, the leases are left to run out. */
+  settle(settlements: Settlement<Doc>[]): Promise<boolean> {
+    return this.update(settlements).finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
   }
 
   /** Renews these now, and marks those that are no longer ours as lost. */
@@ -185,24 +163,12 @@ export class LeaseManager<Doc extends Leasable> {
     return true;
   }
 
-  #writeClaim(ids: string[], transition: Transition): Promise<Changed & { doc?: Doc }> {
+  async #writeClaim(ids: string[], transition: Transition): Promise<Changed & Pick<Batch<Doc>, 'doc'>> {
     if (ids.length > 1) return this.table.change([{ ids, transition }], { yieldsToOthers: true });
     let tries = 0;
-    return (this.table as unknown as Table<Leasable>).run(
-      async (collection, options) => {
-        const wasRepeated = ++tries > 1;
-        const { value } = await collection.findOneAndUpdate(
-          both(transition.when, { _id: ids[0] }),
-          transition.update as Document,
-          {
-            ...{ ...options, hint: BY_ID as unknown as Document },
-            ...({ returnDocument: 'after', includeResultMetadata: true } as const),
-          },
-        );
-        return { count: value ? 1 : 0, wasRepeated, hasYielded: false, doc: (value ?? undefined) as Doc | undefined };
-      },
-      { isWrite: true },
-    );
+    const update = (): Document => (tries++, transition.update as Document);
+    const doc = await this.table.findAndUpdate(both(transition.when, { _id: ids[0] }), update, { hint: BY_ID });
+    return { count: doc ? 1 : 0, wasRepeated: tries > 1, hasYielded: false, doc };
   }
 
   #hold(claim: Claim<Doc>): Claim<Doc> {
@@ -236,12 +202,8 @@ export class LeaseManager<Doc extends Leasable> {
   }
 
   #extend(ids: string[], tokens: string[], until: Date): Promise<number> {
-    return this.table.apply(
-      ids,
-      { update: { $max: { due: until } } },
-      { lease: { $in: tokens } },
-      { noTransaction: true },
-    );
+    const extension = { when: { lease: { $in: tokens } }, update: { $max: { due: until } } };
+    return this.table.apply(ids, extension, {}, { noTransaction: true });
   }
 
   /** Resolves with those that are still ours. */
@@ -261,16 +223,12 @@ export class LeaseManager<Doc extends Leasable> {
 }
 
 const idsOf = (claims: Claim<Leasable>[]): string[] => claims.map(({ doc }) => doc._id);
-const tokensOf = (claims: Claim<Leasable>[]): string[] => [...new Set(claims.map(({ token }) => token))];
+const tokensOf = (claims: Claim<Leasable>[]): string[] => unique(claims.map(({ token }) => token));
 
 function changesFor(settlements: Settlement<Leasable>[]): Change[] {
-  const groups = new Map<Transition, Map<string, string[]>>();
-  for (const { claim, transition } of settlements) {
-    const byToken = groups.get(transition) ?? new Map<string, string[]>();
-    groups.set(transition, byToken);
-    if (!byToken.get(claim.token)?.push(claim.doc._id)) byToken.set(claim.token, [claim.doc._id]);
-  }
-  return [...groups].flatMap(([transition, byToken]) =>
-    [...byToken].map(([lease, ids]) => ({ ids, where: { lease }, transition })),
-  );
+  return [...groupBy(settlements, ({ transition }) => transition)].flatMap(([transition, alike]) => {
+    const claims = alike.map(({ claim }) => claim);
+    const byToken = groupBy(claims, ({ token }) => token);
+    return [...byToken].map(([lease, batch]) => ({ ids: idsOf(batch), where: { lease }, transition }));
+  });
 }

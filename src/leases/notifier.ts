@@ -11,7 +11,7 @@ import { CallbackSubscriber } from '../bus/subscriber';
 import type { ConnectionListener, Message } from '../bus/types';
 import { Code, codeOf } from '../database/driver-errors';
 import { encodePayload } from '../payload/encode';
-import { afterTransaction } from './after-transaction';
+import { afterTransaction } from '../tables/after-transaction';
 import { PeerPresence } from './peer-presence';
 
 /** Signals that follow each other faster than this share a write. The first never waits. */
@@ -30,7 +30,7 @@ const SENDER_PREFIX = 'names topics ';
 type Value = string | number;
 
 /** Gets the values that were sent, or nothing when some may have been missed. Within a process, `id` may name the only work. */
-type Listener = (values?: Value[], id?: string) => void;
+type Listener<Sent = Value> = (values?: Sent[], id?: string) => void;
 
 type Warn = (message: string) => void;
 
@@ -83,7 +83,8 @@ export class Notifier {
   }
 
   /** The listener is also called, with nothing, once signals from other processes are sure to arrive. */
-  listen(topic: string, listener: Listener): () => void {
+  listen<Sent extends Value>(topic: string, given: Listener<Sent>): () => void {
+    const listener = given as Listener;
     if (this.#listening === 'no') this.#joinRollCall();
     if (this.#listening === 'yes' && !this.#listeners.has(topic)) this.#write(ROLL_CALL, ['here', topic]);
     const listeners = this.#listeners.get(topic) ?? new Set();

@@ -1,21 +1,21 @@
 import type { Document } from 'mongodb';
 import { ignore, sleep } from '../base/async';
 import { toError } from '../base/errors';
-import type { Time, Timer } from '../base/time';
+import type { Timer } from '../base/time';
 import { performance } from '../base/timers';
+import type { Database } from '../database/database';
 import { isClientClosed } from '../database/driver-errors';
 import { retryDelayMs } from '../database/retry-delay';
-import { type Claim, type Leasable, type Lease, type Transition, weightOf } from './claim';
+import { both, type Transition } from '../tables/table';
+import { type Claim, type Leasable, type Lease, weightOf } from './claim';
 import { Contention } from './contention';
 import type { Batch, LeaseManager } from './lease-manager';
+import { NextDue } from './next-due';
 import type { Notifier } from './notifier';
 import { maxBatchSize, pollMs } from './options';
-import { both } from './table';
 
 const MIN_LOOKAHEAD = 8;
 export const MAX_SPARES = 3;
-/** The query for work is sent this long before the work is due, so that only the claim is left for then. */
-const LEAD_MS = 4;
 /** In a backlog, how often the query starts from the beginning of the index. */
 const FULL_QUERY_MS = 250;
 
@@ -38,23 +38,28 @@ export interface Offer extends Selection {
   /** How many there is room for. */
   limit: number;
   now: Date;
-  /** Resolves when the earlier claims have reached `run`. */
-  earlierClaims: Promise<void> | undefined;
+  /** Resolves when the earlier batches have been accepted. */
+  earlier: Promise<void> | undefined;
 }
 
-/** The scheduler or the worker that a poller claims for. */
-export interface Consumer<Doc, Item, Selected extends Selection = Selection> {
+/** A batch that has just been claimed, and is being read. */
+export interface Incoming<Doc, Selected = Selection> extends Pick<Offer, 'earlier'> {
+  batch: Batch<Doc>;
+  claims: Promise<Claim<Doc>[]>;
+  selection: Selected | undefined;
+}
+
+/** The scheduler, worker or relay that a poller claims for. */
+export interface Consumer<Doc, Selected extends Selection = Selection> {
   /** How much more weight may be claimed. The last document may exceed it. Call `capacityFreed` when it rises. */
   capacity(): number;
-  /** Whether what is due may simply be claimed, a lone document even without a query. */
-  isUnrestricted(): boolean;
-  /** Otherwise this decides. With no result, the offer stands. */
-  select(offer: Offer): Promise<Selected | undefined>;
+  /** Whether a pause or a limit may apply, so that `select` has to be asked before each claim. */
+  isRestricted?(): boolean;
+  /** With no result, the offer stands. */
+  select?(offer: Offer): Promise<Selected | undefined>;
   claimTransition(lease: Lease, now: Date): Transition;
-  /** Is called as soon as a batch is claimed, and gives what goes on to `run`. It must not fail. */
-  admit(claims: Promise<Claim<Doc>[]>, batch: Batch<Doc>, selection?: Selected): Promise<Item[]>;
-  /** Takes over the batches in their order. The next waits for a returned promise. It must not fail. */
-  run(items: Item[]): Promise<void> | void;
+  /** Takes over a batch. To keep the order, it starts no work before `earlier` has resolved. It must not fail. */
+  accept(incoming: Incoming<Doc, Selected>): Promise<void>;
 }
 
 export interface PollerOptions {
@@ -62,75 +67,60 @@ export interface PollerOptions {
   filter: Document;
   index: string;
   /** Whether documents have a `weight`, which must then be in `index` too. Otherwise their size is known only once read. */
-  weighted: boolean;
+  weighted?: boolean;
   /** The notifier's topic that announces due times. */
   topic: string;
-  pollIntervalMs: number | undefined;
+  pollIntervalMs?: number | undefined;
   onError(error: unknown): void;
 }
 
-/** Claims work as it falls due, and sleeps in between. The scheduler and every worker each run one. */
-export class Poller<Doc extends Leasable, Item, Selected extends Selection = Selection> {
+/** Claims work as it falls due, and sleeps in between. */
+export class Poller<Doc extends Leasable, Selected extends Selection = Selection> {
+  readonly #database: Database;
+  readonly #contention: Contention;
+  readonly #next = new NextDue();
   readonly #stopped = new AbortController();
   readonly #unlisten: () => void;
   readonly #running: Promise<void>;
-  readonly #time: Time;
-  readonly #leadMs: number;
-  readonly #contention: Contention;
-  /** By the database's clock. */
-  #nextDue = Infinity;
-  /** The only document that is due before `#nextDue`. It is claimed without a query. */
-  #lone: { id: string; due: number } | undefined;
+  /** How many keys to read. An idle poller should not read a whole batch of future work. */
   #lookahead = MIN_LOOKAHEAD;
   /** This and the next are by `performance.now()`. */
   #queriedAt = -Infinity;
-  /** Until then, a query may start at `#nextDue`. */
+  /** Until then, a query may start where the last one has ended. */
   #shortcutUntil = 0;
   #interrupt: (() => void) | undefined;
   #isFull = false;
-  /** The weight that is claimed and has not reached `run` yet. */
+  /** The weight that is claimed and not yet accepted. */
   #incoming = 0;
   #claiming: Promise<void> | undefined;
   #reading: Promise<void> | undefined;
-  #handingOver: Promise<void> | undefined;
+  #accepting: Promise<void> | undefined;
 
   constructor(
     private readonly leases: LeaseManager<Doc>,
     private readonly notifier: Notifier,
-    private readonly consumer: Consumer<Doc, Item, Selected>,
+    private readonly consumer: Consumer<Doc, Selected>,
     private readonly options: PollerOptions,
   ) {
-    this.#time = leases.table.database.time;
-    this.#leadMs = this.#time.isManual ? 0 : LEAD_MS;
+    this.#database = leases.table.database;
     this.#contention = new Contention(leases.leaseMs);
-    this.#unlisten = notifier.listen(options.topic, (times = [0], id) =>
-      this.wake(Math.min(...(times as number[])), id),
-    );
+    this.#unlisten = notifier.listen<number>(options.topic, (times = [0], id) => this.wake(Math.min(...times), id));
     this.#running = this.#run();
   }
 
   /** Says that work is due at `time`. `id` names its document, if there is only one. */
   wake(time: number, id?: string): void {
-    // A query that began before a change may bring an older, and later, time of the same document.
-    if (!(time < this.#nextDue) || (id !== undefined && id === this.#lone?.id && time >= this.#lone.due)) return;
-    const other = this.#lone?.id === id ? undefined : this.#lone;
-    if (id === undefined || (other && other.due <= time)) {
-      this.#nextDue = time;
-    } else {
-      this.#nextDue = Math.min(this.#nextDue, other?.due ?? Infinity);
-      this.#lone = { id, due: time };
-    }
-    this.#interrupt?.();
+    if (this.#next.add(time, id)) this.#interrupt?.();
   }
 
   capacityFreed(): void {
     if (this.#isFull) this.#interrupt?.();
   }
 
-  /** Resolves when what is being claimed at this moment has reached `run`. */
+  /** Resolves when what is being claimed at this moment has been accepted. */
   async claimsArrived(): Promise<void> {
     await this.#claiming?.catch(ignore);
-    await this.#handingOver;
+    await this.#accepting;
   }
 
   /** Resolves when nothing more will be claimed. */
@@ -138,7 +128,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     this.#stopped.abort();
     this.#unlisten();
     this.#interrupt?.();
-    return this.#running.then(() => this.#handingOver);
+    return this.#running.then(() => this.#accepting);
   }
 
   async #run(): Promise<void> {
@@ -148,7 +138,7 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     while (!signal.aborted) {
       try {
         await this.leases.table.ready();
-        await (this.#claiming = this.#isLoneNext ? this.#claimLone() : this.#queryAndClaim());
+        await (this.#claiming = this.#claimLone() ?? this.#queryAndClaim());
         failures = 0;
         reported = undefined;
         await this.#sleep();
@@ -157,79 +147,67 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
         if (toError(error).message !== reported) this.options.onError(error);
         reported = toError(error).message;
         this.leases.table.setup.forget();
-        this.#shortcutUntil = 0;
-        this.#nextDue = 0;
+        this.#queryAllAgain();
         await sleep(retryDelayMs(error, ++failures), signal, { keepAlive: !isClientClosed(error) });
       }
     }
   }
 
-  get #isLoneNext(): boolean {
-    const soon = this.leases.table.database.clock.now() + this.#leadMs;
-    if (!this.#lone || this.#lone.due > soon || this.#nextDue <= soon || this.#untilPollMs <= 0) return false;
-    return this.#capacity > 0 && this.leases.held([this.#lone.id]).length === 0 && this.consumer.isUnrestricted();
+  /** If only one document is due and we know its id, this claims it without a query. */
+  #claimLone(): Promise<void> | undefined {
+    const now = this.#database.clock.now();
+    const id = this.#next.loneAt(now);
+    if (id === undefined || this.#untilPollMs <= 0 || this.#capacity <= 0) return undefined;
+    if (this.leases.held([id]).length > 0 || this.consumer.isRestricted?.()) return undefined;
+    this.#next.forgetLone();
+    return this.#claim([id], 1, new Date(now)).then((won) => void (won === 0 && this.wake(0)));
   }
 
-  async #claimLone(): Promise<void> {
-    const { id, due } = this.#lone!;
-    this.#lone = undefined;
-    const now = await this.#awaitNear(new Date(due));
-    if ((await this.#claim([id], 1, now, due)) === 0) this.wake(0);
-  }
-
+  /** One read of the index finds both what is due and when the next thing will be. */
   async #queryAndClaim(): Promise<void> {
     const { leases, options, consumer } = this;
     // Claimed work leaves dead keys at the start of the index, and the server would step over them in every query.
-    const from = performance.now() < this.#shortcutUntil ? Math.max(0, this.#firstDue) : 0;
-    this.#nextDue = Infinity;
-    this.#lone = undefined;
+    const from = performance.now() < this.#shortcutUntil ? Math.max(0, this.#next.time) : 0;
+    this.#next.clear();
     this.#queriedAt = performance.now();
     const skipped = this.#contention.skipped();
-    if (skipped) this.wake(leases.table.database.clock.now() + skipped.forMs + 1);
+    if (skipped) this.wake(this.#database.clock.now() + skipped.forMs + 1);
     const filter = { ...options.filter, ...(skipped && { _id: { $nin: skipped.ids } }) };
-
-    // One covered read finds both what is due and when the next thing will be.
     const capacity = this.#capacity;
     const limit = Math.max(0, Math.min(capacity, this.#lookahead, maxBatchSize(leases.leaseMs)));
     const projection = { _id: 1, due: 1, ...(options.weighted && { weight: 1 }) };
-    const rows = limit === 1 && !consumer.isUnrestricted() ? 1 + MAX_SPARES : limit + 1;
+    const rows = limit === 1 && consumer.isRestricted?.() ? 1 + MAX_SPARES : limit + 1;
     const upcoming = await leases.table.findBatch<Candidate>(
       { ...filter, due: { $gte: new Date(from) } },
       { projection, sort: { due: 1, _id: 1 }, hint: options.index, limit: rows },
     );
-    const now = await this.#awaitNear(upcoming[0]?.due);
+    await this.#database.clock.sync();
+    const now = new Date(this.#database.clock.now());
+
     const { weight, ...due } = firstDue(upcoming, now, limit, capacity);
-    const mustSelect = due.ids.length > 0 && !consumer.isUnrestricted();
-    const { ids: spares } = firstDue(upcoming.slice(due.ids.length), now, MAX_SPARES, Infinity);
-    const selection = mustSelect
-      ? await consumer.select({ ...due, spares, filter, limit, now, earlierClaims: this.#handingOver })
-      : undefined;
+    const rest = upcoming.slice(due.ids.length);
+    const { ids: spares } = firstDue(rest, now, MAX_SPARES, Infinity);
+    const offer = { ...due, spares, filter, limit, now, earlier: this.#accepting };
+    const selection = due.ids.length > 0 && consumer.isRestricted?.() ? await consumer.select?.(offer) : undefined;
     const { ids, nextDue } = selection ?? due;
     this.#contention.found(ids);
     // Our own leases are due if this process has stalled. They are renewed, not taken a second time.
     const own = leases.held(ids);
-    if (own.length > 0) {
-      await leases.renew(own);
-      this.#shortcutUntil = 0;
-      return this.wake(0);
-    }
+    if (own.length > 0) return leases.renew(own).then(() => this.#queryAllAgain());
     this.#lookahead = Math.max(MIN_LOOKAHEAD, ids.length * 16);
-    if (selection) {
-      this.#shortcutUntil = 0;
-      this.wake(from > 0 ? 0 : nextDue);
-      let won = await this.#claim(ids, ids.length, now, 0, selection);
-      if (won < ids.length) this.wake(0);
-      for (const id of ids.length === 1 ? (selection.spares ?? []) : [])
-        if (won === 0 && leases.held([id]).length === 0) won = await this.#claim([id], 1, now, 0, selection);
-      return;
-    }
-    const isBacklog = nextDue <= now.getTime();
+
+    const isBacklog = !selection && nextDue <= now.getTime();
     // A shortcut may have passed work that nobody announced, so a backlog ends with a full query.
-    if (from > 0 && !isBacklog) this.wake(0);
-    else if (isBacklog) this.wake(nextDue);
-    else this.#expect(upcoming.slice(ids.length), upcoming.length <= limit);
-    if (from === 0) this.#shortcutUntil = performance.now() + (isBacklog ? Math.min(FULL_QUERY_MS, this.#pollMs) : 0);
-    if (ids.length > 0) await this.#claim(ids, weight, now, upcoming[0]!.due.getTime());
+    if (from > 0 && !isBacklog) this.#queryAllAgain();
+    else if (selection || isBacklog) this.wake(nextDue);
+    else this.#expect(rest, upcoming.length <= limit);
+    if (from === 0) this.#shortcutUntil = isBacklog ? performance.now() + Math.min(FULL_QUERY_MS, this.#pollMs) : 0;
+    await (selection ? this.#claimSelected(selection, now) : this.#claim(ids, weight, now, upcoming[0]?.due.getTime()));
+  }
+
+  #queryAllAgain(): void {
+    this.#shortcutUntil = 0;
+    this.wake(0);
   }
 
   /** Takes note of the candidates that are not due yet. `areAll` says that the index has no more. */
@@ -238,8 +216,16 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     if (first) this.wake(first.due.getTime(), (second ?? areAll) && !first.weight ? first._id : undefined);
   }
 
-  /** Resolves with how many it has won, at most. `due` is the time of the first. */
-  async #claim(ids: string[], weight: number, now: Date, due: number, selection?: Selected): Promise<number> {
+  async #claimSelected(selection: Selected, now: Date): Promise<void> {
+    const { ids, spares = [] } = selection;
+    let won = await this.#claim(ids, ids.length, now, 0, selection);
+    if (won < ids.length) this.wake(0);
+    for (const id of ids.length === 1 ? spares : [])
+      if (won === 0 && this.leases.held([id]).length === 0) won = await this.#claim([id], 1, now, 0, selection);
+  }
+
+  /** Resolves with how many it has won, at most. If it misses some, the next query starts at `due`. */
+  async #claim(ids: string[], weight: number, now: Date, due = 0, selection?: Selected): Promise<number> {
     if (ids.length === 0 || this.#stopped.signal.aborted) return 0;
     const batch = await this.leases.claim(ids, (lease) => {
       const { when, update } = this.consumer.claimTransition(lease, now);
@@ -256,24 +242,12 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       this.#contention.succeeded();
     }
     // Each one that another process has won weighs 1 at least.
-    if (batch.count > 0) this.#handingOver = this.#handOver(batch, weight - (ids.length - batch.count), due, selection);
+    if (batch.count > 0) this.#accepting = this.#handOver(batch, weight - (ids.length - batch.count), due, selection);
     return batch.count;
-  }
-
-  /** Waits for `due` if that is within the lead, and resolves with the database's time. */
-  async #awaitNear(due: Date | undefined): Promise<Date> {
-    const { clock } = this.leases.table.database;
-    await clock.sync();
-    const leftMs = (): number => (due?.getTime() ?? 0) - clock.now();
-    while (leftMs() > 0 && leftMs() <= this.#leadMs && !this.#stopped.signal.aborted) {
-      await sleep(leftMs(), this.#stopped.signal);
-    }
-    return new Date(clock.now());
   }
 
   /** Runs beside the next query, so that the server claims one batch while we read the last. */
   async #handOver(batch: Batch<Doc>, weight: number, due: number, selection?: Selected): Promise<void> {
-    const previous = this.#handingOver;
     this.#incoming += weight;
     const read = async (): Promise<Claim<Doc>[]> => {
       const claims = await this.leases.read(batch);
@@ -286,9 +260,8 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
       return [];
     });
     this.#reading = claims.then(ignore);
-    const [items] = await Promise.all([this.consumer.admit(claims, batch, selection), previous]);
+    await this.consumer.accept({ batch, claims, selection, earlier: this.#accepting });
     this.#incoming -= weight;
-    if (items.length > 0) await this.consumer.run(items);
     this.capacityFreed();
   }
 
@@ -296,13 +269,9 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
     return this.consumer.capacity() - this.#incoming;
   }
 
-  get #firstDue(): number {
-    return Math.min(this.#nextDue, this.#lone?.due ?? Infinity);
-  }
-
   get #pollMs(): number {
-    // Nobody else adds work there, and a year would be six million polls.
-    if (this.#time.isManual) return Number.MAX_SAFE_INTEGER;
+    // Under a manual clock nobody else adds work, and a year would be six million polls.
+    if (this.#database.time.isManual) return Number.MAX_SAFE_INTEGER;
     return pollMs(this.options.pollIntervalMs, this.notifier.isListening);
   }
 
@@ -311,18 +280,18 @@ export class Poller<Doc extends Leasable, Item, Selected extends Selection = Sel
   }
 
   async #sleep(): Promise<void> {
-    const { clock } = this.leases.table.database;
+    const { clock, time } = this.#database;
     while (!this.#stopped.signal.aborted) {
       this.#isFull = this.#capacity <= 0;
-      const ms = this.#isFull ? this.#pollMs : Math.min(this.#firstDue - this.#leadMs - clock.now(), this.#untilPollMs);
+      const ms = this.#isFull ? this.#pollMs : Math.min(this.#next.time - clock.now(), this.#untilPollMs);
       if (ms <= 0) return;
       let timer: Timer | undefined;
       await new Promise<void>((resolve) => {
         this.#interrupt = resolve;
         // An open client keeps the process alive. Once the application has closed that, we must not.
-        timer = this.#time.setTimeout(resolve, Math.ceil(ms)).unref();
+        timer = time.setTimeout(resolve, Math.ceil(ms)).unref();
       });
-      this.#time.clearTimeout(timer);
+      time.clearTimeout(timer);
     }
   }
 }

@@ -1,6 +1,6 @@
 import { isRecurring } from '../calendar/timing';
 import type { Scheduler } from '../scheduler/scheduler';
-import { type TriggerReport, triggerWithReport } from '../scheduler/trigger-report';
+import { internalsOf, type TriggerReport } from '../scheduler/internals';
 import type { Schedule } from '../scheduler/types';
 import { nextRuns } from './next-runs';
 import { type AnyPubSub, readStorage } from './storage';
@@ -55,7 +55,7 @@ async function resume({ pubsub, scheduler }: Parts, key: string): Promise<Outcom
 
 async function trigger({ scheduler }: Parts, key: string): Promise<Outcome> {
   const before = await scheduler.get(key);
-  const report = before && (await triggerWithReport(scheduler, key));
+  const report = before && (await internalsOf(scheduler).triggerWithReport(key));
   if (report) return outcomeOf(before, report);
   const left = await scheduler.get(key);
   if (!left) return MISSING;

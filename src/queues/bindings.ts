@@ -3,10 +3,10 @@ import { ignore } from '../base/async';
 import { GlobIndex } from '../base/glob-index';
 import { performance } from '../base/timers';
 import type { Bus } from '../bus/bus';
-import { isText } from '../leases/damage';
-import { openTable, type Table } from '../leases/table';
-import type { TableSpec } from '../leases/table-setup';
-import { withWriteDeadline } from '../leases/write-deadline';
+import { isText } from '../tables/damage';
+import { openTable, type Table } from '../tables/table';
+import type { TableSpec } from '../tables/table-setup';
+import { withWriteDeadline } from '../tables/write-deadline';
 import { PatternCache } from './pattern-cache';
 import type { Binding } from './types';
 

@@ -2,42 +2,27 @@ import { ignore, settleWithin } from '../base/async';
 import type { Timer } from '../base/time';
 import { setImmediate } from '../base/timers';
 import { isolationMs, planStart, runIsolated, type StartPlan } from '../leases/crash-policy';
-import type { LeaseManager } from '../leases/lease-manager';
-import { Attempt, type AttemptOptions } from './attempt';
-import type { JobDocument } from './job-document';
-import type { QueueLimiter, SettingsVersion } from './limiter';
+import type { Poller } from '../leases/poller';
+import { Attempt, type Outcome } from './attempt';
+import type { Claimed, JobDocument } from './job-document';
+import type { SettingsVersion } from './limiter';
 import type { HeldJob, OutcomeWriter } from './outcome-writer';
 import { PrefetchSizer } from './prefetch-sizer';
+import { byPriority } from './store';
 import { workerTransition } from './transitions';
-import type { WorkOptions } from './types';
+import type { WorkerContext } from './worker';
 
 /** A prefetched job that has found no slot by then goes back to its queue, where any worker can take it. */
 const MAX_PREFETCH_WAIT_MS = 250;
 /** With `maxAttempts: 1`, starts are recorded one by one until the process has survived so many jobs of this worker. */
 const CAREFUL_STARTS = 100;
 
-export interface PendingJob extends HeldJob {
+interface PendingJob extends HeldJob {
   settings: SettingsVersion;
-  /** Whether it came back from a crash together with other jobs, so that the crash may have been before its start. */
+  /** Whether several jobs of its batch came back from a crash, so that the crash may have been before its start. */
   hasFellowSuspects: boolean;
   /** When it joined the waiting jobs, by `time.now()`. */
   since: number;
-}
-
-export interface DispatcherParts extends Pick<AttemptOptions, 'handlers' | 'services'> {
-  options: Required<WorkOptions>;
-  leases: LeaseManager<JobDocument>;
-  limiter: QueueLimiter;
-  outcomes: OutcomeWriter;
-  /** Aborts when the worker closes. */
-  signal: AbortSignal;
-}
-
-/** What a dispatcher needs of the side that claims. */
-export interface Claimer {
-  capacityFreed(): void;
-  /** Resolves when the claims that are under way have been added. */
-  claimsArrived(): Promise<void>;
 }
 
 /** Holds a worker's claimed jobs until they have a slot, starts them in order, and passes on how they end. */
@@ -46,7 +31,6 @@ export class Dispatcher {
   /** The first have a slot and are about to start. Any others are prefetched. */
   readonly #waiting: PendingJob[] = [];
   readonly #running = new Set<Attempt>();
-  readonly #attemptOptions: AttemptOptions;
   #starting: Promise<void> | undefined;
   /** While a job runs in isolation or prefetched jobs go back, a newly claimed job would start out of turn. */
   #claimBlocks = 0;
@@ -55,17 +39,11 @@ export class Dispatcher {
   #ended = 0;
 
   constructor(
-    private readonly parts: DispatcherParts,
-    private readonly claimer: Claimer,
+    private readonly worker: WorkerContext,
+    private readonly poller: Pick<Poller<JobDocument>, 'capacityFreed' | 'claimsArrived'>,
+    private readonly outcomes: OutcomeWriter,
   ) {
-    const { handlers, services, options, outcomes, leases } = parts;
-    this.sizer = new PrefetchSizer(options.concurrency, services.time);
-    this.#attemptOptions = {
-      ...{ handlers, services, timeoutMs: options.timeoutMs },
-      onProgress: (claim, value) => outcomes.progress.report(claim, value),
-      // The handlers that resume next may block too, before any timer can fire.
-      onReturned: () => void leases.heartbeat.renewIfDue(),
-    };
+    this.sizer = new PrefetchSizer(worker.options.concurrency, worker.context.time);
   }
 
   get waiting(): number {
@@ -77,10 +55,18 @@ export class Dispatcher {
     return this.#claimBlocks > 0 ? 0 : this.#freeSlots + prefetch - this.#waiting.length;
   }
 
-  add(jobs: PendingJob[]): void {
-    const since = this.parts.services.time.now();
-    for (const job of jobs) job.since = since;
-    this.#waiting.push(...jobs);
+  /** Takes a batch that was claimed under these settings. */
+  add(jobs: HeldJob[], settings: SettingsVersion): void {
+    if (jobs.some(({ claim }) => claim.doc.priority)) {
+      jobs.sort((a, b) => byPriority(a.claim.doc, b.claim.doc));
+      this.sizer.reset();
+    }
+    const hasFellowSuspects = jobs.filter(({ claim }) => claim.doc.claims! > 1).length > 1;
+    // Those that have not crashed in isolation yet get their turn before the next crash.
+    if (hasFellowSuspects) jobs.sort((a, b) => (a.claim.doc.trial?.count ?? 0) - (b.claim.doc.trial?.count ?? 0));
+    const since = this.worker.context.time.now();
+    for (const { claim, nextInGroup } of jobs)
+      this.#waiting.push({ claim, nextInGroup, settings, hasFellowSuspects, since });
     this.#dispatch();
     if (!this.#prefetchTimer) this.#watchPrefetched();
   }
@@ -92,22 +78,16 @@ export class Dispatcher {
     for (const attempt of this.#running) attempt.interrupt();
   }
 
-  /** Says that a job's lease has ended, which frees its memory and its share. */
-  jobLeft(): void {
-    this.claimer.capacityFreed();
-    this.parts.limiter.shareFreed();
-  }
-
   async idle(): Promise<void> {
     await this.#starting;
   }
 
   get #freeSlots(): number {
-    return this.parts.options.concurrency - this.#running.size;
+    return this.worker.options.concurrency - this.#running.size;
   }
 
   get #next(): PendingJob | undefined {
-    return this.#freeSlots > 0 || this.parts.signal.aborted ? this.#waiting[0] : undefined;
+    return this.#freeSlots > 0 || this.worker.signal.aborted ? this.#waiting[0] : undefined;
   }
 
   #noneRunning(): Promise<unknown> {
@@ -116,66 +96,52 @@ export class Dispatcher {
 
   #dispatch(): void {
     if (this.#starting || !this.#next) return;
+    const { leases, limiter, options } = this.worker;
     // A handler that is called from here may close the worker, and must find this set.
     this.#starting = Promise.resolve().then(async () => {
       for (let job = this.#next; job; job = this.#next) {
-        const waiting = this.#untilReady([job]);
-        if (waiting) await waiting;
-        const starting = this.#start(job);
-        if (starting) await starting;
+        const { claim } = job;
+        const isReady = claim.valid && !claim.verifying && !leases.heartbeat.isDue && limiter.isReady;
+        if (!isReady) await this.#prepare([claim]);
+        const plan = planStart(claim.doc, options.maxAttempts);
+        const action = this.#mayGoOn(job) ? plan.action : 'release';
+        if (action === 'isolate') await this.#startIsolated(job, plan);
+        else if (action === 'record') await this.#startRecorded(this.#recordedWith(job, plan), plan);
+        else this.#startOrEnd(this.#waiting.shift()!, action, plan.attempt);
       }
       this.#starting = undefined;
-      this.claimer.capacityFreed();
+      this.poller.capacityFreed();
     });
   }
 
-  /** Returns a promise if the leases or the settings have to be asked about before these jobs start. */
-  #untilReady(jobs: PendingJob[]): Promise<void> | undefined {
-    const { leases, limiter, signal } = this.parts;
-    const claims = jobs.map(({ claim }) => claim);
-    const unsure = claims.filter((claim) => !claim.valid && !claim.lost);
+  /** Asks the database about the leases and the settings, where what we know is too old to start these jobs by. */
+  async #prepare(claims: Claimed[]): Promise<void> {
+    const { leases, limiter, signal } = this.worker;
+    const expired = claims.filter((claim) => !claim.valid && !claim.lost);
     // Handlers that block keep the timer from renewing.
-    const renewing = unsure.length > 0 ? leases.renew(unsure).catch(ignore) : leases.heartbeat.renewIfDue();
-    const prepare = (): Promise<void> | undefined =>
-      signal.aborted ? undefined : limiter.prepare(Math.min(this.#freeSlots, this.#waiting.length));
-    // A cancel may be announced at any time, so this comes last.
-    const verified = (): Promise<void> | undefined =>
-      claims
-        .find(({ verifying }) => verifying !== undefined)
-        ?.verifying?.then(prepare)
-        .then(verified);
-    return (renewing ? renewing.then(prepare) : prepare())?.then(verified) ?? verified();
-  }
-
-  /** Takes the job from the front of the waiting ones. Returns a promise if the next has to wait. */
-  #start(job: PendingJob): Promise<void> | undefined {
-    const { limiter, outcomes, options } = this.parts;
-    const plan = planStart(job.claim.doc, options.maxAttempts);
-    const mayGoOn = this.#mayGoOn(job);
-    if (mayGoOn && plan.action === 'isolate') return this.#startIsolated(job, plan);
-    if (mayGoOn && plan.action === 'record') return this.#startRecorded(this.#recordedWith(job, plan), plan);
-
-    this.#waiting.shift();
-    if (mayGoOn && plan.action === 'bury') {
-      const error = new Error(
-        `Its worker died, stalled or closed during attempt ${plan.attempt - 1}, which was the last.`,
-      );
-      this.#afterWrite(outcomes.fail(job, { type: 'failed', error, isFinal: true }, plan.attempt - 1));
-    } else if (mayGoOn && limiter.tryStart(job.settings)) {
-      void this.#run(job, 0);
-    } else {
-      this.#giveBack(job, { type: 'release' });
-    }
-    return undefined;
+    await (expired.length > 0 ? leases.renew(expired).catch(ignore) : leases.heartbeat.renewIfDue());
+    // A cancel may be announced at any time, so the check for it comes last.
+    do {
+      await claims.find(({ verifying }) => verifying !== undefined)?.verifying;
+      if (!signal.aborted) await limiter.prepare(Math.min(this.#freeSlots, this.#waiting.length));
+    } while (claims.some(({ verifying }) => verifying !== undefined));
   }
 
   #mayGoOn({ claim, settings }: PendingJob): boolean {
-    return claim.valid && !this.parts.signal.aborted && this.parts.limiter.isCurrent(settings);
+    return claim.valid && !this.worker.signal.aborted && this.worker.limiter.isCurrent(settings);
+  }
+
+  #startOrEnd(job: PendingJob, action: 'run' | 'bury' | 'release', attempt: number): void {
+    if (action === 'bury') {
+      const error = new Error(`Its worker died, stalled or closed during attempt ${attempt - 1}, which was the last.`);
+      void this.outcomes.fail(job, { error, isFinal: true }, attempt - 1);
+    } else if (action === 'run' && this.worker.limiter.tryStart(job.settings)) this.#run(job, 0);
+    else void this.outcomes.giveBack(job, { type: 'release' });
   }
 
   /** The jobs whose starts share one write with this one's. A crash right after it makes them all dead. */
   #recordedWith(job: PendingJob, { isSuspected }: StartPlan): PendingJob[] {
-    if (isSuspected || this.parts.options.maxAttempts > 1 || this.#ended < CAREFUL_STARTS) return [job];
+    if (isSuspected || this.worker.options.maxAttempts > 1 || this.#ended < CAREFUL_STARTS) return [job];
     const jobs = this.#waiting.slice(0, this.#freeSlots);
     const other = jobs.findIndex((each) => each.claim.doc.attempts !== 1 || !this.#mayGoOn(each));
     return other < 0 ? jobs : jobs.slice(0, Math.max(1, other));
@@ -183,92 +149,80 @@ export class Dispatcher {
 
   /** No other job of this worker starts meanwhile, and no other suspected work of this process. */
   async #startIsolated(job: PendingJob, plan: StartPlan): Promise<void> {
-    const { signal, options, services } = this.parts;
+    const { signal, options, context } = this.worker;
     const earlierRuns = job.claim.doc.trial?.count ?? 0;
     const ms = isolationMs(plan.attempt === options.maxAttempts ? Math.max(1, earlierRuns) : earlierRuns);
     this.#claimBlocks++;
     // A job that has run for as long as an isolated run lasts is taken to be harmless.
-    const leftMs = ([...this.#running].at(-1)?.startedAt ?? -Infinity) + ms - services.time.now();
+    const leftMs = ([...this.#running].at(-1)?.startedAt ?? -Infinity) + ms - context.time.now();
     if (leftMs > 0) await settleWithin(this.#noneRunning(), leftMs, signal);
-    const runs: Promise<void>[] = [];
-    let starting: Promise<void> | undefined;
-    await runIsolated(ms, signal, () =>
-      (starting = this.#startRecorded([job], plan, earlierRuns + 1, runs)).then(() => runs[0]),
-    );
+    let starting: Promise<Attempt[]> | undefined;
+    await runIsolated(ms, signal, async () => {
+      const [attempt] = await (starting = this.#startRecorded([job], plan, earlierRuns + 1));
+      await attempt?.outcome.then(() => this.outcomes.written());
+    });
     // Closing ends the wait for the run, but has to wait until the record of its start is taken back.
     if (starting) await starting;
-    else this.#giveBack(this.#waiting.shift()!, { type: 'release' });
+    else void this.outcomes.giveBack(this.#waiting.shift()!, { type: 'release' });
     this.#claimBlocks--;
   }
 
-  /** By the time that they start, the results of earlier jobs are safe from a crash of these. `runs` gains their promises. */
+  /** By the time that they start, the results of earlier jobs are safe from a crash of these. */
   async #startRecorded(
     jobs: PendingJob[],
     plan: StartPlan,
     isolatedRuns = plan.isSuspected ? 0 : 1,
-    runs?: Promise<void>[],
-  ): Promise<void> {
-    const { leases, limiter, outcomes, signal } = this.parts;
+  ): Promise<Attempt[]> {
+    const { leases, limiter, signal, report } = this.worker;
     const { attempt } = plan;
     const claims = jobs.map(({ claim }) => claim);
     const transition = workerTransition(claims[0]!.doc, { type: 'start', attempt, isolatedRuns });
-    const recording = leases
-      .update(claims.map((claim) => ({ claim, transition })))
-      .then(async (areAllOurs) => areAllOurs || (await leases.renew(claims), true));
-    const [isRecorded] = await Promise.all([
-      recording.catch((error: unknown) => outcomes.report(error)),
-      leases.settled(),
-    ]);
-    await this.#untilReady(jobs);
+    const record = async (): Promise<true> => {
+      if (!(await leases.update(claims.map((claim) => ({ claim, transition }))))) await leases.renew(claims);
+      return true;
+    };
+    const isRecorded = await record().catch(report);
+    await this.outcomes.written();
+    await this.#prepare(claims);
     this.#waiting.splice(0, jobs.length);
+    const started: Attempt[] = [];
     for (const job of jobs) {
       if (!isRecorded || job.claim.lost || signal.aborted) {
-        this.#giveBack(job, { type: 'requeue', attempts: attempt - 1 });
+        void this.outcomes.giveBack(job, { type: 'requeue', attempts: attempt - 1 });
       } else if (limiter.tryStart(job.settings)) {
-        const forgiven = forgivable(job, attempt);
         job.claim.doc.attempts = attempt;
-        const run = this.#run(job, forgiven);
-        runs?.push(run);
+        started.push(this.#run(job, forgivable(job, attempt)));
       } else {
-        this.#giveBack(job, { type: 'undoStart' });
+        void this.outcomes.giveBack(job, { type: 'undoStart' });
       }
     }
     this.sizer.reset();
+    return started;
   }
 
-  /** Resolves when the outcome is stored. */
-  async #run(job: PendingJob, forgiven: number): Promise<void> {
-    const { outcomes, services, options } = this.parts;
-    const { doc } = job.claim;
-    const attempt = new Attempt(job.claim, this.#attemptOptions);
+  /** A failure takes back `forgiven` earlier attempts. */
+  #run(job: PendingJob, forgiven: number): Attempt {
+    const attempt = new Attempt(job.claim, this.worker);
     this.#running.add(attempt);
-    outcomes.changed(doc._id);
+    this.outcomes.started(job);
+    void attempt.outcome.then((outcome) => this.#finish(job, attempt, outcome, forgiven));
     void attempt.run();
-    const outcome = await attempt.outcome;
+    return attempt;
+  }
+
+  #finish(job: PendingJob, attempt: Attempt, outcome: Outcome, forgiven: number): void {
+    const { context, options } = this.worker;
+    const { doc } = job.claim;
+    const tookMs = context.time.now() - attempt.startedAt;
     this.#running.delete(attempt);
     this.#ended++;
     // A job with a priority must not wait behind prefetched ones, and a last attempt must not be charged for a wait.
     if (doc.priority || doc.attempts >= options.maxAttempts) this.sizer.reset();
-    else this.sizer.handlerTook(services.time.now() - attempt.startedAt);
-    this.#slotFreed();
-    await outcomes.record(job, outcome, forgiven);
-    this.jobLeft();
-  }
-
-  #giveBack(job: PendingJob, event: Parameters<OutcomeWriter['giveBack']>[1]): void {
-    const { outcomes } = this.parts;
-    const { lost, doc, token } = job.claim;
-    this.#afterWrite(lost ? outcomes.review(doc._id, token) : outcomes.giveBack(job, event));
-  }
-
-  #afterWrite(written: Promise<unknown>): void {
-    void written.then(() => this.jobLeft());
-  }
-
-  /** The next jobs start in the next turn, so that a long row of them does not keep the event loop from its other work. */
-  #slotFreed(): void {
-    this.claimer.capacityFreed();
+    else this.sizer.handlerTook(tookMs);
+    void this.outcomes.record(job, outcome, tookMs, forgiven);
+    this.poller.capacityFreed();
     if (this.#isStartDue || this.#waiting.length === 0) return;
+    // The next jobs start in the next turn, so that a long row of them does not keep the event loop from its other work.
     this.#isStartDue = true;
     setImmediate(() => {
       this.#isStartDue = false;
@@ -277,33 +231,31 @@ export class Dispatcher {
   }
 
   #watchPrefetched(): void {
-    const { time } = this.parts.services;
+    const { time } = this.worker.context;
     const oldest = this.#waiting[this.#freeSlots];
     this.#prefetchTimer = undefined;
-    if (!oldest || this.parts.signal.aborted) return;
+    if (!oldest || this.worker.signal.aborted) return;
     const leftMs = oldest.since + MAX_PREFETCH_WAIT_MS - time.now();
-    this.#prefetchTimer = time
-      .setTimeout(() => (leftMs > 0 ? this.#watchPrefetched() : void this.#releasePrefetched()), Math.max(0, leftMs))
-      .unref();
+    const check = (): void => (leftMs > 0 ? this.#watchPrefetched() : void this.#releasePrefetched());
+    this.#prefetchTimer = time.setTimeout(check, Math.max(0, leftMs)).unref();
   }
 
   /** The claims under way go back too, so that no later job starts before these. */
   async #releasePrefetched(): Promise<void> {
-    const { outcomes, signal } = this.parts;
     this.#claimBlocks++;
-    await this.claimer.claimsArrived();
-    const jobs = signal.aborted ? [] : this.#waiting.splice(this.#freeSlots);
-    await Promise.all(jobs.map((job) => outcomes.giveBack(job, { type: 'release' })));
+    await this.poller.claimsArrived();
+    const jobs = this.worker.signal.aborted ? [] : this.#waiting.splice(this.#freeSlots);
+    await Promise.all(jobs.map((job) => this.outcomes.giveBack(job, { type: 'release' })));
     this.sizer.reset();
     this.#prefetchTimer = undefined;
     this.#claimBlocks--;
-    this.claimer.capacityFreed();
+    this.poller.capacityFreed();
   }
 }
 
 /** The attempts that ended in crashes which nothing ties to this job. */
 function forgivable({ claim, hasFellowSuspects }: PendingJob, attempt: number): number {
   const { trial, ahead, claims = 1 } = claim.doc;
-  if (!(hasFellowSuspects || (ahead && claims > 1)) || trial?.count) return 0;
+  if (claims <= 1 || !(hasFellowSuspects || ahead) || trial?.count) return 0;
   return Math.min(attempt - 1, trial ? 2 : 1);
 }

@@ -1,8 +1,7 @@
 // Hot reload runs a module again in the same process. Its old worker stays, and takes some of the jobs with the old code.
 import { ignore } from '../base/async';
 import { describe } from '../base/checks';
-import type { Table } from '../leases/table';
-import type { JobDocument } from './job-document';
+import type { QueueContext } from './context';
 import type { JobHandler } from './types';
 
 /** Where `work` was called. */
@@ -62,14 +61,13 @@ export function callerOf(method: (...args: never[]) => unknown): Origin | undefi
 
 /** Warns if an earlier version of the calling module still has a worker on this queue. */
 export function warnOfHotReload(
+  { store, warn }: QueueContext,
   { queue, handlers, origin, closed }: StartedWorker,
-  jobs: Table<JobDocument>,
-  warn: (message: string) => void,
 ): void {
   if (!origin) return;
   const startedAt = process.hrtime.bigint();
   const open = ((process as { [OPEN_WORKERS]?: Set<Entry> })[OPEN_WORKERS] ??= new Set());
-  jobs
+  store.table
     .run(async ({ namespace }) => namespace)
     .then((namespace) => {
       if (closed.aborted) return;

@@ -1,5 +1,5 @@
 import type { IndexDescription } from 'mongodb';
-import type { TableSpec } from '../leases/table-setup';
+import type { TableSpec } from '../tables/table-setup';
 
 const has = (field: string): Pick<IndexDescription, 'partialFilterExpression'> => ({
   partialFilterExpression: { [field]: { $exists: true } },

@@ -1,7 +1,6 @@
-import type { AnyBulkWriteOperation } from 'mongodb';
 import { MongodbEventsError } from '../base/errors';
 import { Code, codeOf, explainRefusal, isTransient, serverError } from '../database/driver-errors';
-import type { Table } from '../leases/table';
+import { idsOf, type Table } from '../tables/table';
 import type { JobDocument } from './job-document';
 
 /** A job whose key is freed again before its owner can be read is tried so often. */
@@ -17,7 +16,7 @@ interface WriteError {
 }
 
 /** Stores jobs, each once however often the write is repeated. Resolves with the outcome of each. */
-export async function insertJobs(table: Table<JobDocument>, docs: JobDocument[]): Promise<Inserted[]> {
+export async function insertJobs(table: Table<JobDocument>, docs: JobDocument[]): Promise<Map<JobDocument, Inserted>> {
   const outcomes = new Map<JobDocument, Inserted>();
   const firstWithKey = new Map<string, JobDocument>();
   const sameAs = docs.map((doc) => {
@@ -45,7 +44,7 @@ export async function insertJobs(table: Table<JobDocument>, docs: JobDocument[])
     }
     rest = rest.filter((doc) => !outcomes.has(doc));
   }
-  return sameAs.map((doc) => outcomes.get(doc) ?? doc._id);
+  return new Map(docs.map((doc, index) => [doc, outcomes.get(sameAs[index]!) ?? sameAs[index]!._id]));
 }
 
 /** Resolves with those that this write has not stored. An earlier try of it may have. */
@@ -53,11 +52,13 @@ async function write(table: Table<JobDocument>, docs: JobDocument[]): Promise<Ma
   const refusals = new Map<JobDocument, WriteError>();
   // A schedule moves on once its job is stored, so that job must outlive a crash of the server.
   const durable = docs.some(({ schedule }) => schedule) && ({ writeConcern: { w: 'majority' } } as const);
-  const send = async (
-    some: JobDocument[],
-    statements: AnyBulkWriteOperation<JobDocument>[],
-    hint?: string,
-  ): Promise<void> => {
+  const send = async (some: JobDocument[], hint?: 'key'): Promise<void> => {
+    if (some.length === 0) return;
+    const statements = some.map((document) => {
+      if (!hint) return { insertOne: { document } };
+      const filter = { key: document.key, queue: document.queue };
+      return { updateOne: { filter, update: { $setOnInsert: document }, upsert: true, hint } };
+    });
     const errors = await table.run(
       (jobs, { socketTimeoutMS }) =>
         jobs
@@ -69,17 +70,7 @@ async function write(table: Table<JobDocument>, docs: JobDocument[]): Promise<Ma
   };
   // An insert would make a dropped collection again without the index on keys. The hint of an upsert notices that.
   const keyed = docs.find(({ key }) => key !== undefined);
-  const others = docs.filter((doc) => doc !== keyed);
-  const filter = { key: keyed?.key, queue: keyed?.queue };
-  await Promise.all([
-    keyed &&
-      send([keyed], [{ updateOne: { filter, update: { $setOnInsert: keyed }, upsert: true, hint: 'key' } }], 'key'),
-    others.length > 0 &&
-      send(
-        others,
-        others.map((document) => ({ insertOne: { document } })),
-      ),
-  ]);
+  await Promise.all([keyed && send([keyed], 'key'), send(docs.filter((doc) => doc !== keyed))]);
   return refusals;
 }
 
@@ -100,13 +91,10 @@ function writeErrorsIn(error: unknown): WriteError[] {
 /** For each of these that is stored, its own id, or else that of the job that has its key. */
 async function findStored(table: Table<JobDocument>, docs: JobDocument[]): Promise<[JobDocument, string][]> {
   if (docs.length === 0) return [];
-  const $or = [
-    { _id: { $in: docs.map(({ _id }) => _id) } },
-    { key: { $in: docs.flatMap(({ key }) => key ?? []), $exists: true } },
-  ];
+  const $or = [{ _id: { $in: idsOf(docs) } }, { key: { $in: docs.flatMap(({ key }) => key ?? []), $exists: true } }];
   const found = await table.find({ $or }, { projection: { queue: 1, key: 1 } });
   const byKey = new Map(found.map((doc) => [slotOf(doc), doc._id]));
-  const ids = new Set(found.map(({ _id }) => _id));
+  const ids = new Set(idsOf(found));
   return docs.flatMap((doc) => {
     // A job that an earlier try has stored may have lost its key to a replacement since.
     const id = ids.has(doc._id) ? doc._id : byKey.get(slotOf(doc));

@@ -1,17 +1,7 @@
 // The stored form of a job. docs/reference/storage.md describes it.
 import type { Occurrence, Trace } from '../channel/format';
 import type { Claim, Leasable } from '../leases/claim';
-import {
-  findDamage,
-  ifPresent,
-  isDate,
-  isNumber,
-  isObject,
-  isText,
-  listOf,
-  type Shape,
-  soundFields,
-} from '../leases/damage';
+import { findDamage, ifPresent, isDate, isNumber, isObject, isText, listOf, soundFields } from '../tables/damage';
 import type { Codec } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
 import type { FailedAttempt, JobRecord, JobState } from './types';
@@ -73,10 +63,12 @@ export interface JobDocument extends Leasable {
 /** A date and not a missing field, so that a worker which does not know of the dependents leaves it in place with `$max`. */
 export const NO_EXPIRY = new Date('9999-12-31T00:00:00Z');
 
+export type Fields<Name extends keyof JobDocument> = Pick<JobDocument, '_id' | Name>;
+
 export type Claimed = Claim<JobDocument>;
 
-const SHAPE: Shape = {
-  v: (v) => v === 1,
+const SHAPE = {
+  v: (v: unknown) => v === 1,
   queue: isText,
   topic: isText,
   payload: isObject,
@@ -115,19 +107,6 @@ export function resultOf({ result }: Pick<JobDocument, 'result'>, codec: Codec):
   return result ? codec.decode(result) : null;
 }
 
-const OPTIONAL_FIELDS = [
-  'startedAt',
-  'finishedAt',
-  'key',
-  'tid',
-  'to',
-  'parentId',
-  'error',
-  'priority',
-  'group',
-  'dependsOn',
-] as const;
-
 /** A damaged job is shown too, so that it can be found and removed. A brief read has left out the payload. */
 export function toRecord(stored: JobDocument, codec: Codec, now: Date): JobRecord {
   const damage = damageOf({ payload: { message: null }, ...(stored as object) } as JobDocument);
@@ -135,7 +114,9 @@ export function toRecord(stored: JobDocument, codec: Codec, now: Date): JobRecor
   const { _id: id, queue = '', topic = '', state, attempts = 0, createdAt, runAt = new Date(0) } = doc;
   const payload = doc.payload ? codec.decode(doc.payload) : null;
   const record: JobRecord = { id, queue, topic, payload, state, attempts, createdAt, runAt };
-  for (const field of OPTIONAL_FIELDS) if (doc[field]) Object.assign(record, { [field]: doc[field] });
+  const { startedAt, finishedAt, key, tid, to, parentId, error, priority, group, dependsOn } = doc;
+  const optional = { startedAt, finishedAt, key, tid, to, parentId, error, priority, group, dependsOn };
+  Object.assign(record, Object.fromEntries(Object.entries(optional).filter(([, value]) => value)));
   if (doc.failures) record.failures = doc.failures.map((failure) => ({ ...failure }));
   if (doc.progress) record.progress = codec.decode(doc.progress);
   if (doc.cancelled && state === 'dead') record.cancelled = true;

@@ -1,23 +1,16 @@
-import { randomUUID } from 'node:crypto';
 import { ignore } from '../base/async';
-import type { Notifier } from '../leases/notifier';
+import { unique } from '../base/collections';
+import { CachedRead } from '../leases/cached-read';
 import { MAX_SPARES, type Offer, type Selection } from '../leases/poller';
-import { dueTopic } from './job-document';
+import { idsOf } from '../tables/table';
+import type { QueueContext } from './context';
 import { Permits } from './rate-limit';
-import { FRESH_MS, type Settings, type SettingsStore } from './settings';
-import { SettingsCache } from './settings-cache';
-import type { JobStore } from './store';
+import { FRESH_MS, type Settings } from './settings';
 
 /** For the step from `prepare` to `tryStart`. */
 const MARGIN_MS = 5;
 /** Reading the settings and taking a permit may each take so long that the other's answer is stale. */
 const MAX_PREPARATIONS = 3;
-
-export interface LimiterServices {
-  store: JobStore;
-  notifier: Notifier;
-  settings: SettingsStore;
-}
 
 /** Stands for the settings under which a job was claimed. It is empty if there were none, and null if the job may not start. */
 export type SettingsVersion = string | null;
@@ -28,22 +21,27 @@ export interface JobSelection extends Selection {
 
 /** Applies a queue's pause, priorities and limits to one worker. A queue with none pays one read in every 125 ms of work. */
 export class QueueLimiter {
-  readonly settings: SettingsCache;
+  readonly settings: CachedRead<Settings>;
   readonly #permits: Permits;
   #recording: Promise<unknown> | undefined;
 
   /** `addresses` are the values of `to` that this worker answers to. */
   constructor(
+    private readonly context: QueueContext,
     private readonly queue: string,
     private readonly addresses: string[],
-    private readonly services: LimiterServices,
   ) {
-    this.settings = new SettingsCache(services.settings, queue);
-    this.#permits = new Permits(services.store.table.meta(), queue, () => this.#wakeWorkers());
+    this.settings = new CachedRead(() => context.settings.read(queue), FRESH_MS);
+    this.#permits = new Permits(context, queue);
   }
 
-  get isUnrestricted(): boolean {
-    return versionOf(this.settings.undisputed) === '';
+  get isRestricted(): boolean {
+    return versionOf(this.settings.undisputed) !== '';
+  }
+
+  /** Otherwise `prepare` has to come before `tryStart`. */
+  get isReady(): boolean {
+    return this.#isReadyFor(MARGIN_MS);
   }
 
   /** Under a limit, a job is claimed only when it can start. */
@@ -61,14 +59,14 @@ export class QueueLimiter {
     if (paused) return { ids: [], nextDue: Infinity, settings };
 
     if (ranked && (nextDue <= now.getTime() || concurrency || rateLimit)) {
-      ids = (await this.services.store.mostUrgent(filter, now, limit + MAX_SPARES)).map(({ _id }) => _id);
+      ids = idsOf(await this.context.store.mostUrgent(filter, now, limit + MAX_SPARES));
       spares = ids.splice(limit);
       nextDue = 0;
     }
     if (concurrency) {
       const { live, firstEnd, expired } = await this.#readShares(now);
       const room = Math.max(0, concurrency - live);
-      const wanted = [...new Set([...expired, ...ids])];
+      const wanted = unique([...expired, ...ids]);
       if (wanted.length >= room) nextDue = firstEnd;
       ids = wanted.slice(0, Math.min(room, limit));
       if (ids.length < Math.min(room, wanted.length)) nextDue = 0;
@@ -89,19 +87,29 @@ export class QueueLimiter {
   /** Call it right after a claim, while the jobs are read. It never rejects. */
   async afterClaim(selection: JobSelection | undefined): Promise<SettingsVersion> {
     if (selection?.settings.concurrency) {
-      const recording = this.services.settings
-        .recordClaim(this.queue, selection.settings, randomUUID())
-        .catch(() => false);
-      return (await (this.#recording = recording)) ? versionOf(selection.settings) : null;
+      const { settings } = selection;
+      this.#recording = this.context.settings.recordClaim(this.queue, settings).catch(() => false);
+      return (await this.#recording) ? versionOf(settings) : null;
     }
     const reading = this.settings.get(FRESH_MS / 2).catch(ignore);
     if (this.settings.validForMs <= 0) await reading;
     return versionOf(selection?.settings ?? {});
   }
 
-  /** Returns a promise if `tryStart` has to wait. `waiting` jobs are about to start. A failure is left to `select`. */
-  prepare(waiting: number): Promise<void> | undefined {
-    return this.#isReady(MARGIN_MS) ? undefined : this.#prepare(waiting).catch(ignore);
+  /** Gets the settings and the permits for `tryStart`, for so many waiting jobs. A failure is left to `select`. */
+  async prepare(waiting: number): Promise<void> {
+    const permits = this.#permits;
+    for (let round = 0; round < MAX_PREPARATIONS && !this.isReady; round++) {
+      try {
+        const { rateLimit } = await this.settings.get(MARGIN_MS);
+        if (!rateLimit) continue;
+        if (permits.left(rateLimit) === 0) await permits.reserve(rateLimit, waiting, 1);
+      } catch {
+        return;
+      }
+      if (permits.held === 0) return;
+      while (permits.waitMs > 0) await this.context.time.pause(Math.ceil(permits.waitMs));
+    }
   }
 
   isCurrent(version: SettingsVersion): boolean {
@@ -110,14 +118,14 @@ export class QueueLimiter {
 
   /** Whether a job may start at this moment. If so, it must. */
   tryStart(version: SettingsVersion): boolean {
-    if (!this.isCurrent(version) || !this.#isReady(0)) return false;
+    if (!this.isCurrent(version) || !this.#isReadyFor(0)) return false;
     if (this.settings.value!.rateLimit) this.#permits.held--;
     return true;
   }
 
-  /** Says that a job of this worker no longer runs. */
+  /** Says that jobs of this worker no longer run. */
   shareFreed(): void {
-    if (!this.settings.value || this.settings.value.concurrency) this.#wakeWorkers();
+    if (!this.settings.value || this.settings.value.concurrency) this.context.wakeWorkers(this.queue);
   }
 
   close(): Promise<void> {
@@ -129,7 +137,7 @@ export class QueueLimiter {
    * an `expired` one may only have stalled, so its share passes on with its job.
    */
   async #readShares(now: Date): Promise<{ live: number; firstEnd: number; expired: string[] }> {
-    const { store } = this.services;
+    const { store } = this.context;
     const shares = { live: 0, firstEnd: Infinity, expired: [] as string[] };
     const elsewhere: string[] = [];
     for (const { _id, state, to, due, heldUntil } of await store.leased(this.queue)) {
@@ -146,27 +154,10 @@ export class QueueLimiter {
     return renewed === 0 ? shares : { ...shares, live: shares.live + renewed, firstEnd: 0 };
   }
 
-  #isReady(forMs: number): boolean {
-    const { validForMs, value } = this.settings;
-    return (
-      validForMs > forMs &&
-      (!value!.rateLimit || (this.#permits.left(value!.rateLimit) > 0 && this.#permits.waitMs <= 0))
-    );
-  }
-
-  async #prepare(waiting: number): Promise<void> {
-    const permits = this.#permits;
-    for (let round = 0; round < MAX_PREPARATIONS && !this.#isReady(MARGIN_MS); round++) {
-      const { rateLimit } = await this.settings.get(MARGIN_MS);
-      if (!rateLimit) continue;
-      if (permits.left(rateLimit) === 0) await permits.reserve(rateLimit, waiting, 1);
-      if (permits.held === 0) return;
-      while (permits.waitMs > 0) await this.services.store.table.database.time.pause(Math.ceil(permits.waitMs));
-    }
-  }
-
-  #wakeWorkers(): void {
-    this.services.notifier.sendDue(dueTopic(this.queue), 0);
+  #isReadyFor(ms: number): boolean {
+    if (this.settings.validForMs <= ms) return false;
+    const { rateLimit } = this.settings.value!;
+    return !rateLimit || (this.#permits.left(rateLimit) > 0 && this.#permits.waitMs <= 0);
   }
 }
 

@@ -19,24 +19,14 @@ import type { JobHandler, JobOptions, JobOrder, QueueLimits, WaitOptions, WorkOp
 
 const MAX_DEPENDENCIES = 10_000;
 const HOUR_MS = 3_600_000;
+const JOB_OPTIONS = ['at', 'delayMs', 'key', 'tid', 'to', 'session', 'priority', 'group', 'dependsOn', 'onDuplicate'];
 
 export function defaultBackoff(attempt: number): number {
   return backoffMs(attempt, 1000, 12 * HOUR_MS);
 }
 
 export function checkJob(codec: Codec, topic: unknown, payload: unknown, options: JobOptions<unknown>): JobRequest {
-  checkOptions('the options of the job', options, [
-    'at',
-    'delayMs',
-    'key',
-    'tid',
-    'to',
-    'session',
-    'priority',
-    'group',
-    'dependsOn',
-    'onDuplicate',
-  ]);
+  checkOptions('the options of the job', options, JOB_OPTIONS);
   return {
     topic: checkName('topic', topic),
     payload: codec.encode(payload),
@@ -83,19 +73,13 @@ function checkOnDuplicate({ onDuplicate, key, dependsOn }: JobOptions<unknown>):
 
 export function checkTime({ at, delayMs }: Pick<JobOptions, 'at' | 'delayMs'>): Pick<JobRequest, 'at' | 'delayMs'> {
   if (at != null && delayMs != null) throw invalid('at and delayMs are both set. Pass one of them.');
-  return {
-    at: optional(checkInstant, 'at', at),
-    delayMs: optional(checkNumber, 'delayMs', delayMs, 0, MAX_DELAY_MS),
-  };
+  return { at: optional(checkInstant, 'at', at), delayMs: optional(checkNumber, 'delayMs', delayMs, 0, MAX_DELAY_MS) };
 }
 
 export function checkOrder({ priority, group }: JobOrder): Pick<JobRequest, 'priority' | 'group'> {
   if (priority != null && !Number.isSafeInteger(priority))
     throw invalid(`priority is ${describe(priority)}. Pass a whole number: higher starts first, and 0 is the default.`);
-  return {
-    priority: priority || undefined,
-    group: optional(checkName, 'group', group),
-  };
+  return { priority: priority || undefined, group: optional(checkName, 'group', group) };
 }
 
 export function checkLimits(limits: QueueLimits): QueueLimits {

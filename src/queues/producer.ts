@@ -1,25 +1,22 @@
 import type { ClientSession } from 'mongodb';
 import { afterMicrotasks, ignore, settleWithin } from '../base/async';
-import type { Backlog } from '../base/backlog';
+import { Backlog } from '../base/backlog';
 import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
+import { groupBy, unique } from '../base/collections';
 import { MIB } from '../base/heap';
-import { type Observable, observeWrite, withObservation } from '../bus/observer';
-import { type Occurrence, type Trace, traceBytes } from '../channel/format';
+import { observeWrite, withObservation } from '../bus/observer';
+import { traceBytes } from '../channel/format';
 import { isBsonError } from '../database/driver-errors';
-import { afterTransaction } from '../leases/after-transaction';
-import type { Notifier } from '../leases/notifier';
-import { newId } from '../leases/table';
 import { type Payload, toStored } from '../payload/encode';
-import type { Bindings } from './bindings';
-import type { Dependencies } from './dependencies';
-import type { Groups } from './groups';
+import { afterTransaction } from '../tables/after-transaction';
+import { newId } from '../tables/table';
+import type { QueueContext } from './context';
 import { JOBS } from './indexes';
-import { dueTopic, type JobDocument, PROGRESS_TOPIC } from './job-document';
-import { type Dependent, LINK_BYTES, type Links } from './links';
-import { insertOrReplace, type Replaced } from './replace';
-import { FRESH_MS, type SettingsStore } from './settings';
-import type { JobStore } from './store';
+import { dueTopic, type JobDocument } from './job-document';
+import { LINK_BYTES, Links } from './links';
+import { insertOrReplace } from './replace';
+import { FRESH_MS } from './settings';
 
 /** What a job takes beside its payload, roughly: as BSON, and in memory with its promises. */
 const JOB_BYTES = 300;
@@ -31,46 +28,26 @@ const TURN_STEP = 2 ** -10;
 /** The jobs are stored by then, and a sweep finds their groups. */
 const ADVANCE_DEADLINE_MS = 2000;
 
+type Copied = 'key' | 'tid' | 'parentId' | 'schedule' | 'priority' | 'group' | 'trace' | 'dependsOn';
+
 /** One publish, which becomes a job in each bound queue. */
-export interface JobRequest {
-  topic: string;
+export interface JobRequest extends Pick<JobDocument, 'topic' | Copied> {
   payload: Payload;
   at?: number | undefined;
   delayMs?: number | undefined;
-  key?: string | undefined;
-  tid?: string | undefined;
   to?: string | undefined;
-  parentId?: string | undefined;
-  schedule?: Occurrence | undefined;
-  priority?: number | undefined;
-  group?: string | undefined;
-  trace?: Trace | undefined;
-  dependsOn?: string[] | undefined;
   /** `onDuplicate` is `'replace'`. */
   replaces?: boolean;
   /** It is a change of a feed. */
   isRelayed?: boolean;
   /** Bound queues that get no job. */
-  except?: Set<string> | undefined;
+  except?: string[] | undefined;
 }
 
 export interface JobRef {
   id: string;
   queue: string;
   duplicate: boolean;
-}
-
-export interface ProducerServices {
-  store: JobStore;
-  bindings: Bindings;
-  notifier: Notifier;
-  backlog: Backlog;
-  groups: Groups;
-  links: Links;
-  dependencies: Dependencies;
-  settings: SettingsStore;
-  observable: Observable;
-  warn(message: string): void;
 }
 
 interface NewJob {
@@ -88,13 +65,17 @@ export class Producer {
     laneOf: ({ doc }) => doc.queue,
     isItemFault: isBsonError,
   });
+  readonly #backlog: Backlog;
   readonly #name = newId();
   #lastTurn = 0;
 
-  constructor(private readonly services: ProducerServices) {}
+  constructor(private readonly context: QueueContext) {
+    // While the database takes them, a burst of jobs is limited only by memory.
+    this.#backlog = new Backlog('jobs', context.bus.maxBacklogBytes, () => !context.bus.isFailing);
+  }
 
   publish(request: JobRequest, session?: ClientSession): Promise<JobRef[]> {
-    const { observer } = this.services.observable;
+    const { observer } = this.context.bus;
     // The scheduler observes its own.
     if (!observer || request.schedule) return this.#publish(request, session);
     const { topic, group } = request;
@@ -107,45 +88,35 @@ export class Producer {
     const linkBytes = (request.dependsOn?.length ?? 0) * LINK_BYTES;
     const bytes = request.payload.bytes + JOB_BYTES + linkBytes + (request.trace ? traceBytes(request.trace) : 0);
     // The scheduler and feeds bound their own jobs, and neither use up the application's backlog nor fail for lack of it.
-    const backlog = request.schedule || request.isRelayed ? undefined : this.services.backlog;
+    const backlog = request.schedule || request.isRelayed ? undefined : this.#backlog;
     const memory = request.payload.memory + JOB_MEMORY + linkBytes;
     const refusal = backlog?.admit(bytes, memory);
     if (refusal) throw refusal;
     try {
       const queues = await this.#routes.add(request.topic);
       const { except, replaces } = request;
-      const jobs = (except ? queues.filter((queue) => !except.has(queue)) : queues).map((queue) => ({
-        doc: this.#document(request, queue),
-        bytes,
-        replaces,
-      }));
+      const wanted = except ? queues.filter((queue) => !except.includes(queue)) : queues;
+      const jobs = wanted.map((queue) => ({ doc: this.#document(request, queue), bytes, replaces }));
       return await (request.dependsOn ? this.#writeDependents(jobs, session) : this.#write(jobs, session));
     } finally {
       backlog?.release(bytes, memory);
     }
   }
 
-  /** The kept jobs with this key. */
-  async withKey(key: string): Promise<JobRef[]> {
-    return (await this.services.store.withKey(key)).map(({ _id, queue }) => ({ id: _id, queue, duplicate: true }));
-  }
-
   async flush(): Promise<void> {
     await this.#routes.idle();
     await afterMicrotasks();
     await this.#writes.idle();
-    await this.services.dependencies.idle();
-    await this.services.groups.idle();
+    await this.context.dependencies.idle();
+    await this.context.groups.idle();
   }
 
   async #queuesOf(topics: string[]): Promise<string[][]> {
-    const [queuesOf] = await Promise.all([
-      this.services.bindings.queuesOf([...new Set(topics)]),
-      this.services.store.table.ready(),
-    ]);
+    const { bindings, store, warn } = this.context;
+    const [queuesOf] = await Promise.all([bindings.queuesOf(unique(topics)), store.table.ready()]);
     for (const [topic, queues] of queuesOf) {
       if (queues.length === 0)
-        this.services.warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
+        warn(`No queue is bound to the topic ${describe(topic)}, so it made no job. Call bind() first.`);
     }
     return topics.map((topic) => queuesOf.get(topic)!);
   }
@@ -157,13 +128,14 @@ export class Producer {
 
   /** Links the jobs to their dependencies, stores them, and then sees whether those have ended meanwhile. */
   async #writeDependents(jobs: NewJob[], session?: ClientSession): Promise<JobRef[]> {
-    const { store, links, dependencies } = this.services;
-    const linking = links.within(session);
-    const isNews = (await Promise.all(jobs.map(({ doc }) => linking.add(doc as Dependent)))).includes(true);
+    const { time, dependencies } = this.context;
+    const { links } = dependencies;
+    const linking = session ? new Links(this.context, session) : links;
+    const isNews = (await Promise.all(jobs.map(({ doc }) => linking.add(doc)))).includes(true);
     const refs = await this.#write(jobs, session);
     const follow = async (): Promise<void> => {
       // A worker that has yet to hear of the first link in its queue tells nobody when a job ends.
-      if (isNews) await store.table.database.time.pause(FRESH_MS);
+      if (isNews) await time.pause(FRESH_MS);
       const unstored = jobs.flatMap(({ doc }, index) => (refs[index]!.duplicate ? doc._id : []));
       // The sweep removes these links if this fails.
       await Promise.all([links.remove(unstored).catch(ignore), ...refs.map(({ id }) => dependencies.jobChanged(id))]);
@@ -174,30 +146,23 @@ export class Producer {
   }
 
   async #store(jobs: NewJob[], session?: ClientSession): Promise<(JobRef | Promise<JobRef>)[]> {
-    const { store, notifier, groups, settings } = this.services;
+    const { store, notifier, groups, settings, time } = this.context;
     const docs = jobs.map(({ doc }) => doc);
     const ordered = docs.filter(({ priority, group }) => priority !== undefined || group !== undefined);
-    const waits: Promise<void>[] = [];
-    if (ordered.length > 0) {
-      const queuesWith = (field: 'priority' | 'group'): string[] =>
-        ordered.flatMap((doc) => (doc[field] === undefined ? [] : doc.queue));
-      await settings.mark(queuesWith('group'), 'grouped');
-      if (await settings.mark(queuesWith('priority'), 'ranked')) waits.push(store.table.database.time.pause(FRESH_MS));
-    }
+    const queuesWith = (field: 'priority' | 'group'): string[] =>
+      ordered.flatMap((doc) => (doc[field] === undefined ? [] : doc.queue));
+    await settings.mark(queuesWith('group'), 'grouped');
+    const waits = (await settings.mark(queuesWith('priority'), 'ranked')) ? [time.pause(FRESH_MS)] : [];
     const replacing = new Set(jobs.flatMap(({ doc, replaces }) => (replaces ? doc : [])));
-    const { inserted, replaced } = await insertOrReplace(store.table.within(session), docs, replacing);
+    const { inserted, replaced } = await insertOrReplace(store.within(session), docs, replacing);
 
-    const earliest = new Map<string, { time: number; only?: string }>();
-    for (const [index, { _id, queue, due }] of docs.entries()) {
-      if (!due) continue;
-      const time = earliest.get(queue)?.time;
-      const only = time === undefined && inserted[index] === _id ? _id : undefined;
-      earliest.set(queue, { time: Math.min(time ?? Infinity, due.getTime()), only });
+    const claimable = docs.filter(({ due }) => due);
+    for (const [queue, some] of groupBy(claimable, ({ queue }) => queue)) {
+      const only = some.length === 1 && inserted.includes(some[0]!._id) ? some[0]!._id : undefined;
+      notifier.sendDue(dueTopic(queue), Math.min(...some.map(({ due }) => due!.getTime())), session, only);
     }
-    for (const [queue, { time, only }] of earliest) notifier.sendDue(dueTopic(queue), time, session, only);
-    if (replaced.length > 0) afterTransaction(session, newId(), () => this.#announceReplaced(replaced));
-
-    for (const { queue, group } of [...ordered, ...replaced]) {
+    if (replaced.length > 0) afterTransaction(session, newId(), () => void waits.push(this.context.announce(replaced)));
+    for (const { queue, group } of ordered) {
       if (group === undefined) continue;
       const advance = (): void => void waits.push(groups.advance({ queue, group }));
       afterTransaction(session, JSON.stringify([this.#name, queue, group]), advance);
@@ -211,17 +176,8 @@ export class Producer {
     });
   }
 
-  #announceReplaced(jobs: Replaced[]): void {
-    const { notifier } = this.services;
-    notifier.send(
-      PROGRESS_TOPIC,
-      jobs.map(({ _id }) => _id),
-    );
-    for (const queue of new Set(jobs.map(({ queue }) => queue))) notifier.sendDue(dueTopic(queue), 0);
-  }
-
   #document({ topic, payload, at, delayMs = 0, to = '', ...rest }: JobRequest, queue: string): JobDocument {
-    const { clock } = this.services.store.table.database;
+    const { clock } = this.context.store;
     const due = new Date(at ?? clock.after(delayMs));
     const { key, tid, parentId, schedule, priority, group, trace, dependsOn } = rest;
     const doc: JobDocument = {

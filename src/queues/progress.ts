@@ -1,8 +1,7 @@
-import type { Notifier } from '../leases/notifier';
-import type { Codec } from '../payload/codec';
+import { pagesOf } from '../base/collections';
 import { tooLarge, toStored } from '../payload/encode';
+import type { QueueContext } from './context';
 import { type Claimed, PROGRESS_TOPIC } from './job-document';
-import type { JobStore } from './store';
 import { type AttemptNotes, workerTransition } from './transitions';
 
 export const MAX_PROGRESS_BYTES = 64 * 1024;
@@ -17,12 +16,12 @@ export class ProgressWriter {
   #isWriting = false;
 
   constructor(
-    private readonly services: { store: JobStore; notifier: Notifier; codec: Codec },
+    private readonly context: QueueContext,
     private readonly onError: (error: unknown) => void,
   ) {}
 
   report(claim: Claimed, value: unknown): void {
-    const encoded = this.services.codec.encode(value, 'progress');
+    const encoded = this.context.bus.codec.encode(value, 'progress');
     if (encoded.bytes > MAX_PROGRESS_BYTES) throw tooLarge('progress', '64 KiB');
     const progressCount = ((this.#latest.get(claim) ?? claim.doc).progressCount ?? 0) + 1;
     this.#latest.set(claim, { progress: toStored(encoded), progressCount });
@@ -42,8 +41,8 @@ export class ProgressWriter {
     while (this.#unwritten.size > 0) {
       const all = [...this.#unwritten];
       this.#unwritten.clear();
-      while (all.length > 0) await this.#write(all.splice(0, WRITE_SIZE)).catch(this.onError);
-      await this.services.store.table.database.time.pause(INTERVAL_MS);
+      for (const page of pagesOf(all, WRITE_SIZE)) await this.#write(page).catch(this.onError);
+      await this.context.time.pause(INTERVAL_MS);
     }
     this.#isWriting = false;
   }
@@ -55,10 +54,8 @@ export class ProgressWriter {
       transition: workerTransition(claim.doc, { type: 'progress', notes: this.#latest.get(claim)! }),
     }));
     // A commit would need another turn of the event loop.
-    await this.services.store.table.change(changes, { noTransaction: true });
-    this.services.notifier.send(
-      PROGRESS_TOPIC,
-      changes.flatMap(({ ids }) => ids),
-    );
+    await this.context.store.table.change(changes, { noTransaction: true });
+    const ids = claims.map(({ doc }) => doc._id);
+    this.context.notifier.send(PROGRESS_TOPIC, ids);
   }
 }

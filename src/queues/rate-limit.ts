@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import type { Document } from 'mongodb';
 import { ignore } from '../base/async';
-import type { Time, Timer } from '../base/time';
-import type { Table } from '../leases/table';
-import type { Meta } from '../leases/table-setup';
+import type { Timer } from '../base/time';
+import type { Meta } from '../tables/table-setup';
+import type { QueueContext } from './context';
 import { rateLogId } from './settings';
 import type { RateLimit } from './types';
 
@@ -46,25 +46,21 @@ export class Permits {
   #turn: Promise<void> = Promise.resolve();
   #expiry: Timer | undefined;
   #limit: RateLimit | undefined;
-  readonly #time: Time;
 
   constructor(
-    private readonly logs: Table<RateLog>,
+    private readonly context: QueueContext,
     private readonly queue: string,
-    private readonly onReturned: () => void,
-  ) {
-    this.#time = logs.database.time;
-  }
+  ) {}
 
   /** Those that have not run out, under this limit. */
   left({ max, perMs }: RateLimit): number {
     const isSame = max === this.#limit?.max && perMs === this.#limit.perMs;
-    return isSame && this.#time.now() < this.#span.until ? this.held : 0;
+    return isSame && this.context.time.now() < this.#span.until ? this.held : 0;
   }
 
   /** How long until they may be used. */
   get waitMs(): number {
-    return this.#span.from - this.#time.now();
+    return this.#span.from - this.context.time.now();
   }
 
   /** Tries to have `wanted` in hand, for jobs that are so many round trips from their start, this one included. */
@@ -74,9 +70,9 @@ export class Permits {
 
   /** Lets others have what was not used. It never rejects. */
   giveBack(): Promise<void> {
-    this.#time.clearTimeout(this.#expiry);
+    this.context.time.clearTimeout(this.#expiry);
     const step = (): Promise<void> | undefined =>
-      this.held > 0 ? this.#exchange(this.#limit!, 0, 1).then(this.onReturned) : undefined;
+      this.held > 0 ? this.#exchange(this.#limit!, 0, 1).then(() => this.context.wakeWorkers(this.queue)) : undefined;
     return this.#inTurn(step).catch(ignore);
   }
 
@@ -88,40 +84,37 @@ export class Permits {
 
   /** Gives back what is in hand and takes new permits, in one write. */
   async #exchange(limit: RateLimit, wanted: number, roundTrips: number): Promise<void> {
-    const { clock } = this.logs.database;
+    const { store, time } = this.context;
     const { perMs } = (this.#limit = limit);
     let unused = { at: this.#loggedAt, count: this.held };
     this.held = 0;
-    this.#time.clearTimeout(this.#expiry);
+    this.context.time.clearTimeout(this.#expiry);
     const tripMs = this.#roundTrips.length === 0 ? 0 : Math.min(...this.#roundTrips);
     const fromMs = (roundTrips - 0.25) * tripMs;
     const untilMs = (roundTrips + 1) * tripMs + Math.max(10, Math.min(1000, perMs / 40));
     const grain = Math.ceil(perMs / GRAINS);
 
-    const { log, request, sentAt } = await this.logs.run(async (logs, options) => {
-      const [now, sentAt] = [clock.now(), this.#time.now()];
-      const at = Math.ceil(clock.after(untilMs) / grain) * grain;
-      const request = { ...limit, now, from: now + fromMs, at, wanted, unused };
+    let sent = { at: 0, from: 0, loggedAt: 0 };
+    const update = (): Document[] => {
+      const now = store.clock.now();
+      sent = { at: time.now(), from: now + fromMs, loggedAt: Math.ceil(store.clock.after(untilMs) / grain) * grain };
+      const request = { ...limit, now, from: sent.from, at: sent.loggedAt, wanted, unused };
       // Giving back twice would give away another's.
       unused = { at: 0, count: 0 };
-      const more = { upsert: wanted > 0, returnDocument: 'after', includeResultMetadata: true } as const;
-      const { value: log } = await logs.findOneAndUpdate({ _id: rateLogId(this.queue) }, exchanging(request), {
-        ...options,
-        ...more,
-      });
-      return { log, request, sentAt };
-    });
-    this.#roundTrips = [...this.#roundTrips.slice(-1), this.#time.now() - sentAt];
+      return exchanging(request);
+    };
+    const log = await store.table
+      .meta<RateLog>()
+      .findAndUpdate({ _id: rateLogId(this.queue) }, update, { upsert: wanted > 0 });
+    this.#roundTrips = [...this.#roundTrips.slice(-1), time.now() - sent.at];
     if (!log) return;
-    const times = log.starts.map(([at]) => at).filter((at) => at + perMs >= request.from);
+    const times = log.starts.map(([at]) => at).filter((at) => at + perMs >= sent.from);
     // The worker queries the jobs and reads the settings before it asks.
     this.nextAt = Math.floor(Math.min(...times) + perMs + 1 - fromMs - 2 * tripMs);
-    [this.held, this.#loggedAt, this.#span] = [
-      log.granted,
-      request.at,
-      { from: sentAt + fromMs, until: sentAt + untilMs },
-    ];
-    if (this.held > 0) this.#expiry = this.#time.setTimeout(() => void this.giveBack(), Math.ceil(untilMs)).unref();
+    this.held = log.granted;
+    this.#loggedAt = sent.loggedAt;
+    this.#span = { from: sent.at + fromMs, until: sent.at + untilMs };
+    if (this.held > 0) this.#expiry = time.setTimeout(() => void this.giveBack(), Math.ceil(untilMs)).unref();
   }
 }
 

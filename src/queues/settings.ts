@@ -1,12 +1,14 @@
+import { randomUUID } from 'node:crypto';
 import type { Document } from 'mongodb';
 import { describe } from '../base/checks';
+import { unique } from '../base/collections';
 import { invalid } from '../base/errors';
 import { performance } from '../base/timers';
-import { findDamage, ifPresent, isNumber, isObject, type Shape, soundFields } from '../leases/damage';
+import { findDamage, ifPresent, isNumber, isObject, type Shape, soundFields } from '../tables/damage';
 import type { Notifier } from '../leases/notifier';
-import type { Table } from '../leases/table';
-import type { Meta } from '../leases/table-setup';
-import { withWriteDeadline } from '../leases/write-deadline';
+import type { Table } from '../tables/table';
+import type { Meta } from '../tables/table-setup';
+import { withWriteDeadline } from '../tables/write-deadline';
 import type { RateLimit } from './types';
 
 /** Workers act on settings that are at most so old, and a change resolves only after this time. */
@@ -86,33 +88,29 @@ export class SettingsStore {
       const v = { $multiply: [{ $cond: [{ $isNumber: '$v' }, '$v', this.meta.setup.spec.version] }, one] };
       return meta.updateOne({ _id: PREFIX + queue }, [{ $set: { ...$set, v } }], { ...options, upsert: true });
     });
-    this.notifier.send(SETTINGS_TOPIC, [queue]);
-    await this.meta.database.time.pause(FRESH_MS + 1);
+    await this.#untilFollowed(queue);
   }
 
   /** Records that these queues use a feature. Resolves with whether that is news to some of their workers. */
   async mark(queues: string[], feature: Feature): Promise<boolean> {
-    return (await Promise.all([...new Set(queues)].map((queue) => this.#mark(queue, feature)))).includes(true);
-  }
-
-  async #mark(queue: string, feature: Feature): Promise<boolean> {
     if (performance.now() - this.#markedSince > MARKS_LAST_MS) {
       this.#marked.clear();
       this.#markedSince = performance.now();
     }
-    const name = `${feature} ${queue}`;
-    if (this.#marked.has(name)) return false;
-    const isNews = await this.#upsert(PREFIX + queue, {
-      $set: { [feature]: true },
-      $setOnInsert: { v: this.meta.setup.spec.version },
+    const update = { $set: { [feature]: true }, $setOnInsert: { v: this.meta.setup.spec.version } };
+    const marks = unique(queues).map(async (queue) => {
+      if (this.#marked.has(`${feature} ${queue}`)) return false;
+      const isNews = await this.#upsert(PREFIX + queue, update);
+      this.#marked.add(`${feature} ${queue}`);
+      if (isNews) this.notifier.send(SETTINGS_TOPIC, [queue]);
+      return isNews;
     });
-    this.#marked.add(name);
-    if (isNews) this.notifier.send(SETTINGS_TOPIC, [queue]);
-    return isNews;
+    return (await Promise.all(marks)).includes(true);
   }
 
   /** Resolves with true only if no other claim has been recorded since `seen` was read, and the limit is the same. */
-  async recordClaim(queue: string, seen: Settings, claim: string): Promise<boolean> {
+  async recordClaim(queue: string, seen: Settings): Promise<boolean> {
+    const claim = randomUUID();
     const where = { concurrency: seen.concurrency, claim: { $in: [seen.claim ?? null, claim] } };
     return (await this.meta.apply([PREFIX + queue], { update: { $set: { claim } } }, where)) > 0;
   }
@@ -136,8 +134,12 @@ export class SettingsStore {
     if (!documents) return;
     for (const { _id, ...fields } of documents) await this.#upsert(_id, { $setOnInsert: fields });
     this.#removed.delete(queue);
+    await this.#untilFollowed(queue);
+  }
+
+  #untilFollowed(queue: string): Promise<void> {
     this.notifier.send(SETTINGS_TOPIC, [queue]);
-    await this.meta.database.time.pause(FRESH_MS + 1);
+    return this.meta.database.time.pause(FRESH_MS + 1);
   }
 
   /** Resolves with whether that has changed anything. */

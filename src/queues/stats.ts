@@ -1,6 +1,7 @@
 import type { Document } from 'mongodb';
 import { Semaphore } from '../base/semaphore';
-import type { Table } from '../leases/table';
+import type { Table } from '../tables/table';
+import type { QueueContext } from './context';
 import { FILTER_INDEXES } from './indexes';
 import type { JobDocument } from './job-document';
 import type { Feature, Settings } from './settings';
@@ -27,23 +28,21 @@ interface Sample extends Record<`${'wait' | 'run'}${'Min' | 'Avg' | 'Max'}`, num
 
 type Ended = { queue: string; state: 'done' | 'dead' };
 
-/** Counts by the keys of indexes, and reads only running jobs and a sample. `queues` are listed even if they have no jobs. */
-export async function queueStats(
-  jobs: Table<JobDocument>,
-  queues: string[],
-  settings: Map<string, Settings>,
-): Promise<Record<string, QueueStats>> {
+/** Counts by the keys of indexes, and reads only running jobs and a sample. Bound queues are listed even with no jobs. */
+export async function queueStats(context: QueueContext): Promise<Record<string, QueueStats>> {
+  const jobs = context.store.table;
+  const [bindings, settings] = await Promise.all([context.bindings.list({}), context.settings.readAll(), jobs.ready()]);
   // Whoever watches queues will search them too, perhaps from the command line, which builds nothing.
   await jobs.setup.buildForSpeed(FILTER_INDEXES);
   const now = jobs.database.clock.after(1);
   const stats = new Map<string, QueueStats>();
   const of = (queue: string): QueueStats =>
     stats.get(queue) ?? stats.set(queue, emptyStats(settings.get(queue))).get(queue)!;
-  for (const queue of queues) of(queue);
+  for (const { queue } of bindings) of(queue);
   for (const [queue, { paused, concurrency, rateLimit }] of settings) if (paused || concurrency || rateLimit) of(queue);
 
   const count = <Id>(hint: string, $match: Document, fields: Document): Promise<Count<Id>[]> =>
-    aggregate(jobs, hint, [{ $match }, { $group: { _id: '$queue', count: { $sum: 1 }, ...fields } }]);
+    jobs.scan([{ $match }, { $group: { _id: '$queue', count: { $sum: 1 }, ...fields } }], { hint });
   const recent = { $sum: { $cond: [{ $gte: ['$finishedAt', new Date(now - RATE_WINDOW_MS)] }, 1, 0] } };
   const stalled = { $sum: { $cond: [{ $lte: ['$due', new Date(jobs.database.clock.now())] }, 1, 0] } };
   const uses = (feature: Feature): boolean => [...settings.values()].some((each) => each[feature]);
@@ -88,12 +87,13 @@ async function addEnded(
     ...spreadOf('wait', { $max: ['$runAt', '$createdAt'] }, '$startedAt'),
     ...spreadOf('run', '$startedAt', '$finishedAt'),
   };
-  const [sample] = await aggregate<Sample>(jobs, 'finished', [
+  const pipeline = [
     { $match: { ..._id, finishedAt: ANY_DATE } },
     { $sort: { finishedAt: -1 } },
     { $limit: state === 'done' ? SAMPLE_SIZE : 1 },
     { $group },
-  ]);
+  ];
+  const [sample] = await jobs.scan<Sample>(pipeline, { hint: 'finished' });
   stats[state] = count;
   if (!sample) return;
   const { finishedAt, id, topic } = sample.last;
@@ -109,10 +109,6 @@ async function addEnded(
     runMs: spread('run'),
     jobsPerSecond: (recent * 1000) / RATE_WINDOW_MS,
   });
-}
-
-function aggregate<T extends Document>(jobs: Table<JobDocument>, hint: string, pipeline: Document[]): Promise<T[]> {
-  return jobs.scan((collection, options) => collection.aggregate<T>(pipeline, options), { hint });
 }
 
 function spreadOf(name: string, from: unknown, to: string): Document {

@@ -1,8 +1,9 @@
-import type { Document, FindOptions } from 'mongodb';
-import { BY_ID, type ChangeOptions, type Table } from '../leases/table';
-import { indexesFor } from './indexes';
-import type { JobDocument } from './job-document';
+import type { ClientSession, Document } from 'mongodb';
+import type { Clock } from '../database/clock';
+import { BY_ID, type ChangeOptions, idsOf, type Query, type Table } from '../tables/table';
 import type { CheckedFindFilter } from './filters';
+import { indexesFor } from './indexes';
+import type { Fields, JobDocument } from './job-document';
 import { ENDED, type StoreEvent, storeTransition, UNFINISHED } from './transitions';
 
 export const PAGE_SIZE = 1000;
@@ -11,16 +12,9 @@ export const ANY_TEXT = { $gte: '' };
 export const ANY_DATE = { $gte: new Date(-8.64e15) };
 export const IN_LINE = { behind: { $gte: -Infinity } };
 const BRIEF = { payload: 0, result: 0, progress: 0, failures: 0, followUps: 0, dependsOn: 0, dependents: 0 };
-/** A sweep takes at most this part of the time. */
-export const SWEEP_DUTY = 1 / 20;
-export const SWEEP_DEADLINE_MS = 60_000;
-
-export type Fields<Name extends keyof JobDocument> = Pick<JobDocument, '_id' | Name>;
-
-export type InLine = Fields<'turn'>;
 
 /** An occurrence of a schedule that has unfinished jobs in a queue. */
-export interface OpenOccurrence {
+interface OpenOccurrence {
   _id: { queue: string; scheduledFor: Date };
   attempts: number;
 }
@@ -29,9 +23,16 @@ export interface OpenOccurrence {
 export class JobStore {
   constructor(readonly table: Table<JobDocument>) {}
 
-  /** By the database's clock. */
+  get clock(): Clock {
+    return this.table.database.clock;
+  }
+
   get now(): Date {
-    return new Date(this.table.database.clock.now());
+    return new Date(this.clock.now());
+  }
+
+  within(session: ClientSession | undefined): JobStore {
+    return new JobStore(this.table.within(session));
   }
 
   /** Resolves with the number of jobs that the event applied to. */
@@ -39,50 +40,48 @@ export class JobStore {
     return this.table.apply(ids, storeTransition(event), where, options);
   }
 
-  async find({
-    query,
-    limit = PAGE_SIZE,
-    newestFirst,
-    brief,
-    due,
-    endedWithinMs,
-    lastEndedFirst,
-  }: CheckedFindFilter): Promise<JobDocument[]> {
-    const read = (filter: Document, more: FindOptions, hint?: string): Promise<JobDocument[]> =>
-      this.table.scan<JobDocument>(
-        (jobs, options) =>
-          jobs.find({ ...filter, ...VISIBLE }, { ...options, ...more, limit, ...(brief && { projection: BRIEF }) }),
-        { what: 'jobs', hint },
+  async find(filter: CheckedFindFilter): Promise<JobDocument[]> {
+    const { query, limit = PAGE_SIZE, newestFirst, brief, due, endedWithinMs, lastEndedFirst } = filter;
+    const read = (bounds: Document, order: { sort?: Document; hint?: string }): Promise<JobDocument[]> =>
+      this.table.scan(
+        { ...bounds, ...query, ...VISIBLE },
+        { ...order, limit, what: 'jobs', ...(brief && { projection: BRIEF }) },
       );
     await this.table.ready();
-    if (lastEndedFirst) {
-      const filter = { cancelled: { $in: [null, true] }, finishedAt: ANY_DATE, ...query };
-      return read(filter, { sort: { finishedAt: -1, _id: -1 } }, 'dead');
+    // With a bound on each field before the time, the server jumps from one range of the index to the next.
+    if (lastEndedFirst)
+      return read(
+        { cancelled: { $in: [null, true] }, finishedAt: ANY_DATE },
+        { sort: { finishedAt: -1, _id: -1 }, hint: 'dead' },
+      );
+    if (due) return read({ queue: ANY_TEXT, to: ANY_TEXT, due: { $lte: this.now } }, { hint: 'due' });
+    if (endedWithinMs !== undefined) {
+      const finishedAt = { $gte: new Date(this.clock.now() - endedWithinMs) };
+      return read({ queue: ANY_TEXT, state: ENDED, finishedAt }, { hint: 'finished' });
     }
-    if (!due && endedWithinMs === undefined) {
-      await this.table.setup.buildForSpeed(indexesFor(query));
-      return read(query, { sort: { _id: newestFirst ? -1 : 1 } });
-    }
-    // With a bound on each field before the time, the server jumps from one queue's range to the next.
-    if (due) return read({ queue: ANY_TEXT, to: ANY_TEXT, due: { $lte: this.now }, ...query }, {}, 'due');
-    const finishedAt = { $gte: new Date(this.now.getTime() - endedWithinMs!) };
-    return read({ queue: ANY_TEXT, state: ENDED, finishedAt, ...query }, {}, 'finished');
+    await this.table.setup.buildForSpeed(indexesFor(query));
+    return read({}, { sort: { _id: newestFirst ? -1 : 1 } });
   }
 
   /** The matches a page at a time, so that no single write to them holds the database long. */
   async *pages(query: Document, limit = Infinity): AsyncGenerator<Fields<'queue' | 'group' | 'linked'>[]> {
+    const shape = { sort: { _id: 1 }, projection: { queue: 1, group: 1, linked: 1 } } as const;
     for (let after = '', left = limit; left > 0; left -= PAGE_SIZE) {
       const filter = { $and: [query, { _id: { $gt: after }, ...VISIBLE }] };
-      const shape = {
-        sort: { _id: 1 },
-        projection: { queue: 1, group: 1, linked: 1 },
-        limit: Math.min(left, PAGE_SIZE),
-      } as const;
-      const page = await this.table.scan((jobs, options) => jobs.find(filter, { ...options, ...shape }));
+      const page = await this.table.scan(filter, { ...shape, limit: Math.min(left, PAGE_SIZE) });
       if (page.length > 0) yield page;
       if (page.length < PAGE_SIZE) return;
       after = page.at(-1)!._id;
     }
+  }
+
+  streamIds(query: Query, hint: string): AsyncGenerator<{ _id: string }> {
+    const shape = Array.isArray(query) ? { allowDiskUse: true } : { projection: { _id: 1 } };
+    return this.table.stream(query, { ...shape, hint, batchSize: PAGE_SIZE });
+  }
+
+  async firstIds(filter: Document, hint: string, limit: number): Promise<string[]> {
+    return idsOf(await this.table.findBatch(filter, { projection: { _id: 1 }, hint, limit }));
   }
 
   /** For few or small fields. It also gives hidden jobs. */
@@ -110,14 +109,10 @@ export class JobStore {
     return this.table.find({ key }, { projection: { queue: 1 }, sort: { queue: 1 } });
   }
 
-  async hasUnfinished(queue: string): Promise<boolean> {
-    const query = { projection: { _id: 1 }, hint: 'due', limit: 1 };
-    return (await this.table.findBatch({ queue, due: ANY_DATE }, query)).length > 0;
-  }
-
-  async hasBlocked(queue: string): Promise<boolean> {
-    const query = { projection: { _id: 1 }, hint: 'blocked', limit: 1 };
-    return (await this.table.findBatch({ queue, blocked: ANY_TEXT }, query)).length > 0;
+  /** Only a queue that is marked as `linked` can have blocked ones, and their index. */
+  async hasUnfinished(queue: string, linked = false): Promise<boolean> {
+    if (linked && (await this.firstIds({ queue, blocked: ANY_TEXT }, 'blocked', 1)).length > 0) return true;
+    return (await this.firstIds({ queue, due: ANY_DATE }, 'due', 1)).length > 0;
   }
 
   /** The due jobs of `filter` that should start first. */
@@ -145,39 +140,16 @@ export class JobStore {
   }
 
   /** The first job behind the front of each of these groups. It costs one key for each, however long their lines are. */
-  async firstsInLine(queue: string, groups: string[]): Promise<Map<string, InLine>> {
-    const firsts = await this.#aggregate<{ _id: string; id: string; turn: number }>(
-      firstsOf({ queue, group: { $in: groups } }),
-      'line',
-    );
+  async firstsInLine(queue: string, groups: string[]): Promise<Map<string, Fields<'turn'>>> {
+    const pipeline = firstsOf({ queue, group: { $in: groups } });
+    const firsts = await this.table.find<{ _id: string; id: string; turn: number }>(pipeline, { hint: 'line' });
     return new Map(firsts.map(({ _id: group, id, turn }) => [group, { _id: id, turn }]));
   }
 
-  /** Each group of the queue that has a job behind its front. */
-  async *groupsInLine(queue: string): AsyncGenerator<{ _id: string }> {
-    // This builds the index if it is missing.
-    await this.firstsInLine(queue, ['']);
-    const pipeline = [...firstsOf({ queue }), { $project: { _id: 1 } }];
-    const shape = { hint: 'line', batchSize: PAGE_SIZE, allowDiskUse: true };
-    yield* this.table.stream(
-      (jobs, options) => jobs.aggregate<{ _id: string }>(pipeline, { ...options, ...shape }),
-      SWEEP_DEADLINE_MS,
-    );
-  }
-
   openOccurrences(scheduleKey: string): Promise<OpenOccurrence[]> {
-    const $group = {
-      _id: { queue: '$queue', scheduledFor: '$schedule.scheduledFor' },
-      attempts: { $max: '$attempts' },
-    };
-    return this.#aggregate([{ $match: { 'schedule.key': scheduleKey, state: UNFINISHED } }, { $group }], 'schedule');
-  }
-
-  #aggregate<T extends Document>(pipeline: Document[], hint: string): Promise<T[]> {
-    return this.table.run(
-      (jobs, options) => jobs.aggregate<T>(pipeline, { ...options, batchSize: 100_000 }).toArray(),
-      { hint },
-    );
+    const $match = { 'schedule.key': scheduleKey, state: UNFINISHED };
+    const _id = { queue: '$queue', scheduledFor: '$schedule.scheduledFor' };
+    return this.table.find([{ $match }, { $group: { _id, attempts: { $max: '$attempts' } } }], { hint: 'schedule' });
   }
 }
 
@@ -185,8 +157,8 @@ export function byPriority(a: { priority?: number }, b: { priority?: number }): 
   return (b.priority ?? 0) - (a.priority ?? 0);
 }
 
-/** In this form, the server seeks from group to group. */
-function firstsOf(filter: Document): Document[] {
+/** The pipeline of `firstsInLine`. In this form, the server seeks from group to group. */
+export function firstsOf(filter: Document): Document[] {
   return [
     { $match: { ...filter, ...IN_LINE } },
     { $sort: { group: 1, behind: 1, _id: 1 } },

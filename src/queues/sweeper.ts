@@ -2,46 +2,60 @@ import { sleep } from '../base/async';
 import { isOurError } from '../base/errors';
 import { performance } from '../base/timers';
 import { isClientClosed, isTransient } from '../database/driver-errors';
-import { type LeaseTimes, pollMs } from '../leases/options';
-import type { OutcomeServices } from './outcome-writer';
-import type { SettingsCache } from './settings-cache';
-import { SWEEP_DUTY } from './store';
+import { pollMs } from '../leases/options';
+import type { Query } from '../tables/table';
+import { PAGE_SIZE } from './store';
+import type { WorkerContext } from './worker';
 
-/** Finishes what dead processes have left half done in a queue's groups and dependencies, until `signal` aborts. */
-export async function keepSweeping(
-  queue: string,
-  settings: SettingsCache,
-  { groups, dependencies, notifier, reporter, leaseMs, pollIntervalMs }: OutcomeServices & LeaseTimes,
-  signal: AbortSignal,
-): Promise<void> {
-  const report = (error: unknown): void => {
-    // The poller reports a database that is away.
-    if (!signal.aborted && !isOurError(error) && !isTransient(error) && !isClientClosed(error)) reporter.error(error);
-  };
-  const rest = (began: number): Promise<void> => {
-    const periodMs = Math.min(leaseMs, pollMs(pollIntervalMs, notifier.isListening));
-    const restMs = Math.min(leaseMs * 10, (performance.now() - began) / SWEEP_DUTY);
-    return sleep(Math.max(periodMs, restMs), signal, { keepAlive: false });
-  };
-  // It can take minutes, so it runs beside the sweeps of groups.
-  let sweepingDependencies: Promise<unknown> | undefined;
-  const sweepDependencies = async (): Promise<void> => {
-    const began = performance.now();
-    await dependencies.sweep(queue, signal).catch(report);
-    await rest(began);
-    sweepingDependencies = undefined;
-  };
+/** After each page, a sweep rests for so many times as long as that took. Many blocked jobs must not slow the workers. */
+const REST_FACTOR = 20;
+const MAX_REST_MS = 60_000;
 
-  while (!signal.aborted) {
-    const began = performance.now();
-    try {
-      // An idle queue is asked about once in each lease.
-      const { grouped, linked } = await settings.get(-leaseMs);
-      if (linked) sweepingDependencies ??= sweepDependencies();
-      if (grouped) await groups.sweep(queue, signal);
-    } catch (error) {
-      report(error);
+/** A search for what a dead process may have left half done. `repair` gets a page of the `_id`s that it finds. */
+export interface Sweep {
+  query: Query;
+  hint: string;
+  repair(ids: string[]): Promise<void>;
+}
+
+/** Sweeps the groups and the dependencies of a worker's queue, if it has any, until the worker closes. */
+export async function keepSweeping({ context, queue, limiter, signal, report }: WorkerContext): Promise<void> {
+  const { leaseMs, pollIntervalMs } = context.options;
+  const rest = (ms: number): Promise<void> => sleep(ms, signal, { keepAlive: false });
+  // The poller reports a database that is away.
+  const onError = (error: unknown): void =>
+    void (isOurError(error) || isTransient(error) || isClientClosed(error) || report(error));
+
+  const run = async (sweeps: Sweep[]): Promise<void> => {
+    await context.store.table.ready();
+    for (const sweep of sweeps) {
+      let began = performance.now();
+      const repair = async (ids: string[]): Promise<void> => {
+        await sweep.repair(ids);
+        await rest(Math.min(MAX_REST_MS, 10 * leaseMs, REST_FACTOR * (performance.now() - began)));
+        began = performance.now();
+      };
+      const page: string[] = [];
+      for await (const { _id } of context.store.streamIds(sweep.query, sweep.hint)) {
+        if (signal.aborted) return;
+        if (page.push(_id) === PAGE_SIZE) await repair(page.splice(0));
+      }
+      if (page.length > 0 && !signal.aborted) await repair(page);
     }
-    await rest(began);
+  };
+
+  // Dependencies can take minutes, so each kind goes at its own pace.
+  const running = new Set<object>();
+  while (!signal.aborted) {
+    // An idle queue is asked about once in each lease.
+    const { grouped, linked } = (await limiter.settings.get(-leaseMs).catch(onError)) ?? {};
+    for (const part of [grouped && context.groups, linked && context.dependencies]) {
+      if (!part || running.has(part)) continue;
+      running.add(part);
+      void run(part.sweeps(queue))
+        .catch(onError)
+        .then(() => running.delete(part));
+    }
+    await rest(Math.min(leaseMs, pollMs(pollIntervalMs, context.notifier.isListening)));
   }
 }

@@ -1,6 +1,7 @@
 // The state machine of a job. Nothing else decides what a change of state writes. docs/architecture.md has the diagram.
 import type { Document } from 'mongodb';
-import { endLease, type Lease, takeLease, type Transition, undoClaim } from '../leases/claim';
+import { endLease, type Lease, takeLease, undoClaim } from '../leases/claim';
+import type { Transition } from '../tables/table';
 import { type JobDocument, NO_EXPIRY } from './job-document';
 import type { FailedAttempt } from './types';
 
@@ -15,16 +16,23 @@ export const CANCELLED_SUFFIX = ' cancelled';
 /** What the latest attempt leaves in the job, however it ends. */
 export type AttemptNotes = Pick<JobDocument, 'progress' | 'progressCount' | 'followUps'>;
 
+/** `error` stands for a result that could not be stored. */
+interface Completion extends Pick<JobDocument, 'result' | 'error'> {
+  at: number;
+  /** If that was much later than the claim. */
+  startedAt?: number | undefined;
+  /** Whether it may have dependents. */
+  isLinked?: boolean;
+  retentionMs: number;
+  notes?: AttemptNotes;
+}
+
 /** What a worker does with a job that it holds. The write is conditional on its lease. */
 export type WorkerEvent =
   /** The handler is about to be called, and a crash from here on counts. */
   | { type: 'start'; attempt: number; isolatedRuns: number }
   | { type: 'progress'; notes: AttemptNotes }
-  /** `error` stands for a result that could not be stored. `usualExpiry` is for a job that may have dependents. */
-  | ({ type: 'complete'; at: Date; expiresAt: Date; notes?: AttemptNotes } & Pick<
-      JobDocument,
-      'startedAt' | 'result' | 'error' | 'usualExpiry'
-    >)
+  | ({ type: 'complete' } & Completion)
   /** With no `retryAt`, it is dead. `attempts` are those that count. */
   | { type: 'fail'; attempts: number; failure: FailedAttempt; retryAt?: Date | undefined; notes?: AttemptNotes }
   /** The handler was not called. The job falls due as before, or at `due`. */
@@ -65,11 +73,11 @@ export type StoreEvent =
   | { type: 'demote' }
   | { type: 'leaveFront'; now: Date };
 
-const ifElse = (condition: Document, then: unknown, otherwise: unknown): Document => ({
-  $cond: [condition, then, otherwise],
-});
+const ifElse = (test: Document, then: unknown, otherwise: unknown): Document => ({ $cond: [test, then, otherwise] });
 const has = (field: string): Document => ({ $ne: [{ $ifNull: [field, null] }, null] });
-const NOT_STARTED = { state: 'waiting', startedAt: { $exists: false } };
+const WAITING = { state: 'waiting' };
+const NOT_STARTED = { ...WAITING, startedAt: { $exists: false } };
+const CRASH_RECORD = ['claims', 'trial', 'ahead'];
 const IS_RUNNING = { $eq: ['$state', 'running'] };
 
 function released(fields: Document): Transition {
@@ -95,8 +103,11 @@ export function workerTransition(job: JobDocument, event: WorkerEvent): Transiti
       // A write that was held up must not undo a later one.
       return { when: { progressCount: { $not: { $gt: event.notes.progressCount } } }, update: { $set: event.notes } };
     case 'complete': {
-      const { at: finishedAt, expiresAt, usualExpiry, startedAt, result, error, notes } = event;
-      const $set = { state: 'done', finishedAt, usualExpiry, startedAt, result, error, ...notes };
+      const { at, result, error, notes } = event;
+      const expiresAt = new Date(at + event.retentionMs);
+      const usualExpiry = event.isLinked ? expiresAt : undefined;
+      const startedAt = event.startedAt === undefined ? undefined : new Date(event.startedAt);
+      const $set = { state: 'done', finishedAt: new Date(at), usualExpiry, startedAt, result, error, ...notes };
       const { update } = end($set, { due: true, front: true, ...(error === undefined && { error: true }) });
       // A job may have gained dependents since it was read.
       return { update: { ...(update as Document), $max: { expiresAt } } };
@@ -159,22 +170,12 @@ export function storeTransition(event: StoreEvent): Transition {
         blocked: ifElse(has('$dependsOn'), token, '$$REMOVE'),
         expiresAt: ifElse(has('$dependents'), NO_EXPIRY, '$$REMOVE'),
       };
-      const $unset = [
-        'finishedAt',
-        'usualExpiry',
-        'claims',
-        'trial',
-        'ahead',
-        'cancelled',
-        'lease',
-        'heldUntil',
-        'front',
-      ];
+      const $unset = ['finishedAt', 'usualExpiry', 'cancelled', 'lease', 'heldUntil', 'front', ...CRASH_RECORD];
       const when = { state: 'dead', group: { $exists: isGrouped }, removed: { $exists: false } };
       return { when, update: [{ $set }, { $unset }] };
     }
     case 'reschedule':
-      return { when: { state: 'waiting' }, update: [{ $set: movedTo(event.runAt) }] };
+      return { when: WAITING, update: [{ $set: movedTo(event.runAt) }] };
     case 'replace': {
       const { _id, topic, payload, trace, runAt } = event.by;
       const content = { topic: { $literal: topic }, payload: { $literal: payload }, replacedBy: _id };
@@ -206,13 +207,10 @@ export function storeTransition(event: StoreEvent): Transition {
       const turn = ifElse(has('$group'), { $max: ['$turn', now.getTime()] }, '$$REMOVE');
       const runAt = { $max: ['$runAt', now] };
       const $set = { runAt, turn, behind: turn, due: ifElse(has('$group'), '$$REMOVE', runAt) };
-      return { when: { state: 'waiting' }, update: [{ $set }, { $unset: 'blocked' }] };
+      return { when: WAITING, update: [{ $set }, { $unset: 'blocked' }] };
     }
     case 'failBlocked':
-      return {
-        when: { state: 'waiting' },
-        update: stopped({ finishedAt: event.now, error: { $literal: event.error } }),
-      };
+      return { when: WAITING, update: stopped({ finishedAt: event.now, error: { $literal: event.error } }) };
     case 'promote': {
       // After what is due already, or a group with an old backlog would always go first.
       const $set = { front: true, due: { $max: ['$runAt', event.now] } };
@@ -251,5 +249,5 @@ function stopped(fields: Document): Document[] {
     heldUntil: ifElse(IS_RUNNING, '$due', '$heldUntil'),
     front: ifElse({ $eq: ['$state', 'waiting'] }, '$$REMOVE', '$front'),
   };
-  return [{ $set }, { $unset: ['due', 'behind', 'claims', 'trial', 'ahead', 'blocked'] }];
+  return [{ $set }, { $unset: ['due', 'behind', 'blocked', ...CRASH_RECORD] }];
 }

@@ -1,14 +1,13 @@
 import { onAbort } from '../base/abort';
-import type { Codec } from '../payload/codec';
 import { currentInterceptor } from '../pubsub/interception';
+import type { QueueContext } from './context';
 import { type JobDocument, toRecord } from './job-document';
 import type { JobRecord } from './types';
-import { versionOf, type Watcher } from './watcher';
+import { versionOf } from './watcher';
 
 /** A job's records. Each is read when it is asked for, so a slow consumer skips versions and nothing is buffered. */
 export function watchJob(
-  watcher: Watcher,
-  codec: Codec,
+  { watcher, store, bus }: QueueContext,
   id: string,
   signal?: AbortSignal,
 ): AsyncIterableIterator<JobRecord> {
@@ -17,13 +16,13 @@ export function watchJob(
   async function* records(): AsyncGenerator<JobRecord, void> {
     const unlisten = signal && onAbort(signal, () => stopped.abort());
     try {
-      await watcher.store.table.ready();
+      await store.table.ready();
       for (let seen: string | undefined; !stopped.signal.aborted && !signal?.aborted;) {
         const doc = (await watcher.wait({ id, until: 'change', seen, signal: stopped.signal })) as
           JobDocument | undefined;
         if (!doc) return;
         seen = versionOf(doc);
-        yield toRecord(doc, codec, watcher.store.now);
+        yield toRecord(doc, bus.codec, store.now);
         if (doc.state === 'done' || doc.state === 'dead') return;
       }
     } finally {

@@ -4,32 +4,21 @@ import { detach } from '../base/async-context';
 import { Batcher } from '../base/batcher';
 import { closed, MongodbEventsError, toError } from '../base/errors';
 import { clearInterval, setInterval } from '../base/timers';
-import type { Notifier } from '../leases/notifier';
-import type { Codec } from '../payload/codec';
+import type { QueueContext } from './context';
 import { type JobDocument, PROGRESS_TOPIC, resultOf } from './job-document';
-import type { JobStore } from './store';
+import { checkTimeout } from './options';
+import type { JobRef } from './producer';
+import type { JobHandle, WaitOptions } from './types';
 
-const IDS_PER_READ = 5000;
-
-const PROJECTION = {
-  state: 1,
-  attempts: 1,
-  runAt: 1,
-  startedAt: 1,
-  progressCount: 1,
-  result: 1,
-  error: 1,
-  replacedBy: 1,
-};
-
-type Progress = Pick<JobDocument, '_id' | keyof typeof PROJECTION>;
+const VERSION_FIELDS = { state: 1, attempts: 1, runAt: 1, progressCount: 1, replacedBy: 1 };
+const PROJECTION = { ...VERSION_FIELDS, startedAt: 1, result: 1, error: 1 };
 
 /** Differs between any two records of a job that are worth telling apart. */
-export function versionOf({ state, attempts, runAt, progressCount, replacedBy }: Progress): string {
+export function versionOf({ state, attempts, runAt, progressCount, replacedBy }: JobDocument): string {
   return `${state} ${attempts} ${Number(runAt)} ${progressCount} ${replacedBy}`;
 }
 
-export interface Wait {
+interface Wait {
   id: string;
   /** A `'change'` from the version `seen` gives the whole document. */
   until: 'received' | 'result' | 'change';
@@ -38,12 +27,6 @@ export interface Wait {
   signal?: AbortSignal | undefined;
   /** While this is in its transaction, the job is not to be seen yet. */
   session?: ClientSession | undefined;
-}
-
-interface WatcherOptions {
-  codec: Codec;
-  pollIntervalMs: number;
-  onError: (error: unknown) => void;
 }
 
 interface Waiter extends Wait {
@@ -55,20 +38,27 @@ interface Waiter extends Wait {
 export class Watcher {
   readonly #waiters = new Map<string, Set<Waiter>>();
   readonly #toRead = new Set<string>();
-  readonly #reads = new Batcher<string, void>((ids) => this.#readAll(ids), { maxItems: IDS_PER_READ });
+  readonly #reads = new Batcher<string>((ids) => this.#check(ids).catch(this.context.report), { maxItems: 5000 });
   #unlisten: (() => void) | undefined;
-  #closed = false;
   #poll: NodeJS.Timeout | undefined;
 
-  constructor(
-    readonly store: JobStore,
-    private readonly notifier: Notifier,
-    private readonly options: WatcherOptions,
-  ) {}
+  constructor(private readonly context: QueueContext) {}
+
+  handleOf<Result>({ id, queue, duplicate }: JobRef, session?: ClientSession): JobHandle<Result> {
+    const wait = async <T>(until: Wait['until'], options?: WaitOptions): Promise<T> =>
+      this.wait({ id, until, session, timeoutMs: checkTimeout(options) }) as Promise<T>;
+    return {
+      id,
+      queue,
+      duplicate,
+      received: (given) => wait('received', given),
+      result: (given) => wait('result', given),
+    };
+  }
 
   wait(wait: Wait): Promise<unknown> {
-    if (this.#closed) return Promise.reject(closed('WorkQueues'));
-    const { time } = this.store.table.database;
+    const { time, state } = this.context;
+    if (state === 'closed') return Promise.reject(closed('WorkQueues'));
     const outcome = new Promise((resolve, reject) => {
       const { id, timeoutMs, signal } = wait;
       const waiters = this.#waiters.get(id) ?? new Set();
@@ -96,7 +86,6 @@ export class Watcher {
   }
 
   close(): void {
-    this.#closed = true;
     clearInterval(this.#poll);
     this.#unlisten?.();
     for (const waiters of this.#waiters.values()) for (const waiter of waiters) waiter.reject(closed('WorkQueues'));
@@ -104,13 +93,12 @@ export class Watcher {
 
   #listen(): void {
     if (this.#unlisten) return;
-    this.#unlisten = this.notifier.listen(PROGRESS_TOPIC, (ids) =>
-      this.#read((ids as string[] | undefined) ?? this.#waiters.keys()),
-    );
-    this.#poll = setInterval(() => this.#read(this.#waiters.keys()), this.options.pollIntervalMs).unref();
+    const { notifier, options } = this.context;
+    this.#unlisten = notifier.listen<string>(PROGRESS_TOPIC, (ids) => this.#read(ids));
+    this.#poll = setInterval(() => this.#read(), options.pollIntervalMs ?? 1000).unref();
   }
 
-  #read(ids: Iterable<string>): void {
+  #read(ids: Iterable<string> = this.#waiters.keys()): void {
     for (const id of ids) {
       if (!this.#waiters.has(id) || this.#toRead.has(id)) continue;
       this.#toRead.add(id);
@@ -118,25 +106,19 @@ export class Watcher {
     }
   }
 
-  async #readAll(ids: string[]): Promise<void[]> {
-    for (const id of ids) this.#toRead.delete(id);
-    await this.#check(ids).catch((error: unknown) => {
-      if (!this.#closed) this.options.onError(error);
-    });
-    return [];
-  }
-
   async #check(ids: string[]): Promise<void> {
+    const { store } = this.context;
+    for (const id of ids) this.#toRead.delete(id);
     const waiters = ids.flatMap((id) => [...(this.#waiters.get(id) ?? [])]);
     const uncommitted = new Set(waiters.filter(({ session }) => session?.inTransaction()));
     const changed = new Set<string>();
-    const unseen = await this.store.each(ids, PROJECTION, (job) => {
+    const unseen = await store.each(ids, PROJECTION, (job) => {
       for (const waiter of this.#waiters.get(job._id) ?? []) {
         if (waiter.until !== 'change') this.#tell(waiter, job);
         else if (waiter.seen !== versionOf(job)) changed.add(job._id);
       }
     });
-    const gone = await this.store.each([...changed], undefined, (job) => {
+    const gone = await store.each([...changed], undefined, (job) => {
       for (const waiter of this.#waiters.get(job._id) ?? [])
         if (waiter.until === 'change' && waiter.seen !== versionOf(job)) waiter.resolve(job);
     });
@@ -148,12 +130,12 @@ export class Watcher {
     }
   }
 
-  #tell(waiter: Waiter, job: Progress): void {
+  #tell(waiter: Waiter, job: JobDocument): void {
     try {
       if (waiter.until === 'received') {
         if (job.startedAt) waiter.resolve();
       } else if (job.state === 'done' && job.error === undefined) {
-        waiter.resolve(resultOf(job, this.options.codec));
+        waiter.resolve(resultOf(job, this.context.bus.codec));
       } else if (job.state === 'done' || job.state === 'dead') {
         waiter.reject(new Error(job.error));
       }

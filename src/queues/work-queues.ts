@@ -1,8 +1,6 @@
 import { EventEmitter } from 'node:events';
-import type { ClientSession } from 'mongodb';
 import { ignore, settleWithin } from '../base/async';
 import { captureContext, detach } from '../base/async-context';
-import { Backlog } from '../base/backlog';
 import {
   checkBoolean,
   checkFilter,
@@ -17,30 +15,22 @@ import { closed } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import type { UntypedOnly } from '../base/type-maps';
 import { warnOfUnknownOptions } from '../base/unknown-options';
-import { type Bus, busOf, type Dependent } from '../bus/bus';
+import { busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { MAX_DELAY_MS } from '../calendar/instant';
 import { inTransaction, type SessionHandle, type SessionOption } from '../database/sessions';
-import { Notifier } from '../leases/notifier';
 import { checkLeaseOptions } from '../leases/options';
-import { openTable } from '../leases/table';
 import type { CloseOptions, TopicOf } from '../pubsub/types';
-import { JobAdmin, type NewOccurrence } from './admin';
-import { Bindings } from './bindings';
-import { Dependencies } from './dependencies';
+import { JobAdmin } from './admin';
+import { CONTEXT, QueueContext } from './context';
 import { checkFindFilter } from './filters';
-import { Groups } from './groups';
 import { callerOf, warnOfHotReload } from './hot-reload';
-import { JOBS } from './indexes';
-import { type JobDocument, toRecord } from './job-document';
+import { toRecord } from './job-document';
 import type { AnyJobs, JobMap, PayloadArguments, ResultOf } from './job-types';
-import { Links } from './links';
 import { checkHandlers, checkJob, checkLimits, checkTime, checkTimeout, checkWorkOptions, doubtAbout } from './options';
-import { type JobRef, type JobRequest, Producer } from './producer';
 import { firstResult } from './request';
-import { type Settings, type SettingsChange, SettingsStore } from './settings';
+import type { Settings, SettingsChange } from './settings';
 import { queueStats } from './stats';
-import { JobStore } from './store';
 import type {
   Binding,
   HandlersOf,
@@ -53,36 +43,19 @@ import type {
   QueueLimits,
   QueueStats,
   RequestOptions,
-  WaitOptions,
   Worker,
   WorkOptions,
   WorkQueuesEvents,
   WorkQueuesOptions,
 } from './types';
 import { watchJob } from './watch';
-import { Watcher } from './watcher';
-import { QueueWorker, type WorkerServices } from './worker';
+import { QueueWorker } from './worker';
 
 type PublishJobOptions = JobOptions<SessionHandle | null>;
 type Handlers<Payload = AnyPayload> = JobHandler<Payload> | Record<string, JobHandler<Payload>>;
 
 const CLOSE_TIMEOUT_MS = 10_000;
 const FLUSH_DEADLINE_MS = 5000;
-
-/** Under this key a WorkQueues shows its producer to the scheduler and to feeds of changes. */
-const PRODUCER = Symbol.for('graphql-mongodb-events.producer');
-
-export interface ScheduledJobs {
-  publish(request: JobRequest): Promise<unknown>;
-  /** The bound queues of each topic. */
-  queuesOf(topics: string[]): Promise<Map<string, string[]>>;
-  /** Resolves with the queues that get no job. */
-  applyOverlapPolicy(occurrence: NewOccurrence): Promise<Set<string>>;
-}
-
-export function producerOf(queues: object): ScheduledJobs | undefined {
-  return (queues as { [PRODUCER]?: ScheduledJobs })[PRODUCER];
-}
 
 /** Durable subscribers: each queue that is bound to a topic gets a job, and one of its workers does it, at least once. */
 export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<WorkQueuesEvents<Jobs>> {
@@ -93,102 +66,58 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
         ...{ cancel: [1, 'session'], remove: [1, 'session'], retry: [1], find: [1], stats: [0] },
         ...{ unbind: [2], bindings: [1], configure: [2], pause: [1], resume: [1] },
       },
-      (queues, message) => queues.#warn(message),
+      (queues, message) => queues.#context.warn(message),
     );
   }
 
-  readonly #bus: Bus;
-  readonly #bindings: Bindings;
-  readonly #watcher: Watcher;
-  readonly #admin: JobAdmin;
-  readonly #services: Omit<WorkerServices, 'inContext'>;
+  readonly #context: QueueContext;
   readonly #workers = new Set<QueueWorker>();
-  readonly #warn: (message: string) => void;
   readonly #dependent: Dependent = { stop: (timeoutMs) => this.#stop(timeoutMs), close: () => this.close() };
-  #state: 'open' | 'closing' | 'closed' = 'open';
   #closing: Promise<void> | undefined;
 
   constructor(options: WorkQueuesOptions) {
     super();
     checkOptions('the options of WorkQueues', options, ['pubsub', 'leaseMs', 'pollIntervalMs', 'retentionMs']);
-    const bus = (this.#bus = busOf(options.pubsub));
+    const bus = busOf(options.pubsub);
     bus.checkOpen();
-    const { leaseMs, pollIntervalMs } = checkLeaseOptions(options);
-    const retentionMs = optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000;
-
-    const { codec } = bus;
-    const reporter = new Reporter(this);
-    const warn = (this.#warn = (message: string): void => reporter.warn(message));
-    const store = new JobStore(openTable<JobDocument>(bus, JOBS, warn));
-    const notifier = Notifier.join(bus, warn);
-    const bindings = (this.#bindings = new Bindings(bus, warn));
-    const settings = new SettingsStore(store.table.meta(), notifier);
-    const onError = (error: unknown): void => void (this.#state === 'open' && reporter.error(error));
-    const groups = new Groups(store, notifier, onError);
-    const links = new Links(store, settings, retentionMs);
-    const dependencies = new Dependencies({ store, notifier, groups, links, onError });
-    const shared = {
-      ...{ store, notifier, settings, groups, links, dependencies },
-      ...{ codec, reporter, retentionMs, observable: bus },
-    };
-    // While the database takes them, a burst of jobs is limited only by memory.
-    const backlog = new Backlog('jobs', bus.maxBacklogBytes, () => !bus.isFailing);
-    const producer = new Producer({ ...shared, bindings, backlog, warn });
-    this.#admin = new JobAdmin(shared);
-    this.#watcher = new Watcher(store, notifier, {
-      codec,
-      pollIntervalMs: pollIntervalMs ?? 1000,
-      onError: reporter.error,
+    this.#context = new QueueContext(bus, new Reporter(this), {
+      ...checkLeaseOptions(options),
+      retentionMs: optional(checkNumber, 'retentionMs', options.retentionMs, 0, MAX_DELAY_MS) ?? 86_400_000,
     });
-    this.#services = {
-      ...{ ...shared, producer, leaseMs, pollIntervalMs },
-      time: bus.database.time,
-      instanceName: bus.channel.settings.sentBy,
-      handleOf: (ref) => this.#handleOf(ref),
-    };
-    const value: ScheduledJobs = {
-      publish: (request) => producer.publish(request),
-      queuesOf: (topics) => bindings.queuesOf(topics),
-      applyOverlapPolicy: (occurrence) => this.#admin.applyOverlapPolicy(occurrence),
-    };
-    for (const each of [this, this.#dependent]) Object.defineProperty(each, PRODUCER, { value });
+    for (const each of [this, this.#dependent]) Object.defineProperty(each, CONTEXT, { value: this.#context });
     bus.dependents.add(this.#dependent);
     // A transaction cannot write to a collection that was made after it began.
-    store.table.ready().catch(ignore);
+    this.#context.store.table.ready().catch(ignore);
   }
 
   /** From now on the queue gets a job for each publish on the topic, in any process, whether or not a worker runs. */
   bind(queue: string, topic: string, options: { pattern: true }): Promise<void>;
   bind(queue: string, topic: TopicOf<Jobs>, options?: { pattern?: boolean }): Promise<void>;
   async bind(queue: string, topic: string, options: { pattern?: boolean } = {}): Promise<void> {
-    this.#checkOpen();
+    const { settings, bindings, store } = this.#open();
     checkOptions('the options of bind', options, ['pattern']);
     const pattern = optional(checkBoolean, 'pattern', options.pattern) ?? false;
     const binding = { queue: checkText('queue', queue), topic: checkName('topic', topic), pattern };
-    await detach(() => this.#services.settings.restore(queue));
-    await this.#bindings.add(binding);
-    await this.#services.store.table.ready();
+    await detach(() => settings.restore(queue));
+    await bindings.add(binding);
+    await store.table.ready();
   }
 
   /** Resolves with whether there was such a binding. The queue keeps its jobs. With no binding and no unfinished job left, its limits and its pause go. */
   async unbind(queue: string, topic: string): Promise<boolean> {
-    this.#checkOpen();
-    const wasBound = await this.#bindings.remove(checkText('queue', queue), checkName('topic', topic));
-    const { settings, store } = this.#services;
+    const { settings, bindings, store } = this.#open();
+    const wasBound = await bindings.remove(checkText('queue', queue), checkName('topic', topic));
     const isUnused = async ({ linked }: Settings): Promise<boolean> =>
-      !(await this.#bindings.hasQueue(queue)) &&
-      !(linked && (await store.hasBlocked(queue))) &&
-      !(await store.hasUnfinished(queue));
+      !(await bindings.hasQueue(queue)) && !(await store.hasUnfinished(queue, linked));
     await detach(() => settings.remove(queue, isUnused));
     return wasBound;
   }
 
   async bindings(filter: { queue?: string; topic?: string } = {}): Promise<Binding[]> {
-    this.#checkOpen();
+    const { bindings } = this.#open();
     checkFilter(filter, ['queue', 'topic']);
-    return this.#bindings.list(
-      Object.fromEntries(Object.entries(filter).map(([field, value]) => [field, checkName(field, value)])),
-    );
+    const fields = Object.entries(filter).map(([field, value]) => [field, checkName(field, value)] as const);
+    return bindings.list(Object.fromEntries(fields));
   }
 
   /** Makes one job in each queue that is bound to the topic. */
@@ -203,12 +132,11 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     ...rest: PayloadArguments<Jobs, Topic, PublishJobOptions>
   ): Promise<JobHandle<ResultOf<Jobs, Topic>>[]>;
   async publish(topic: string, payload?: unknown, options: PublishJobOptions = {}): Promise<JobHandle[]> {
-    this.#checkOpen();
-    const bus = this.#bus;
+    const { bus, producer, watcher } = this.#open();
     const request = checkJob(bus.codec, topic, payload, options);
     const session = bus.sessionOf(options.session);
-    const refs = await bus.database.sessions.run(session, () => this.#services.producer.publish(request, session));
-    return refs.map((ref) => this.#handleOf(ref, session));
+    const refs = await bus.database.sessions.run(session, () => producer.publish(request, session));
+    return refs.map((ref) => watcher.handleOf(ref, session));
   }
 
   /** Publishes, and resolves with the first result that any queue gives. `timeoutMs` is 30 s by default. */
@@ -223,9 +151,8 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     ...rest: PayloadArguments<Jobs, Topic, RequestOptions>
   ): Promise<ResultOf<Jobs, Topic>>;
   async request(topic: string, payload?: unknown, options: RequestOptions = {}): Promise<unknown> {
-    const publish = (given: JobOptions<null>): Promise<JobHandle[]> =>
-      (this as unknown as WorkQueues).publish(topic, payload, given);
-    return firstResult(topic, options, publish, this.#watcher, this.#services.time);
+    const untyped = this as unknown as WorkQueues;
+    return firstResult(this.#context, topic, options, (given) => untyped.publish(topic, payload, given));
   }
 
   /** Starts a worker. Give one handler, or one for each topic with `'*'` as the fallback. */
@@ -241,20 +168,17 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     options?: WorkOptions,
   ): Worker;
   work(queue: string, handlers: unknown, options: WorkOptions = {}): Worker {
-    if (this.#state !== 'open') throw closed('WorkQueues');
+    const context = this.#context;
+    if (context.state !== 'open') throw closed('WorkQueues');
     checkText('queue', queue);
     const byTopic = checkHandlers(handlers as Handlers);
-    const services = { ...this.#services, inContext: captureContext() };
-    const worker = detach(() => new QueueWorker(queue, byTopic, checkWorkOptions(options), services));
+    const spec = { queue, handlers: byTopic, options: checkWorkOptions(options), inContext: captureContext() };
+    const worker = detach(() => new QueueWorker(context, spec));
     const doubt = doubtAbout(queue, byTopic);
-    if (doubt) this.#warn(doubt);
+    if (doubt) context.warn(doubt);
     this.#workers.add(worker);
-    warnOfHotReload(
-      // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks the place in the stack.
-      { queue, handlers: byTopic, origin: callerOf(this.work), closed: worker.closed },
-      this.#services.store.table,
-      this.#warn,
-    );
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks the place in the stack.
+    warnOfHotReload(context, { ...spec, origin: callerOf(this.work), closed: worker.closed });
     return {
       close: async (closeOptions) => {
         await worker.close(checkTimeout(closeOptions) ?? CLOSE_TIMEOUT_MS);
@@ -283,22 +207,16 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     options?: { signal?: AbortSignal },
   ): AsyncIterableIterator<JobRecordOf<Jobs, Topic>>;
   watch(id: string, options: { signal?: AbortSignal } = {}): AsyncIterableIterator<JobRecord> {
-    this.#checkOpen();
+    const context = this.#open();
     checkOptions('the options of watch', options, ['signal']);
-    return watchJob(
-      this.#watcher,
-      this.#bus.codec,
-      checkName('id', id),
-      optional(checkSignal, 'signal', options.signal),
-    );
+    return watchJob(context, checkName('id', id), optional(checkSignal, 'signal', options.signal));
   }
 
   /** Jobs in the order of their ids, which is about the order of their creation. */
   find(filter?: JobFilter): Promise<JobRecordOf<Jobs>[]>;
   async find(filter: JobFilter = {}): Promise<JobRecord[]> {
-    this.#checkOpen();
-    const { store, codec } = this.#services;
-    return (await store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, codec, store.now));
+    const { store, bus } = this.#open();
+    return (await store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, bus.codec, store.now));
   }
 
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
@@ -320,21 +238,12 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
 
   /** Makes dead jobs due now, with all their attempts again, and resolves with their number. A cancelled one needs its `id`. */
   async retry(filter: JobFilter = {}): Promise<number> {
-    this.#checkOpen();
-    return detach(() => this.#admin.retry(filter));
+    return detach(() => new JobAdmin(this.#open()).retry(filter));
   }
 
   /** Figures for each queue, by its name. */
   async stats(): Promise<Record<string, QueueStats>> {
-    this.#checkOpen();
-    const { settings } = this.#services;
-    const jobs = this.#services.store.table;
-    const [bindings, stored] = await Promise.all([this.#bindings.list({}), settings.readAll(), jobs.ready()]);
-    return queueStats(
-      jobs,
-      bindings.map(({ queue }) => queue),
-      stored,
-    );
+    return queueStats(this.#open());
   }
 
   /** Closes every worker. Callers that still wait for a job get `CLOSED`. */
@@ -347,45 +256,33 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     return this.close();
   }
 
-  /** Running handlers may still publish and wait. */
   async #stop(timeoutMs = CLOSE_TIMEOUT_MS): Promise<void> {
-    if (this.#state === 'open') this.#state = 'closing';
+    if (this.#context.state === 'open') this.#context.state = 'closing';
     await Promise.all([...this.#workers].map((worker) => worker.close(timeoutMs)));
   }
 
   async #close(timeoutMs: number | undefined): Promise<void> {
+    const { watcher, producer, notifier, warn, bus } = this.#context;
     await this.#stop(timeoutMs);
-    this.#state = 'closed';
-    this.#watcher.close();
-    await settleWithin(this.#services.producer.flush(), FLUSH_DEADLINE_MS);
-    await this.#services.notifier.leave(this.#warn);
-    this.#bus.dependents.delete(this.#dependent);
+    this.#context.state = 'closed';
+    watcher.close();
+    await settleWithin(producer.flush(), FLUSH_DEADLINE_MS);
+    await notifier.leave(warn);
+    bus.dependents.delete(this.#dependent);
   }
 
-  #checkOpen(): void {
-    if (this.#state === 'closed') throw closed('WorkQueues');
-  }
-
-  #handleOf<Result>({ id, queue, duplicate }: JobRef, session?: ClientSession): JobHandle<Result> {
-    const wait = async (until: 'received' | 'result', options?: WaitOptions): Promise<unknown> =>
-      this.#watcher.wait({ id, until, session, timeoutMs: checkTimeout(options) });
-    return {
-      id,
-      queue,
-      duplicate,
-      received: (options) => wait('received', options) as Promise<void>,
-      result: (options) => wait('result', options) as Promise<Result>,
-    };
+  #open(): QueueContext {
+    if (this.#context.state === 'closed') throw closed('WorkQueues');
+    return this.#context;
   }
 
   #changeJobs(options: SessionOption | undefined, change: (admin: JobAdmin) => Promise<number>): Promise<number> {
-    this.#checkOpen();
-    const session = inTransaction(this.#bus.sessionOf(options?.session));
-    return detach(() => this.#bus.database.sessions.run(session, () => change(this.#admin.within(session))));
+    const { bus } = this.#open();
+    const session = inTransaction(bus.sessionOf(options?.session));
+    return detach(() => bus.database.sessions.run(session, () => change(new JobAdmin(this.#context, session))));
   }
 
   #changeSettings(queue: string, change: SettingsChange): Promise<void> {
-    this.#checkOpen();
-    return detach(() => this.#services.settings.change(checkText('queue', queue), change));
+    return detach(() => this.#open().settings.change(checkText('queue', queue), change));
   }
 }

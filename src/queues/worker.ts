@@ -1,18 +1,19 @@
 import { settleWithin } from '../base/async';
+import type { RunInContext } from '../base/async-context';
 import { performance } from '../base/timers';
-import type { Lease, Transition } from '../leases/claim';
+import type { Lease } from '../leases/claim';
 import { ClaimedMemory } from '../leases/claimed-memory';
 import { type Batch, LeaseManager } from '../leases/lease-manager';
-import type { LeaseTimes } from '../leases/options';
-import { type Consumer, type Offer, Poller } from '../leases/poller';
-import { type Claimer, Dispatcher, type PendingJob } from './dispatcher';
+import { type Consumer, type Incoming, type Offer, Poller } from '../leases/poller';
+import type { Transition } from '../tables/table';
+import type { QueueContext } from './context';
+import { Dispatcher } from './dispatcher';
 import { isBefore } from './groups';
 import { type Claimed, damageOf, dueTopic, type JobDocument, REMOVED_TOPIC } from './job-document';
-import { type JobSelection, type LimiterServices, QueueLimiter } from './limiter';
-import { type HeldJob, type OutcomeServices, OutcomeWriter } from './outcome-writer';
-import type { JobServices } from './running-job';
+import { type JobSelection, QueueLimiter } from './limiter';
+import { type HeldJob, OutcomeWriter } from './outcome-writer';
+import { ProgressWriter } from './progress';
 import { SETTINGS_TOPIC } from './settings';
-import { byPriority } from './store';
 import { keepSweeping } from './sweeper';
 import { RELEASE, storeTransition } from './transitions';
 import type { JobHandler, WorkOptions } from './types';
@@ -21,22 +22,39 @@ const WRITE_DEADLINE_MS = 2000;
 /** How long jobs stay away after their group's line could not be read. */
 const AFTER_FAILURE_MS = 1000;
 
-export interface WorkerServices extends JobServices, OutcomeServices, LimiterServices, LeaseTimes {
-  instanceName: string | undefined;
+/** What `work` was called with. */
+interface WorkerSpec {
+  queue: string;
+  handlers: Map<string, JobHandler>;
+  options: Required<WorkOptions>;
+  /** The async context of the call. */
+  inContext: RunInContext;
+}
+
+/** What the parts of one worker share. */
+export interface WorkerContext extends WorkerSpec {
+  context: QueueContext;
+  leases: LeaseManager<JobDocument>;
+  limiter: QueueLimiter;
+  progress: ProgressWriter;
+  /** Aborts when the worker begins to close. */
+  signal: AbortSignal;
+  /** For a failure that no caller waits for. While the worker closes, a database that is away is not reported. */
+  report: (error: unknown) => void;
 }
 
 /**
  * Works one queue in this process. The poller claims jobs, this class checks them, the dispatcher starts them, and the
  * outcome writer stores how they end. The limiter has a say in what is claimed and in what starts.
  */
-export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelection>, Claimer {
+export class QueueWorker implements Consumer<JobDocument, JobSelection> {
   readonly #memory = new ClaimedMemory();
   readonly #stopped = new AbortController();
-  readonly #leases: LeaseManager<JobDocument>;
-  readonly #limiter: QueueLimiter;
+  readonly closed = this.#stopped.signal;
+  readonly #worker: WorkerContext;
+  readonly #poller: Poller<JobDocument, JobSelection>;
   readonly #outcomes: OutcomeWriter;
   readonly #dispatcher: Dispatcher;
-  readonly #poller: Poller<JobDocument, PendingJob, JobSelection>;
   readonly #unlisten: (() => void)[];
   /** As of the capacity that the poller has last asked for, and so of its next claim. */
   #prefetch = 0;
@@ -45,32 +63,37 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
   #closing: Promise<void> | undefined;
 
   constructor(
-    private readonly queue: string,
-    handlers: Map<string, JobHandler>,
-    private readonly options: Required<WorkOptions>,
-    private readonly services: WorkerServices,
+    private readonly context: QueueContext,
+    spec: WorkerSpec,
   ) {
-    const { store, notifier, leaseMs, pollIntervalMs, instanceName, reporter } = services;
-    const addresses = instanceName === undefined ? [''] : ['', instanceName];
-    const leases = (this.#leases = new LeaseManager(store.table, leaseMs, { memory: this.#memory, release: RELEASE }));
-    const limiter = (this.#limiter = new QueueLimiter(queue, addresses, services));
-    const outcomes = (this.#outcomes = new OutcomeWriter(leases, options, services, limiter.settings));
-    const { signal } = this.#stopped;
-    this.#dispatcher = new Dispatcher({ handlers, services, options, leases, limiter, outcomes, signal }, this);
+    const { store, notifier, reporter, options, bus } = context;
+    const { queue } = spec;
+    const { sentBy: name } = bus.channel.settings;
+    const addresses = name === undefined ? [''] : ['', name];
+    const report = (error: unknown): void => void (this.closed.aborted || reporter.error(error));
+    const leases = new LeaseManager(store.table, options.leaseMs, { memory: this.#memory, release: RELEASE });
+    const limiter = new QueueLimiter(context, queue, addresses);
+    const progress = new ProgressWriter(context, report);
+    this.#worker = { ...spec, context, leases, limiter, progress, signal: this.closed, report };
     this.#poller = new Poller(leases, notifier, this, {
-      filter: { queue, to: instanceName === undefined ? '' : { $in: addresses } },
-      ...{ index: 'due', weighted: false, topic: dueTopic(queue), pollIntervalMs, onError: reporter.error },
+      filter: { queue, to: name === undefined ? '' : { $in: addresses } },
+      ...{ index: 'due', topic: dueTopic(queue), pollIntervalMs: options.pollIntervalMs, onError: report },
     });
+    this.#outcomes = new OutcomeWriter(this.#worker, this.#poller);
+    this.#dispatcher = new Dispatcher(this.#worker, this.#poller, this.#outcomes);
     this.#unlisten = [
-      notifier.listen(REMOVED_TOPIC, (ids) => this.#jobsRemoved(ids as string[] | undefined)),
-      notifier.listen(SETTINGS_TOPIC, (queues) => queues?.includes(queue) !== false && this.#settingsChanged()),
+      // With no ids, any job may be among them.
+      notifier.listen<string>(REMOVED_TOPIC, (ids) => {
+        this.#removalAt = performance.now();
+        void leases.verify(leases.held(ids));
+      }),
+      notifier.listen<string>(SETTINGS_TOPIC, (queues = [queue]) => {
+        if (!queues.includes(queue)) return;
+        limiter.settings.expire();
+        this.#poller.wake(0);
+      }),
     ];
-    void keepSweeping(queue, limiter.settings, services, signal);
-  }
-
-  /** Aborts when it begins to close. */
-  get closed(): AbortSignal {
-    return this.#stopped.signal;
+    void keepSweeping(this.#worker);
   }
 
   close(timeoutMs: number): Promise<void> {
@@ -78,135 +101,96 @@ export class QueueWorker implements Consumer<JobDocument, PendingJob, JobSelecti
   }
 
   capacity(): number {
+    const { limiter, options, leases } = this.#worker;
     // A manual clock tells nothing of how long handlers take.
-    this.#prefetch = this.#limiter.allowsPrefetch && !this.services.time.isManual ? this.#dispatcher.sizer.count : 0;
+    this.#prefetch = limiter.allowsPrefetch && !this.context.time.isManual ? this.#dispatcher.sizer.count : 0;
     // The next jobs are claimed while the last ones' results are written, but no further.
-    const unwritten = 2 * (this.options.concurrency + this.#prefetch) - this.#leases.load;
+    const unwritten = 2 * (options.concurrency + this.#prefetch) - leases.load;
     return Math.min(this.#dispatcher.room(this.#prefetch), unwritten, this.#memory.room);
   }
 
-  isUnrestricted(): boolean {
-    return this.#limiter.isUnrestricted;
+  isRestricted(): boolean {
+    return this.#worker.limiter.isRestricted;
   }
 
   async select(offer: Offer): Promise<JobSelection> {
-    const { concurrency, rateLimit } = this.#limiter.settings.value ?? {};
+    const { limiter } = this.#worker;
+    const { concurrency, rateLimit } = limiter.settings.value ?? {};
     // Asking for permits gives back those in hand, so the jobs that they were taken for start first.
-    if (rateLimit) await offer.earlierClaims?.then(() => this.#dispatcher.idle());
+    if (rateLimit) await offer.earlier?.then(() => this.#dispatcher.idle());
     // Jobs whose outcomes are being written are about to free their shares, and one claim is cheaper than two.
-    if (concurrency) await this.#leases.settled();
-    return this.#limiter.select(offer, this.#dispatcher.waiting);
+    if (concurrency) await this.#outcomes.written();
+    return limiter.select(offer, this.#dispatcher.waiting);
   }
 
   claimTransition(lease: Lease, now: Date): Transition {
     return storeTransition({ type: 'claim', lease, now, isPrefetched: this.#prefetch > 0 });
   }
 
-  /** Gives the jobs of a batch that may start, in that order. The others are dead, or go back. */
-  async admit(reading: Promise<Claimed[]>, batch: Batch<JobDocument>, selection?: JobSelection): Promise<PendingJob[]> {
-    const [settings, held] = await Promise.all([
-      this.#limiter.afterClaim(selection),
-      reading.then((claims) => this.#filterClaims(claims, batch)),
+  async accept({ batch, claims, selection, earlier }: Incoming<JobDocument, JobSelection>): Promise<void> {
+    const [settings, jobs] = await Promise.all([
+      this.#worker.limiter.afterClaim(selection),
+      claims.then((read) => this.#filterClaims(read, batch)),
+      earlier,
     ]);
-    const isSuspected = ({ claim }: HeldJob): boolean => claim.doc.claims! > 1;
-    const hasSuspects = held.filter(isSuspected).length > 1;
-    if (held.some(({ claim }) => claim.doc.priority)) {
-      held.sort((a, b) => byPriority(a.claim.doc, b.claim.doc));
-      this.#dispatcher.sizer.reset();
-    }
-    // Those that have not crashed in isolation yet get their turn before the next crash.
-    if (hasSuspects) held.sort((a, b) => (a.claim.doc.trial?.count ?? 0) - (b.claim.doc.trial?.count ?? 0));
-    return held.map((job) => ({
-      claim: job.claim,
-      nextInGroup: job.nextInGroup,
-      settings,
-      hasFellowSuspects: hasSuspects && isSuspected(job),
-      since: 0,
-    }));
+    this.#dispatcher.add(jobs, settings);
   }
 
-  run(jobs: PendingJob[]): void {
-    this.#dispatcher.add(jobs);
-  }
-
-  capacityFreed(): void {
-    this.#poller.capacityFreed();
-  }
-
-  claimsArrived(): Promise<void> {
-    return this.#poller.claimsArrived();
-  }
-
+  /** Gives the jobs that may start. The others are dead, or go back. */
   async #filterClaims(claims: Claimed[], batch: Batch<JobDocument>): Promise<HeldJob[]> {
     // A job can be cancelled after we claim it and before the reply arrives, so check the leases again.
-    if (this.#removalAt > batch.sentAt) void this.#leases.verify(claims);
+    if (this.#removalAt > batch.sentAt) void this.#worker.leases.verify(claims);
     if (claims.length < batch.count) {
       // These may have been cancelled before we could read them.
       const read = new Set(claims.map(({ doc }) => doc._id));
-      for (const id of batch.ids)
-        if (!read.has(id)) void this.#outcomes.review(id, batch.token).then(() => this.#limiter.shareFreed());
+      for (const id of batch.ids) if (!read.has(id)) void this.#outcomes.review(id, batch.token);
     }
-    const jobs = claims.flatMap((claim): HeldJob | [] => (this.#isReadable(claim) ? { claim } : []));
-    const grouped = jobs.filter(({ claim }) => claim.doc.group !== undefined);
-    const refused = grouped.length > 0 ? await this.#outOfTurn(grouped) : undefined;
-    return refused ? jobs.filter((job) => !refused.has(job)) : jobs;
+    const jobs = claims.filter((claim) => this.#isSound(claim)).map((claim): HeldJob => ({ claim }));
+    return jobs.some(({ claim }) => claim.doc.group !== undefined) ? this.#firstInTheirGroups(jobs) : jobs;
   }
 
-  #isReadable(claim: Claimed): boolean {
+  #isSound(claim: Claimed): boolean {
     const damage = damageOf(claim.doc);
     if (!damage) return true;
-    const { store, reporter, leaseMs } = this.services;
+    const { store, reporter, options } = this.context;
     const newerFormat = store.table.setup.newerFormat(claim.doc);
-    if (newerFormat) reporter.error(newerFormat);
-    const attempts = Math.max(0, claim.doc.attempts - 1 || 0);
-    const written = newerFormat
-      ? this.#outcomes.giveBack({ claim }, { type: 'release', due: new Date(store.now.getTime() + leaseMs) })
-      : this.#outcomes.fail({ claim }, { type: 'failed', error: new Error(damage), isFinal: true }, attempts);
-    void written.then(() => this.#dispatcher.jobLeft());
+    if (newerFormat) {
+      reporter.error(newerFormat);
+      void this.#outcomes.giveBack({ claim }, { type: 'release', due: new Date(store.clock.now() + options.leaseMs) });
+    } else {
+      const attempts = Math.max(0, claim.doc.attempts - 1 || 0);
+      void this.#outcomes.fail({ claim }, { error: new Error(damage), isFinal: true }, attempts);
+    }
     return false;
   }
 
   /** Puts back the jobs that are not first in their groups, and notes for the others which job follows. */
-  async #outOfTurn(jobs: HeldJob[]): Promise<Set<HeldJob>> {
-    const { store } = this.services;
-    const groups = jobs.map(({ claim }) => claim.doc.group!);
-    const firsts = await store.firstsInLine(this.queue, groups).catch((error: unknown) => this.#outcomes.report(error));
-    const now = store.now.getTime();
-    const refused = jobs.filter((job) => {
+  async #firstInTheirGroups(jobs: HeldJob[]): Promise<HeldJob[]> {
+    const { store } = this.context;
+    const groups = jobs.flatMap(({ claim }) => claim.doc.group ?? []);
+    const nextOf = await store.firstsInLine(this.#worker.queue, groups).catch(this.#worker.report);
+    const now = store.clock.now();
+    const release = { type: 'release', due: new Date(now + AFTER_FAILURE_MS) } as const;
+    return jobs.filter((job) => {
       const { doc } = job.claim;
-      const first = firsts?.get(doc.group!);
+      if (doc.group === undefined) return true;
+      const next = nextOf?.get(doc.group);
       // The first release makes a dead job due without putting it in front.
-      if (!firsts || !doc.front || (doc.attempts === 1 && first && isBefore(first, doc))) return true;
-      if (first && first.turn! <= now) job.nextInGroup = first._id;
-      return false;
+      const isFirst = nextOf && doc.front && !(doc.attempts === 1 && next && isBefore(next, doc));
+      if (!isFirst) void this.#outcomes.giveBack(job, nextOf ? { type: 'stepBack' } : release);
+      else if (next && next.turn! <= now) job.nextInGroup = next._id;
+      return isFirst;
     });
-    const event = firsts
-      ? ({ type: 'stepBack' } as const)
-      : ({ type: 'release', due: new Date(now + AFTER_FAILURE_MS) } as const);
-    for (const job of refused) void this.#outcomes.giveBack(job, event).then(() => this.#dispatcher.jobLeft());
-    return new Set(refused);
-  }
-
-  /** With no ids, any job may be among them. */
-  #jobsRemoved(ids: string[] | undefined): void {
-    this.#removalAt = performance.now();
-    void this.#leases.verify(this.#leases.held(ids));
-  }
-
-  #settingsChanged(): void {
-    this.#limiter.settings.expire();
-    this.#poller.wake(0);
   }
 
   async #close(timeoutMs: number): Promise<void> {
-    this.#outcomes.isClosing = true;
     this.#stopped.abort();
     const stopped = this.#poller.stop();
     await this.#dispatcher.close(timeoutMs);
     for (const unlisten of this.#unlisten) unlisten();
     const written = stopped
       .then(() => this.#dispatcher.idle())
-      .then(() => Promise.all([this.#outcomes.idle(), this.#limiter.close()]));
+      .then(() => Promise.all([this.#outcomes.idle(), this.#worker.limiter.close()]));
     await settleWithin(written, WRITE_DEADLINE_MS);
   }
 }

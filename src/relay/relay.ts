@@ -1,14 +1,13 @@
-import type { Document } from 'mongodb';
 import { onAbort } from '../base/abort';
 import { ignore, settleWithin, sleep } from '../base/async';
 import { detach } from '../base/async-context';
 import type { Bus } from '../bus/bus';
 import type { StreamEvent } from '../channel/change-stream/ordered-stream';
-import { type Claim, endLease, type Lease, takeLease, type Transition } from '../leases/claim';
+import { type Claim, endLease, type Lease, takeLease } from '../leases/claim';
 import { LeaseManager } from '../leases/lease-manager';
 import { Notifier } from '../leases/notifier';
-import { type Consumer, Poller } from '../leases/poller';
-import { BY_ID, openTable, type Table } from '../leases/table';
+import { type Consumer, type Incoming, Poller } from '../leases/poller';
+import { BY_ID, openTable, type Table, type Transition } from '../tables/table';
 import type { Payload } from '../payload/encode';
 import { RelayRun } from './relay-run';
 import { type RelayDocument, RELAYS, type RelaySpec } from './types';
@@ -28,17 +27,14 @@ export function relayTopic(id: string): string {
  * Publishes a collection's changes, each once and in commit order, however many processes run it. They compete for one
  * lease, and its holder has a `RelayRun`. The lease keeps the order and saves work. The items' keys give exactly once.
  */
-export class Relay<Event extends StreamEvent, Item extends { payload: Payload }> implements Consumer<
-  RelayDocument,
-  Claimed
-> {
+export class Relay<Event extends StreamEvent, Item extends { payload: Payload }> implements Consumer<RelayDocument> {
   readonly #table: Table<RelayDocument>;
   readonly #leases: LeaseManager<RelayDocument>;
   readonly #notifier: Notifier;
   readonly #closing = new AbortController();
   readonly #warn = (message: string): void => this.bus.warn(message);
   readonly #unlisten: () => void;
-  #poller: Poller<RelayDocument, Claimed> | undefined;
+  #poller: Poller<RelayDocument> | undefined;
   #holding: Promise<void> | undefined;
   #closed: Promise<void> | undefined;
 
@@ -60,16 +56,11 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
     const update = skipsAhead
       ? { $setOnInsert: fields, $max: { position } }
       : { $setOnInsert: { ...fields, position } };
-    const { value } = await this.#table.run((relays, options) =>
-      relays.findOneAndUpdate({ _id: id }, update, {
-        ...(options as Document),
-        ...({ upsert: true, returnDocument: 'after', includeResultMetadata: true } as const),
-      }),
-    );
-    this.#table.setup.checkVersion(value!);
+    const stored = (await this.#table.findAndUpdate({ _id: id }, () => update, { upsert: true }))!;
+    this.#table.setup.checkVersion(stored);
     this.#notifier.sendDue(relayTopic(id), 0);
     await this.#notifier.flush();
-    return value!;
+    return stored;
   }
 
   /** Competes for the lease from now on. */
@@ -77,10 +68,8 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
     if (this.isStarted || this.#closing.signal.aborted) return;
     const { id } = this.spec;
     detach(() => {
-      this.#poller = new Poller(this.#leases, this.#notifier, this, {
-        ...{ filter: { _id: id }, index: BY_ID, weighted: false, topic: relayTopic(id) },
-        ...{ pollIntervalMs: undefined, onError: this.#report },
-      });
+      const options = { filter: { _id: id }, index: BY_ID, topic: relayTopic(id), onError: this.#report };
+      this.#poller = new Poller(this.#leases, this.#notifier, this, options);
       void this.#keepRegistered();
     });
   }
@@ -98,22 +87,14 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
     return this.#holding ? 0 : 1;
   }
 
-  isUnrestricted(): boolean {
-    return true;
-  }
-
-  async select(): Promise<undefined> {}
-
   claimTransition(lease: Lease, now: Date): Transition {
     return { when: { due: { $lte: now } }, update: takeLease(lease) };
   }
 
-  admit(claims: Promise<Claimed[]>): Promise<Claimed[]> {
-    return claims;
-  }
-
-  run([claim]: Claimed[]): void {
-    this.#holding = this.#hold(claim!)
+  async accept({ claims }: Incoming<RelayDocument>): Promise<void> {
+    const [claim] = await claims;
+    if (!claim) return;
+    this.#holding = this.#hold(claim)
       .catch(this.#report)
       .finally(() => {
         this.#holding = undefined;

@@ -2,7 +2,7 @@ import type { ChangeStreamOptions, Document } from 'mongodb';
 import type { StreamEvent } from '../channel/change-stream/ordered-stream';
 import type { Source } from '../channel/reader';
 import type { Leasable } from '../leases/claim';
-import type { TableSpec } from '../leases/table-setup';
+import type { TableSpec } from '../tables/table-setup';
 import type { Payload } from '../payload/encode';
 
 export const RELAYS: TableSpec = { suffix: 'relays', version: 1, indexes: [] };

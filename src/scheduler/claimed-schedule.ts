@@ -2,9 +2,9 @@ import type { Claim } from '../leases/claim';
 import type { LeaseManager } from '../leases/lease-manager';
 import type { Delivery, Permit } from './delivery';
 import type { DueRuns } from './due-runs';
+import type { TriggerReport } from './internals';
 import type { ScheduleDocument } from './schedule-document';
 import { scheduleTransition } from './transitions';
-import type { TriggerReport } from './trigger-report';
 
 /** One claimed schedule, with what it has to publish. */
 export class ClaimedSchedule implements Permit {
@@ -16,7 +16,6 @@ export class ClaimedSchedule implements Permit {
     readonly dueRuns: DueRuns,
     private readonly leases: LeaseManager<ScheduleDocument>,
     private readonly leaving: AbortSignal,
-    private readonly report?: TriggerReport,
   ) {}
 
   /** A process that wakes from a stall must not publish: the key may have left the channel by now. */
@@ -32,18 +31,10 @@ export class ClaimedSchedule implements Permit {
   }
 
   /** For the usual single occurrence this is the promise of the write, which many schedules share. */
-  publish(delivery: Delivery): Promise<unknown> {
+  publish(delivery: Delivery, report?: TriggerReport): Promise<unknown> {
     const { doc } = this.claim;
-    const { report } = this;
-    const { runs } = this.dueRuns;
-    const occurrences = runs.map((run) => ({
-      doc,
-      run,
-      key: `${doc.series}.${run.toString(36)}`,
-      permit: this,
-      report,
-    }));
-    if (runs.length === 0) return Promise.resolve();
-    return runs.length === 1 ? delivery.deliver(occurrences[0]!) : delivery.deliverAll(occurrences);
+    const keyOf = (run: number): string => `${doc.series}.${run.toString(36)}`;
+    const all = this.dueRuns.runs.map((run) => ({ doc, run, key: keyOf(run), permit: this, report }));
+    return all.length > 1 ? delivery.deliverAll(all) : all[0] ? delivery.deliver(all[0]) : Promise.resolve();
   }
 }

@@ -1,21 +1,16 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { types } from 'node:util';
-import type { Filter } from 'mongodb';
 import {
   checkBoolean,
   checkChoice,
   checkCollectionName,
-  checkFilter,
-  checkInteger,
   checkName,
   checkOptions,
-  checkText,
   describe,
   optional,
 } from '../base/checks';
 import { invalid } from '../base/errors';
 import { needsKey } from '../calendar/cron-text';
-import { checkInstant } from '../calendar/instant';
 import {
   checkTiming,
   firstRun,
@@ -26,30 +21,24 @@ import {
   TIMING_KEYS,
 } from '../calendar/timing';
 import type { Clock } from '../database/clock';
-import { newId } from '../leases/table';
+import { newId } from '../tables/table';
 import { bsonBytes } from '../payload/bson-size';
 import type { Codec } from '../payload/codec';
 import { MAX_PAYLOAD_BYTES, type StoredPayload, tooLarge, toStored } from '../payload/encode';
 import { estimateMemory } from '../payload/estimate-memory';
 import { checkOrder } from '../queues/options';
-import {
-  type ScheduleDocument,
-  SCHEDULES,
-  type StoredDefinition,
-  type StoredSource,
-  WEIGHT_BYTES,
-} from './schedule-document';
-import type { ScheduleDefinition, ScheduleFilter, SchedulePage, ScheduleSource } from './types';
+import { type ScheduleDocument, SCHEDULES, type StoredDefinition, WEIGHT_BYTES } from './schedule-document';
+import type { ScheduleDefinition, ScheduleSource } from './types';
 
 const JOB_KEYS = ['priority', 'group', 'overlap'] as const;
 const DEFINITION_KEYS = ['topic', 'payload', 'key', 'deliverTo', 'source', 'misfire', ...JOB_KEYS, ...TIMING_KEYS];
-const FILTER_KEYS = ['keyPrefix', 'topic', 'status', 'source', 'from', 'to'];
-const PAGE_SIZE = 1000;
 
 export interface CheckedDefinition extends StoredDefinition {
   key: string | undefined;
   /** Where `startAt` lay at the call, by the caller's own clock. It is not set for one that was long past. */
   start?: 'ahead' | 'now' | undefined;
+  /** Its place among the definitions of one call. */
+  index?: number | undefined;
 }
 
 export function checkDefinition(
@@ -107,7 +96,7 @@ export function newDocument(
     ? (start ? firstRunFromStart : firstRun)(timing, clock.now())
     : (timing.at?.getTime() ?? clock.after(timing.delayMs ?? 0));
   let series = newSeries();
-  const timingHash = recurring || timing.at ? digest(identityOf(timing)) : undefined;
+  const timingHash = recurring || timing.at ? timingHashOf(timing) : undefined;
   if (next === Infinity) {
     if (!stored || stored.timingHash !== timingHash) {
       throw invalid('The schedule would never run: endAt is before its first run. Move endAt, or leave it out.');
@@ -119,13 +108,8 @@ export function newDocument(
   const doc: ScheduleDocument = {
     _id: key,
     v: SCHEDULES.version,
-    topic,
+    ...content,
     timing,
-    payload,
-    deliverTo,
-    misfire,
-    source,
-    job,
     series,
     status: 'active',
     next: new Date(next),
@@ -141,10 +125,14 @@ export function newDocument(
 /** Equal for equal definitions. For all but a `delayMs`, it is the stored `hash`. */
 export function hashOf(
   { topic, timing, payload, deliverTo, misfire, source, job }: StoredDefinition,
-  timingHash = digest(timing.delayMs ?? identityOf(timing)),
+  timingHash = timingHashOf(timing),
 ): string {
   // The order of these fields is part of the stored `hash`.
   return digest([timingHash, { topic, payload, deliverTo, misfire, source, job }]);
+}
+
+export function timingHashOf(timing: StoredDefinition['timing']): string {
+  return digest(timing.delayMs ?? identityOf(timing));
 }
 
 const SERIES_PREFIX = randomBytes(9).toString('base64url');
@@ -171,7 +159,7 @@ function forJson(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, each]) => [key, forJson(each)]));
 }
 
-function checkSource(source: ScheduleSource, codec: Codec): StoredSource {
+function checkSource(source: ScheduleSource, codec: Codec): StoredDefinition['source'] {
   checkOptions('source', source, ['collection', 'id', 'query', 'perDocument']);
   const { id, query } = source;
   if ((id == null) === (query == null))
@@ -186,7 +174,7 @@ function checkSource(source: ScheduleSource, codec: Codec): StoredSource {
   };
 }
 
-function checkSourceId(id: unknown, codec: Codec): StoredPayload {
+export function checkSourceId(id: unknown, codec: Codec): StoredPayload {
   if (id == null || (isPlainObject(id) && Object.keys(id).some((key) => key.startsWith('$')))) {
     throw invalid(`source.id is ${id == null ? String(id) : 'a query'}. Pass a document's _id, or use source.query.`);
   }
@@ -195,50 +183,4 @@ function checkSourceId(id: unknown, codec: Codec): StoredPayload {
 
 function isPlainObject(value: unknown): value is object {
   return Object.prototype.toString.call(value) === '[object Object]' && !('_bsontype' in (value as object));
-}
-
-export function checkScheduleFilter(
-  filter: ScheduleFilter,
-  codec: Codec,
-  moreKeys: string[] = [],
-): Filter<ScheduleDocument> {
-  checkFilter(filter, [...FILTER_KEYS, ...moreKeys]);
-  const { keyPrefix, topic, status, source, from, to } = filter;
-  const query: Filter<ScheduleDocument> = {};
-  if (keyPrefix !== undefined) query._id = beginningWith(checkText('keyPrefix', keyPrefix));
-  if (topic !== undefined) query.topic = checkName('topic', topic);
-  if (status !== undefined) query.status = checkChoice('status', status, ['active', 'paused', 'failed']);
-  if (from !== undefined) query.runAt = { $gte: new Date(checkInstant('from', from)) };
-  if (to !== undefined) query.runAt = { ...query.runAt, $lte: new Date(checkInstant('to', to)) };
-  if (source !== undefined) {
-    checkFilter(source, ['collection', 'id']);
-    query['source.collection'] =
-      source.collection === undefined ? { $exists: true } : checkText('source.collection', source.collection);
-    if ('id' in source) query['source.id'] = { $eq: checkSourceId(source.id, codec) };
-  }
-  return query;
-}
-
-/** A range of the index, and not a regular expression, so that no character of the prefix has a meaning. */
-function beginningWith(prefix: string): { $gte: string; $lt?: string } {
-  const codePoints = Array.from(prefix, (character) => character.codePointAt(0)!);
-  while (codePoints.at(-1) === 0x10ffff) codePoints.pop();
-  const last = codePoints.pop();
-  if (last === undefined) return { $gte: prefix };
-  // Surrogates are no characters.
-  return { $gte: prefix, $lt: String.fromCodePoint(...codePoints, last === 0xd7ff ? 0xe000 : last + 1) };
-}
-
-export function checkPage(
-  filter: ScheduleFilter & SchedulePage,
-  codec: Codec,
-): { query: Filter<ScheduleDocument>; limit: number } {
-  const query = checkScheduleFilter(filter, codec, ['after', 'limit']);
-  const limit = optional(checkInteger, 'limit', filter.limit, 1, 100_000) ?? PAGE_SIZE;
-  if (filter.after == null) return { query, limit };
-  if (typeof filter.after !== 'object')
-    throw invalid(`after is ${describe(filter.after)}. Pass the last schedule of the page before.`);
-  const key = checkText('after.key', filter.after.key);
-  const runAt = new Date(checkInstant('after.nextRunAt', filter.after.nextRunAt));
-  return { query: { $and: [query, { runAt: { $gte: runAt } }, { $nor: [{ runAt, _id: { $lte: key } }] }] }, limit };
 }

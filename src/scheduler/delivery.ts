@@ -1,20 +1,20 @@
 import { createHash } from 'node:crypto';
+import { pagesOf } from '../base/collections';
 import { isOurError, toError } from '../base/errors';
 import { Semaphore } from '../base/semaphore';
-import type { Bus } from '../bus/bus';
 import { observeWrite } from '../bus/observer';
 import type { Trace } from '../channel/format';
 import { isBsonError, isClientClosed, isCursorLost, isTransient } from '../database/driver-errors';
 import { idText } from '../database/id-text';
 import { fromStored, type Payload } from '../payload/encode';
 import { estimateMemory } from '../payload/estimate-memory';
-import type { Overlap } from '../queues/admin';
-import type { ScheduledJobs } from '../queues/work-queues';
+import { JobAdmin, type Overlap } from '../queues/admin';
 import { ByteBudget, type Share } from './byte-budget';
+import type { TriggerReport } from './internals';
 import { type ScheduleDocument, WEIGHT_BYTES } from './schedule-document';
+import type { SchedulerContext } from './scheduler';
 import { loadDocuments, streamDocuments } from './source';
 import { occurring } from './tracing';
-import type { TriggerReport } from './trigger-report';
 
 /** Sources that are read at once. Each holds a connection and a batch of documents. */
 const MAX_OPEN_SOURCES = 32;
@@ -46,7 +46,7 @@ export interface Occurrence {
   /** A triggered occurrence needs none. */
   permit?: Permit;
   /** The queues that its `overlap` leaves out. */
-  except?: Set<string>;
+  except?: string[];
   /** A triggered occurrence is counted in this. */
   report?: TriggerReport | undefined;
   /** Of the reading of its source, which all its messages go on from. */
@@ -63,15 +63,15 @@ export class Delivery {
   readonly #budget = new ByteBudget();
   #sources: Semaphore | undefined;
 
-  constructor(
-    private readonly bus: Bus,
-    private readonly producer: () => ScheduledJobs,
-  ) {}
+  constructor(private readonly context: SchedulerContext) {}
 
   deliver(occurrence: Occurrence): Promise<unknown> {
     const { doc, key } = occurrence;
     if (overlapOf(doc) && !occurrence.except) return this.#deliverWithoutOverlap(occurrence);
-    return doc.source ? this.#fireSource(occurrence) : this.#send(occurrence, key, fromStored(doc.payload));
+    if (!doc.source) return this.#send(occurrence, key, fromStored(doc.payload));
+    const { observer } = this.context.bus;
+    const read = (trace?: Trace): Promise<void> => this.#deliverSource({ ...occurrence, trace });
+    return observer ? observeWrite(observer, occurring('fire', doc), read) : read();
   }
 
   /** For several occurrences of one schedule, in order. */
@@ -82,13 +82,14 @@ export class Delivery {
       return;
     }
     const payload = fromStored(doc.payload);
-    const step = Math.ceil(STEP_BYTES / payload.bytes);
-    const share = isLargeCatchUp(doc, occurrences.length) ? this.#budget.share() : undefined;
-    for (let start = 0; start < occurrences.length; start += share ? step : Infinity) {
-      for (let full = share?.room(); full; full = share?.room()) await full;
-      const next = occurrences.slice(start, share ? start + step : undefined);
-      share?.add(next.length * payload.bytes);
-      await Promise.all(next.map((each) => this.#send(each, each.key, payload))).finally(() => share?.release());
+    const send = (some: Occurrence[]): Promise<unknown> =>
+      Promise.all(some.map((each) => this.#send(each, each.key, payload)));
+    if (!isLargeCatchUp(doc, occurrences.length)) return void (await send(occurrences));
+    const share = this.#budget.share();
+    for (const step of pagesOf(occurrences, Math.ceil(STEP_BYTES / payload.bytes))) {
+      for (let full = share.room(); full; full = share.room()) await full;
+      share.add(step.length * payload.bytes);
+      await send(step).finally(() => share.release());
     }
   }
 
@@ -96,64 +97,40 @@ export class Delivery {
   async #deliverWithoutOverlap(occurrence: Occurrence): Promise<unknown> {
     const { doc, run, permit } = occurrence;
     if (permit?.wanted() === false) return undefined;
-    const named = { key: doc._id, scheduledFor: new Date(run), overlap: overlapOf(doc)!, mayRepeat: !!permit };
-    const except = await this.producer().applyOverlapPolicy(named);
+    const named = { key: doc._id, scheduledFor: new Date(run) };
+    const except = await new JobAdmin(this.context.queues()).applyOverlapPolicy(named, overlapOf(doc)!, !!permit);
     occurrence.report?.skippedQueues.push(...except);
     return this.deliver({ ...occurrence, except });
   }
 
   #send(occurrence: Occurrence, key: string, payload: Payload): Promise<unknown> {
-    const { observer } = this.bus;
-    if (!observer) return this.#write(occurrence, key, payload);
-    const operation = occurring('send', occurrence.doc, occurrence.trace);
-    return observeWrite(observer, operation, (trace) => this.#write(occurrence, key, payload, trace));
+    const { doc, report, trace } = occurrence;
+    const { observer } = this.context.bus;
+    const write = (own?: Trace): Promise<unknown> => this.#write(occurrence, key, payload, own);
+    const written = observer ? observeWrite(observer, occurring('send', doc, trace), write) : write();
+    return report ? written.then((jobs) => (report.sent += doc.deliverTo ? (jobs as unknown[]).length : 1)) : written;
   }
 
-  #write(occurrence: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
-    const { report, doc } = occurrence;
-    const written = this.#store(occurrence, key, payload, trace);
-    if (!report) return written;
-    return written.then(
-      (jobs) => (report.sent += doc.deliverTo === 'queues' ? ((jobs as unknown[] | undefined)?.length ?? 0) : 1),
-    );
-  }
-
-  #store({ doc, run, permit, except }: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
-    const { topic } = doc;
+  #write({ doc, run, permit, except }: Occurrence, key: string, payload: Payload, trace?: Trace): Promise<unknown> {
+    const { topic, deliverTo, job } = doc;
     const schedule = { key: doc._id, scheduledFor: new Date(run) };
-    if (doc.deliverTo !== 'queues')
-      return this.bus.write({ topic, payload, key, schedule, durable: true, permit, trace });
-    if (permit?.wanted() === false) return Promise.resolve();
-    return this.producer().publish({
-      topic,
-      payload,
-      key,
-      schedule,
-      priority: doc.job?.priority,
-      group: groupOf(doc),
-      except,
-      trace,
-    });
-  }
-
-  #fireSource(occurrence: Occurrence): Promise<void> {
-    const { observer } = this.bus;
-    if (!observer) return this.#deliverSource(occurrence);
-    const operation = occurring('fire', occurrence.doc);
-    return observeWrite(observer, operation, (trace) => this.#deliverSource({ ...occurrence, trace }));
+    if (!deliverTo) return this.context.bus.write({ topic, payload, key, schedule, durable: true, permit, trace });
+    if (permit?.wanted() === false) return Promise.resolve([]);
+    const order = { priority: job?.priority, group: groupOf(doc) };
+    return this.context.queues().producer.publish({ topic, payload, key, schedule, except, trace, ...order });
   }
 
   async #deliverSource(occurrence: Occurrence): Promise<void> {
     const { doc, key, permit } = occurrence;
     // Slow queries must leave connections for everything else. A size of 0 is no limit.
-    const poolSize = (await this.bus.database.server()).db.client.options.maxPoolSize || Infinity;
+    const poolSize = (await this.context.bus.database.server()).db.client.options.maxPoolSize || Infinity;
     this.#sources ??= new Semaphore(Math.max(1, Math.min(MAX_OPEN_SOURCES, Math.floor(poolSize / 3))));
     await this.#sources.use(async () => {
       if (permit?.wanted() === false) return;
       const share = this.#budget.share();
       try {
         if (doc.source!.perDocument) return await this.#deliverEach(occurrence, share);
-        const documents = await loadDocuments(this.bus.database, doc.source!, share).catch(blameSource);
+        const documents = await loadDocuments(this.context.bus.database, doc.source!, share).catch(blameSource);
         await permit?.checkpoint();
         await this.#send(occurrence, key, this.#wrap(doc, { documents }));
       } finally {
@@ -170,7 +147,7 @@ export class Delivery {
     if (stored && stored.run > run) return;
     let progress = stored?.run.getTime() === run.getTime() ? stored : { run };
     const options = { share, bytesWithEach: estimateMemory(doc.payload), after: progress };
-    for await (const chunk of blamingSource(streamDocuments(this.bus.database, doc.source!, options))) {
+    for await (const chunk of blamingSource(streamDocuments(this.context.bus.database, doc.source!, options))) {
       await permit?.checkpoint(progress);
       if (permit?.wanted() === false) return;
       const payloads = chunk.map((document) => this.#wrap(doc, { document }));
@@ -184,7 +161,7 @@ export class Delivery {
   }
 
   #wrap(doc: ScheduleDocument, fields: object): Payload {
-    const { codec } = this.bus;
+    const { codec } = this.context.bus;
     try {
       return codec.encode({ payload: codec.decode(doc.payload), ...fields });
     } catch (error) {

@@ -12,13 +12,14 @@ export interface DueRuns {
   next: number;
 }
 
+export type PauseTimes = Pick<SchedulesMeta, 'pausedAt' | 'resumedAt'>;
 type Timed = Pick<ScheduleDocument, '_id' | 'timing' | 'misfire' | 'next' | 'remaining' | 'progress'>;
 
 /**
  * What a claimed schedule has to publish at `now`. It starts from the stored occurrence and never from the clock, so a
  * process that takes over after a crash arrives at the same keys.
  */
-export function findDueRuns(doc: Timed, now: number, thresholdMs: number, pause: Partial<SchedulesMeta> = {}): DueRuns {
+export function findDueRuns(doc: Timed, now: number, thresholdMs: number, pause: PauseTimes = {}): DueRuns {
   const { timing, misfire = 'once', remaining = Infinity } = doc;
   let next = doc.next.getTime();
   if (!isRecurring(timing)) return { runs: [next], firstMissed: undefined, next: Infinity };

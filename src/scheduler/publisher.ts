@@ -1,37 +1,36 @@
 import { backoffMs } from '../base/backoff';
+import { Batcher } from '../base/batcher';
 import { describe } from '../base/checks';
 import { isOurError, MongodbEventsError, toError } from '../base/errors';
-import type { Reporter } from '../base/reporter';
-import type { Claim, Transition } from '../leases/claim';
 import type { LeaseManager, Settlement } from '../leases/lease-manager';
-import type { Notifier } from '../leases/notifier';
+import type { Transition } from '../tables/table';
 import type { ClaimedSchedule } from './claimed-schedule';
-import { type Delivery, faultIn } from './delivery';
-import { DUE_TOPIC, type ScheduleDocument } from './schedule-document';
+import { Delivery, faultIn } from './delivery';
+import type { TriggerReport } from './internals';
+import type { Claimed, ScheduleDocument } from './schedule-document';
+import type { SchedulerContext } from './scheduler';
 import { scheduleTransition, storeTransition } from './transitions';
-
-export interface PublisherOptions {
-  notifier: Notifier;
-  delivery: Delivery;
-  reporter: Reporter;
-}
-
-type Claimed = Claim<ScheduleDocument>;
 
 /** Publishes the occurrences of claimed schedules, and records what has become of each. No promise of it rejects. */
 export class Publisher {
-  /** While the scheduler closes, a database that is away is not reported. */
-  isClosing = false;
+  readonly delivery: Delivery;
+  readonly #writes = new Batcher<Settlement<ScheduleDocument>[]>(
+    async (lists) => void (await this.leases.update(lists.flat())),
+  );
 
+  /** Once `closing` has aborted, a database that is away is not reported. */
   constructor(
+    private readonly context: SchedulerContext,
     private readonly leases: LeaseManager<ScheduleDocument>,
-    private readonly options: PublisherOptions,
-  ) {}
+    private readonly closing: AbortSignal,
+  ) {
+    this.delivery = new Delivery(context);
+  }
 
   /** Resolves with how many have been published. */
-  async publish(schedules: ClaimedSchedule[], now: number): Promise<number> {
-    const { delivery, reporter } = this.options;
-    const writes = schedules.map((schedule) => schedule.publish(delivery));
+  async publish(schedules: ClaimedSchedule[], now: number, report?: TriggerReport): Promise<number> {
+    const { reporter } = this.context;
+    const writes = schedules.map((schedule) => schedule.publish(this.delivery, report));
     const errors = new Map<Promise<unknown>, unknown>();
     await Promise.all([...new Set(writes)].map((write) => write.catch((error: unknown) => errors.set(write, error))));
     for (const error of new Set(errors.values())) if (!faultIn(error)) this.#report(error);
@@ -76,38 +75,34 @@ export class Publisher {
     await this.#settle([{ claim, transition: scheduleTransition(doc, { type: 'retry', due: doc.runAt }) }]);
     if (!hasFailed) return;
     const text = `The schedule ${describe(doc._id)} has failed, and waits for a new definition or resume(): ${message}`;
-    this.options.reporter.error(
+    this.context.reporter.error(
       new MongodbEventsError(isOurError(cause) ? cause.code : 'INVALID_ARGUMENT', text, { cause }),
     );
   }
 
   /** For claims whose work has not begun. They fall due as before, or after `delayMs`. */
   release(claims: Claimed[], delayMs?: number): Promise<void> {
-    const transition = storeTransition({
-      type: 'release',
-      due: delayMs === undefined ? undefined : this.#after(delayMs),
-    });
-    return this.#settle(
-      claims.map((claim) => ({ claim, transition })),
-      delayMs ?? 0,
-    );
+    const due = delayMs === undefined ? undefined : this.#after(delayMs);
+    const transition = storeTransition({ type: 'release', due });
+    const settlements = claims.map((claim) => ({ claim, transition }));
+    return this.#settle(settlements, due?.getTime() ?? 0);
   }
 
   unlock(claim: Claimed): Promise<void> {
     return this.#settle([{ claim, transition: storeTransition({ type: 'unlock' }) }], 0);
   }
 
-  async #settle(settlements: Settlement<ScheduleDocument>[], dueInMs?: number): Promise<void> {
+  /** `due` is for transitions that do not show the new time. */
+  async #settle(settlements: Settlement<ScheduleDocument>[], due?: number): Promise<void> {
     if (settlements.length === 0) return;
-    await this.leases.settle(settlements).catch((error: unknown) => this.#report(error));
-    const { notifier } = this.options;
+    await this.#writes.add(settlements).catch((error: unknown) => this.#report(error));
+    for (const { claim } of settlements) this.leases.drop(claim);
     // The others saw only our lease. They must learn the new time, in case this process is gone by then.
-    if (dueInMs !== undefined) return notifier.sendDue(DUE_TOPIC, dueInMs && this.#after(dueInMs).getTime());
-    const times = settlements.flatMap(
-      ({ transition }) => Number((transition.update as { $set?: { due: Date } }).$set?.due) || [],
-    );
-    const only = settlements.length === 1 ? settlements[0]!.claim.doc._id : undefined;
-    if (times.length > 0) notifier.sendDue(DUE_TOPIC, Math.min(...times), undefined, only);
+    const dueOf = ({ update }: Transition): number =>
+      Number((update as { $set?: { due: Date } }).$set?.due ?? Infinity);
+    const first = due ?? Math.min(...settlements.map(({ transition }) => dueOf(transition)));
+    const only = due === undefined && settlements.length === 1 ? settlements[0]!.claim.doc._id : undefined;
+    if (first < Infinity) this.context.store.wakeSchedulers(first, only);
   }
 
   #after(delayMs: number): Date {
@@ -115,6 +110,6 @@ export class Publisher {
   }
 
   #report(error: unknown): void {
-    if (!this.isClosing) this.options.reporter.error(error);
+    if (!this.closing.aborted) this.context.reporter.error(error);
   }
 }

@@ -3,27 +3,22 @@ import { ignore, settleWithin } from '../base/async';
 import { invalid } from '../base/errors';
 import { performance } from '../base/timers';
 import { isRecurring } from '../calendar/timing';
-import { type Claim, type Lease, type Transition, weightOf } from '../leases/claim';
+import { CachedRead } from '../leases/cached-read';
+import { type Lease, weightOf } from '../leases/claim';
 import { isolationMs, runIsolated } from '../leases/crash-policy';
 import { LeaseManager } from '../leases/lease-manager';
-import { type LeaseTimes, maxBatchSize } from '../leases/options';
-import { type Consumer, Poller, type Selection } from '../leases/poller';
-import { both } from '../leases/table';
+import { maxBatchSize } from '../leases/options';
+import { type Consumer, type Incoming, Poller, type Selection } from '../leases/poller';
+import { both, type Transition } from '../tables/table';
 import { ClaimedSchedule } from './claimed-schedule';
 import { faultIn, isLargeCatchUp, overlapOf } from './delivery';
-import { findDueRuns } from './due-runs';
-import { Publisher, type PublisherOptions } from './publisher';
-import {
-  damageOf,
-  DUE_INDEX,
-  DUE_TOPIC,
-  isAllPaused,
-  type ScheduleDocument,
-  type SchedulesMeta,
-} from './schedule-document';
-import { FRESH_CLAIM_MS, FRESH_PAUSE_MS, type ScheduleStore } from './store';
+import { findDueRuns, type PauseTimes } from './due-runs';
+import type { TriggerReport } from './internals';
+import { Publisher } from './publisher';
+import { type Claimed, damageOf, DUE_INDEX, DUE_TOPIC, isAllPaused, type ScheduleDocument } from './schedule-document';
+import type { SchedulerContext } from './scheduler';
+import { FRESH_CLAIM_MS, FRESH_PAUSE_MS } from './store';
 import { scheduleTransition, storeTransition } from './transitions';
-import type { TriggerReport } from './trigger-report';
 
 /** So many batches are held at once: one is published while the next is claimed. */
 const MAX_BATCHES = 3;
@@ -43,47 +38,34 @@ const LOCK_POLL_MS = 20;
 const CLOSE_DEADLINE_MS = 3000;
 const RELEASE_DEADLINE_MS = 1000;
 
-export interface RunnerOptions extends PublisherOptions, LeaseTimes {
-  store: ScheduleStore;
-  misfireThresholdMs: number;
-}
-
-type Claimed = Claim<ScheduleDocument>;
-
-/** The state of `pauseAll`, and when it was asked for, by `performance.now()`. */
-interface Pause extends Pick<SchedulesMeta, 'pausedAt' | 'resumedAt'> {
-  isPaused: boolean;
-  askedAt: number;
-}
-
 /**
  * Claims due schedules, publishes their occurrences under keys, and moves them on. The keys give exactly once; the
  * lease saves duplicate work and makes `cancel` truthful.
  */
-export class Runner implements Consumer<ScheduleDocument, Claimed> {
+export class Runner implements Consumer<ScheduleDocument> {
   readonly #leases: LeaseManager<ScheduleDocument>;
   readonly #publisher: Publisher;
+  readonly #pause = new CachedRead(() => this.context.store.readPause(), FRESH_PAUSE_MS);
   readonly #tasks = new Set<Promise<unknown>>();
   readonly #closing = new AbortController();
   /** Aborts when closing has waited long enough. */
   readonly #leaving = new AbortController();
-  #poller: Poller<ScheduleDocument, Claimed> | undefined;
-  #pause: Pause = { isPaused: true, askedAt: -Infinity };
+  #poller: Poller<ScheduleDocument> | undefined;
   /** The slow schedules that are held: their weight, when the last one ended, and how long it took. */
   #slow = { weight: 0, movedAt: 0, tookMs: 0 };
   #stopped: Promise<void> | undefined;
 
-  constructor(private readonly options: RunnerOptions) {
-    this.#leases = new LeaseManager(options.store.table, options.leaseMs);
-    this.#publisher = new Publisher(this.#leases, options);
+  constructor(private readonly context: SchedulerContext) {
+    this.#leases = new LeaseManager(context.store.table, context.options.leaseMs);
+    this.#publisher = new Publisher(context, this.#leases, this.#closing.signal);
   }
 
   start(): void {
     if (this.#closing.signal.aborted) return;
-    const { notifier, pollIntervalMs, reporter } = this.options;
+    const { notifier, options, reporter } = this.context;
     this.#poller ??= new Poller(this.#leases, notifier, this, {
       ...{ filter: { status: 'active' }, index: DUE_INDEX, weighted: true, topic: DUE_TOPIC },
-      ...{ pollIntervalMs, onError: reporter.error },
+      ...{ pollIntervalMs: options.pollIntervalMs, onError: reporter.error },
     });
   }
 
@@ -95,7 +77,6 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   /** Claims no more, and gives what is claimed some time to finish. `trigger` still works. */
   stop(): Promise<void> {
     this.#closing.abort();
-    this.#publisher.isClosing = true;
     return (this.#stopped ??= settleWithin(this.#idle(), CLOSE_DEADLINE_MS));
   }
 
@@ -110,13 +91,13 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     return MAX_BATCHES * maxBatchSize(this.#leases.leaseMs) - Math.max(0, this.#leases.load - this.#slow.weight);
   }
 
-  isUnrestricted(): boolean {
-    return !this.#pause.isPaused;
+  /** A failed read counts as a pause, which hands claims back. It comes again in `select`, where the poller reports it. */
+  isRestricted(): boolean {
+    return !this.#pause.value || isAllPaused(this.#pause.value);
   }
 
   async select(): Promise<Selection | undefined> {
-    await this.#readPause();
-    return this.#pause.isPaused ? { ids: [], nextDue: Infinity } : undefined;
+    return isAllPaused(await this.#pause.read()) ? { ids: [], nextDue: Infinity } : undefined;
   }
 
   claimTransition(lease: Lease, now: Date): Transition {
@@ -124,17 +105,15 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   /** `pauseAll` is read after the claim, so that nothing starts once it has resolved. */
-  async admit(claims: Promise<Claimed[]>): Promise<Claimed[]> {
-    return (await Promise.all([claims, this.#readPause().catch(ignore)]))[0];
-  }
-
-  /** A batch that was held up on its way here may have been paused or cancelled meanwhile. */
-  async run(claims: Claimed[]): Promise<void> {
-    if (performance.now() - this.#pause.askedAt > FRESH_PAUSE_MS) await this.#readPause().catch(ignore);
+  async accept({ claims: reading, earlier }: Incoming<ScheduleDocument>): Promise<void> {
+    const [claims] = await Promise.all([reading, this.#pause.read().catch(ignore), earlier]);
+    if (claims.length === 0) return;
+    // A batch that was held up on its way here may have been paused or cancelled meanwhile.
+    if (this.#pause.validForMs < 0) await this.#pause.read().catch(ignore);
     const renewedAt = claims[0]!.validUntil - this.#leases.leaseMs;
     if (performance.now() - renewedAt > FRESH_CLAIM_MS)
-      await Promise.allSettled([this.#readPause(), this.#leases.verify(claims)]);
-    void this.#track(this.#pause.isPaused ? this.#publisher.release(claims) : this.#fire(claims));
+      await Promise.allSettled([this.#pause.read(), this.#leases.verify(claims)]);
+    void this.#track(this.isRestricted() ? this.#publisher.release(claims) : this.#fire(claims));
   }
 
   async #idle(): Promise<void> {
@@ -150,23 +129,10 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     });
   }
 
-  /** A failure counts as a pause, which hands claims back. It comes again in `select`, where the poller reports it. */
-  async #readPause(): Promise<void> {
-    const askedAt = performance.now();
-    const keep = (pause: Pause): void => void (askedAt >= this.#pause.askedAt && (this.#pause = pause));
-    try {
-      const meta = await this.options.store.readPause();
-      keep({ ...meta, isPaused: isAllPaused(meta), askedAt });
-    } catch (error) {
-      keep({ isPaused: true, askedAt });
-      throw error;
-    }
-  }
-
   async #fire(claims: Claimed[]): Promise<void> {
     const publisher = this.#publisher;
     const now = this.#now;
-    const pause = this.#pause;
+    const pause = this.#pause.value;
     const putOff: Claimed[] = [];
     const suspects: ClaimedSchedule[] = [];
     let together: ClaimedSchedule[] = [];
@@ -213,8 +179,8 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   /** Gives nothing for a schedule that cannot be fired, and sees to it. */
-  #withDueRuns(claim: Claimed, now: number, pause: Partial<Pause>): ClaimedSchedule | undefined {
-    const { store, reporter, misfireThresholdMs } = this.options;
+  #withDueRuns(claim: Claimed, now: number, pause: PauseTimes | undefined): ClaimedSchedule | undefined {
+    const { store, reporter, options } = this.context;
     const newerFormat = store.table.setup.newerFormat(claim.doc);
     if (newerFormat) {
       // A process of the release that wrote it will take it when our lease has run out.
@@ -224,12 +190,8 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     try {
       const damage = damageOf(claim.doc);
       if (damage) throw invalid(damage);
-      return new ClaimedSchedule(
-        claim,
-        findDueRuns(claim.doc, now, misfireThresholdMs, pause),
-        this.#leases,
-        this.#leaving.signal,
-      );
+      const dueRuns = findDueRuns(claim.doc, now, options.misfireThresholdMs, pause);
+      return new ClaimedSchedule(claim, dueRuns, this.#leases, this.#leaving.signal);
     } catch (error) {
       return void this.#track(this.#publisher.fail(claim, error));
     }
@@ -243,18 +205,18 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     if (lone && earlierRuns >= MAX_ISOLATED_RUNS)
       return this.#publisher.fail(
         lone,
-        new Error(`its process died or stalled in each of the last ${earlierRuns} tries to fire it`),
+        `its process died or stalled in each of the last ${earlierRuns} tries to fire it`,
       );
     const fire = async (): Promise<void> => {
       const transition = lone && scheduleTransition(lone.doc, { type: 'isolate' });
       // The wait for this run may have been long, so these also look for a cancel or a pause.
       const [isRecorded, leases] = await Promise.all([
         !transition || this.#leases.update([{ claim: lone, transition }]).catch(() => false),
-        this.options.store.activeLeases(claims.map(({ doc }) => doc._id)).catch(ignore),
-        this.#readPause().catch(ignore),
+        this.context.store.activeLeases(claims.map(({ doc }) => doc._id)).catch(ignore),
+        this.#pause.read().catch(ignore),
       ]);
       for (const each of schedules)
-        each.withheld = !isRecorded || this.#pause.isPaused || leases?.get(each.claim.doc._id) !== each.claim.token;
+        each.withheld = !isRecorded || this.isRestricted() || leases?.get(each.claim.doc._id) !== each.claim.token;
       await this.#publisher.publish(schedules, now);
     };
     let firing: Promise<void> | undefined;
@@ -267,28 +229,22 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
     const claim = await this.#take(doc, 'claimNow');
     if (!claim) return false;
     const now = this.#now;
-    const schedule = new ClaimedSchedule(
-      claim,
-      findDueRuns(claim.doc, now, Infinity),
-      this.#leases,
-      this.#leaving.signal,
-      report,
-    );
-    return (await this.#publisher.publish([schedule], now)) > 0;
+    const schedule = this.#withDueRuns(claim, now, undefined);
+    return schedule !== undefined && (await this.#publisher.publish([schedule], now, report)) > 0;
   }
 
   async #addOccurrence(doc: ScheduleDocument, report: TriggerReport | undefined): Promise<boolean> {
-    const { store, delivery, reporter } = this.options;
+    const { store, reporter } = this.context;
     const { _id: key, series, topic } = doc;
     // `overlap` rests on a query of the jobs, so no other process may add an occurrence until ours is stored.
     let lock: Claimed | undefined;
     while (overlapOf(doc) && !(lock = await this.#take(doc, 'lock'))) {
-      if ((await store.get(key, [topic]))?.series !== series) return false;
+      if (!(await store.table.findOne({ _id: key, series, topic }, { _id: 1 }))) return false;
       await store.table.database.time.pause(LOCK_POLL_MS);
     }
     const now = new Date(this.#now);
     try {
-      await delivery.deliver({ doc, run: now.getTime(), key: randomUUID(), report });
+      await this.#publisher.delivery.deliver({ doc, run: now.getTime(), key: randomUUID(), report });
     } catch (error) {
       throw faultIn(error) ?? error;
     } finally {
@@ -309,7 +265,7 @@ export class Runner implements Consumer<ScheduleDocument, Claimed> {
   }
 
   get #now(): number {
-    return this.options.store.table.database.clock.now();
+    return this.context.bus.database.clock.now();
   }
 }
 

@@ -2,10 +2,20 @@
 import { BSON } from 'mongodb';
 import { asWritten, type CheckedTiming } from '../calendar/timing';
 import type { Trace } from '../channel/format';
-import type { Leasable } from '../leases/claim';
-import { findDamage, ifPresent, isDate, isNumber, isObject, isText, type Shape, soundFields } from '../leases/damage';
-import type { Table } from '../leases/table';
-import type { Meta, TableSpec } from '../leases/table-setup';
+import type { Claim, Leasable } from '../leases/claim';
+import {
+  findDamage,
+  ifPresent,
+  isDate,
+  isNumber,
+  isObject,
+  isText,
+  oneOf,
+  type Shape,
+  soundFields,
+} from '../tables/damage';
+import type { Table } from '../tables/table';
+import type { Meta, TableSpec } from '../tables/table-setup';
 import { type Codec, restorePayload } from '../payload/codec';
 import type { StoredPayload } from '../payload/encode';
 import type { Overlap } from '../queues/admin';
@@ -64,11 +74,12 @@ export interface SchedulesMeta extends Meta {
 }
 
 /** Whether `pauseAll` is in force. */
-export function isAllPaused(meta: SchedulesMeta | null): boolean {
+export function isAllPaused(meta: Partial<SchedulesMeta> | null): boolean {
   return meta?.pausedAt !== undefined && meta.resumedAt === undefined;
 }
 
 export type ScheduleTable = Table<ScheduleDocument>;
+export type Claimed = Claim<ScheduleDocument>;
 
 /** A schedule weighs 1 for each of these, which bounds the memory that a backlog of large ones takes. */
 export const WEIGHT_BYTES = 16 * 1024;
@@ -88,11 +99,6 @@ export const SCHEDULES: TableSpec = {
     { name: 'source', key: { 'source.id': 1, 'source.collection': 1 }, sparse: true },
   ],
 };
-
-const oneOf =
-  (...choices: unknown[]) =>
-  (value: unknown) =>
-    choices.includes(value);
 
 const SHAPE: Shape = {
   v: oneOf(SCHEDULES.version),

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { ignore, settleWithin } from '../base/async';
 import { detach } from '../base/async-context';
-import { checkForce, checkName, checkNumber, checkOptions, describe, optional } from '../base/checks';
+import { checkForce, checkName, checkNumber, checkOptions, optional } from '../base/checks';
 import { closed, invalid } from '../base/errors';
 import { Reporter } from '../base/reporter';
 import { warnOfUnknownOptions } from '../base/unknown-options';
@@ -9,24 +9,22 @@ import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { inTransaction, type SessionOption } from '../database/sessions';
 import { Notifier } from '../leases/notifier';
-import { checkLeaseOptions } from '../leases/options';
-import { openTable } from '../leases/table';
+import { checkLeaseOptions, type LeaseTimes } from '../leases/options';
 import type { AnyTopics } from '../pubsub/types';
+import { contextOf, type QueueContext } from '../queues/context';
 import type { AnyJobs, JobMap } from '../queues/job-types';
-import { producerOf, type ScheduledJobs, WorkQueues } from '../queues/work-queues';
+import { WorkQueues } from '../queues/work-queues';
 import { OUTBOX_RELAY } from '../relay/outbox';
 import { relayTopic } from '../relay/relay';
-import { BoundTopicCheck } from './bound-topics';
-import { checkPage, checkScheduleFilter } from './definition';
-import { Delivery } from './delivery';
-import { atIndex, Registrar } from './registrar';
-import { KeyTaken, Registry } from './registry';
+import { openTable } from '../tables/table';
+import { checkPage, checkScheduleFilter } from './filters';
+import { INTERNALS, type KeyAction, type SchedulerInternals, type TriggerReport } from './internals';
+import { Registrar } from './registrar';
+import { KeyTaken } from './registry';
 import { Runner } from './runner';
-import { isAllPaused, type ScheduleDocument, SCHEDULES, toSchedule } from './schedule-document';
-import { SCHEDULER_BUS } from './scheduler-bus';
-import { ScheduleStore, type Topics as TopicList } from './store';
+import { isAllPaused, SCHEDULES, toSchedule } from './schedule-document';
+import { ScheduleStore } from './store';
 import { syncSchedules } from './sync';
-import { TRIGGER_WITH_REPORT, type TriggerReport } from './trigger-report';
 import type {
   DefinitionOf,
   Schedule,
@@ -36,10 +34,22 @@ import type {
   SchedulerOptions,
   SyncResult,
 } from './types';
-import { type SchedulerWithinTopics, WITHIN_TOPICS } from './within-topics';
 
 const FLUSH_DEADLINE_MS = 5000;
 const OPTIONS = ['pubsub', 'queues', 'leaseMs', 'pollIntervalMs', 'misfireThresholdMs'];
+
+/** What the parts of one scheduler share. */
+export interface SchedulerContext {
+  bus: Bus;
+  store: ScheduleStore;
+  notifier: Notifier;
+  reporter: Reporter;
+  options: LeaseTimes & { misfireThresholdMs: number };
+  /** Whether it was given `queues`. If not, `queues()` makes its own, to fire the schedules of a process that was. */
+  hasQueues: boolean;
+  queues(): QueueContext;
+  warn: (message: string) => void;
+}
 
 /** Publishes events later or repeatedly, each exactly once, however many processes run it. */
 export class Scheduler<
@@ -54,61 +64,50 @@ export class Scheduler<
         ...{ get: [1], list: [1], count: [1], trigger: [1], purge: [0, 'force'] },
         ...{ start: [0], pauseAll: [0], resumeAll: [0], isPaused: [0], sync: [2], close: [0] },
       },
-      (scheduler, message) => scheduler.#warn(message),
+      (scheduler, message) => scheduler.#context.warn(message),
     );
   }
 
-  readonly #bus: Bus;
-  readonly #notifier: Notifier;
-  readonly #store: ScheduleStore;
+  readonly #context: SchedulerContext;
   readonly #registrar: Registrar;
   readonly #runner: Runner;
-  readonly #warn: (message: string) => void;
   readonly #dependent: Dependent = { stop: () => this.#runner.stop(), close: () => this.close() };
-  /** Lets a process that was given no `queues` fire the schedules of one that was. */
   #ownQueues: WorkQueues | undefined;
   #unwatchOutbox: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(options: SchedulerOptions) {
+  constructor(given: SchedulerOptions) {
     super();
-    checkOptions('the options of Scheduler', options, OPTIONS);
-    const { pubsub, queues } = options;
-    const bus = (this.#bus = busOf(pubsub));
+    checkOptions('the options of Scheduler', given, OPTIONS);
+    const { pubsub, queues } = given;
+    const bus = busOf(pubsub);
     bus.checkOpen();
-    if (queues != null && !producerOf(queues))
+    if (queues != null && !contextOf(queues))
       throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }).');
-    const timers = {
-      ...checkLeaseOptions(options),
-      misfireThresholdMs: optional(checkNumber, 'misfireThresholdMs', options.misfireThresholdMs, 0) ?? 60_000,
-    };
+    const misfireThresholdMs = optional(checkNumber, 'misfireThresholdMs', given.misfireThresholdMs, 0) ?? 60_000;
+    const options = { ...checkLeaseOptions(given), misfireThresholdMs };
 
     const reporter = new Reporter(this);
-    const warn = (this.#warn = (message: string): void => reporter.warn(message));
-    const table = openTable<ScheduleDocument>(bus, SCHEDULES);
-    const notifier = (this.#notifier = Notifier.join(bus, warn));
-    const producer = (): ScheduledJobs =>
-      producerOf(
-        queues ?? (this.#ownQueues ??= new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message))),
-      )!;
-    const store = (this.#store = new ScheduleStore(table, notifier));
-    const registry = new Registry(table, notifier);
-    const boundTopics = new BoundTopicCheck(() => [...bus.dependents].map(producerOf).find(Boolean), warn);
-    this.#registrar = new Registrar(bus, table, { store, registry, boundTopics, hasQueues: queues != null, warn });
-    this.#runner = new Runner({ ...timers, store, notifier, reporter, delivery: new Delivery(bus, producer) });
+    const warn = (message: string): void => reporter.warn(message);
+    const notifier = Notifier.join(bus, warn);
+    const store = new ScheduleStore(openTable(bus, SCHEDULES), notifier);
+    const ownQueues = (): WorkQueues => new WorkQueues({ pubsub }).on('warning', ({ message }) => warn(message));
+    this.#context = {
+      ...{ bus, store, notifier, reporter, options, warn, hasQueues: queues != null },
+      queues: () => contextOf(queues ?? (this.#ownQueues ??= ownQueues()))!,
+    };
+    this.#registrar = new Registrar(this.#context);
+    this.#runner = new Runner(this.#context);
+    Object.defineProperty(this, INTERNALS, { value: this.#internals() });
     bus.dependents.add(this.#dependent);
-    const trigger = (key: string, report: TriggerReport): Promise<boolean> => this.#trigger(key, undefined, report);
-    Object.defineProperty(this, TRIGGER_WITH_REPORT, { value: trigger });
-    Object.defineProperty(this, SCHEDULER_BUS, { value: bus });
-    Object.defineProperty(this, WITHIN_TOPICS, { value: (topics: TopicList) => this.#withinTopics(topics) });
     // A transaction cannot write to a collection that was made after it began.
-    table.ready().catch(ignore);
+    store.table.ready().catch(ignore);
   }
 
   /** Makes this process fire schedules too. Without it, it only manages them. */
   async start(): Promise<void> {
-    this.#checkOpen();
-    await Promise.all([this.#store.table.ready(), this.#bus.database.retry(() => this.#bus.channel.open())]);
+    const { store, bus } = this.#open();
+    await Promise.all([store.table.ready(), bus.database.retry(() => bus.channel.open())]);
     detach(() => {
       this.#runner.start();
       this.#watchOutbox();
@@ -117,7 +116,8 @@ export class Scheduler<
 
   /** Adds a schedule, or changes the one with this `key`. An unchanged recurring definition changes nothing. */
   async schedule(definition: DefinitionOf<Topics, Jobs>, options: SessionOption = {}): Promise<Schedule> {
-    return (await this.#register([definition], options, (_, check) => check()))[0]!;
+    const store = this.#storeFor(options);
+    return (await this.#registrar.register([this.#registrar.check(definition)], store))[0]!;
   }
 
   /** Checks all definitions before it stores any. */
@@ -125,7 +125,7 @@ export class Scheduler<
     definitions: readonly DefinitionOf<Topics, Jobs>[],
     options: SessionOption = {},
   ): Promise<Schedule[]> {
-    return this.#register(checkList(definitions), options, atIndex);
+    return this.#registrar.register(this.#registrar.checkEach(definitions), this.#storeFor(options));
   }
 
   /**
@@ -133,27 +133,26 @@ export class Scheduler<
    * their state, and one whose `at` or `endAt` has passed is not added. Call it at each start, in any number of processes.
    */
   async sync(keyPrefix: string, definitions: readonly DefinitionOf<Topics, Jobs>[]): Promise<SyncResult> {
-    this.#checkOpen();
-    const services = { store: this.#store, registrar: this.#registrar, codec: this.#bus.codec, warn: this.#warn };
-    return syncSchedules(keyPrefix, checkList(definitions), services);
+    return syncSchedules(this.#open(), this.#registrar, keyPrefix, definitions);
   }
 
   /** A schedule that has finished is removed, and gives `null`. */
   async get(key: string): Promise<Schedule | null> {
-    const doc = await this.#store.get(this.#checkKey(key));
-    return doc && toSchedule(doc, this.#bus.codec);
+    const { store, bus } = this.#open();
+    const doc = await store.get(checkName('key', key));
+    return doc && toSchedule(doc, bus.codec);
   }
 
   /** One page of schedules, soonest first. */
   async list(filter: ScheduleFilter & SchedulePage = {}): Promise<Schedule[]> {
-    this.#checkOpen();
-    const { query, limit } = checkPage(filter, this.#bus.codec);
-    return (await this.#store.list(query, limit)).map((doc) => toSchedule(doc, this.#bus.codec));
+    const { store, bus } = this.#open();
+    const { query, limit } = checkPage(filter, bus.codec);
+    return (await store.list(query, limit)).map((doc) => toSchedule(doc, bus.codec));
   }
 
   async count(filter: ScheduleFilter = {}): Promise<number> {
-    this.#checkOpen();
-    return this.#store.count(checkScheduleFilter(filter, this.#bus.codec));
+    const { store, bus } = this.#open();
+    return store.count(checkScheduleFilter(filter, bus.codec));
   }
 
   /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
@@ -163,8 +162,7 @@ export class Scheduler<
 
   /** Resolves with the number cancelled. */
   async cancelMany(filter: ScheduleFilter, options?: SessionOption): Promise<number> {
-    this.#checkOpen();
-    const query = checkScheduleFilter(filter, this.#bus.codec);
+    const query = checkScheduleFilter(filter, this.#open().bus.codec);
     if (Object.keys(query).length === 0)
       throw invalid('The filter is empty. To cancel every schedule, call purge({ force: true }).');
     return this.#inSession(options, (store) => store.cancelMany(query));
@@ -187,27 +185,24 @@ export class Scheduler<
 
   /** Stops every process from firing, until `resumeAll`. It also holds for schedules that are added later. */
   async pauseAll(): Promise<void> {
-    this.#checkOpen();
-    await this.#store.pauseAll();
+    await this.#open().store.pauseAll();
   }
 
   /** Ends `pauseAll`. Schedules that were paused one by one stay paused. */
   async resumeAll(): Promise<void> {
-    this.#checkOpen();
-    await detach(() => this.#store.resumeAll());
+    await detach(() => this.#open().store.resumeAll());
   }
 
   /** Whether `pauseAll` holds. */
   async isPaused(): Promise<boolean> {
-    this.#checkOpen();
-    return isAllPaused(await this.#store.readPause());
+    return isAllPaused(await this.#open().store.readPause());
   }
 
   /** Deletes every schedule, and resolves with their number. */
   async purge(options: { force: true }): Promise<number> {
-    this.#checkOpen();
+    const { store } = this.#open();
     checkForce('purge', options);
-    return this.#store.purge();
+    return store.purge();
   }
 
   /** Stops firing, after finishing what this process has claimed. The schedules stay stored. It never rejects. */
@@ -220,74 +215,73 @@ export class Scheduler<
   }
 
   async #close(): Promise<void> {
+    const { notifier, warn, bus } = this.#context;
     this.#unwatchOutbox?.();
     await Promise.all([this.#runner.close(), settleWithin(this.#registrar.idle(), FLUSH_DEADLINE_MS)]);
-    await Promise.all([this.#notifier.leave(this.#warn), this.#ownQueues?.close()]);
-    this.#bus.dependents.delete(this.#dependent);
+    await Promise.all([notifier.leave(warn), this.#ownQueues?.close()]);
+    bus.dependents.delete(this.#dependent);
   }
 
-  #withinTopics(within: TopicList): SchedulerWithinTopics {
+  #internals(): SchedulerInternals {
     return {
-      schedule: async (definition) => {
-        try {
-          return (await this.#register([definition], {}, (_, check) => check(), within))[0]!;
-        } catch (error) {
-          if (error instanceof KeyTaken) return null;
-          throw error;
-        }
+      bus: this.#context.bus,
+      triggerWithReport: async (key) => {
+        const report = { sent: 0, skippedQueues: [] };
+        return (await this.#trigger(key, undefined, report)) ? report : null;
       },
-      cancel: (key) => this.#change('cancel', key, {}, within),
-      pause: (key) => this.#change('pause', key, {}, within),
-      resume: (key) => this.#change('resume', key, {}, within),
-      trigger: (key) => this.#trigger(key, within),
+      change: async (action, key, topics) =>
+        action === 'trigger' ? this.#trigger(key, topics) : this.#change(action, key, {}, topics),
+      schedule: async (definition, topics) => {
+        const store = this.#storeFor({}, topics);
+        return this.#registrar.register([this.#registrar.check(definition)], store).then(
+          ([stored]) => stored!,
+          (error: Error) => (error instanceof KeyTaken ? null : Promise.reject(error)),
+        );
+      },
     };
   }
 
-  async #change(
-    method: 'cancel' | 'pause' | 'resume',
-    key: string,
-    options: SessionOption | undefined,
-    within?: TopicList,
-  ): Promise<boolean> {
-    const checked = this.#checkKey(key);
-    return this.#inSession(options, (store) => store[method](checked, within));
+  #storeFor(options: SessionOption, topics?: readonly string[]): ScheduleStore {
+    const { store, bus } = this.#open();
+    checkOptions('the options', options, ['session']);
+    return store.within(bus.sessionOf(options.session), topics);
   }
 
-  #inSession<T>(options: SessionOption | undefined, change: (store: ScheduleStore) => Promise<T>): Promise<T> {
-    const session = inTransaction(this.#bus.sessionOf(options?.session));
-    return detach(() => this.#bus.database.sessions.run(session, () => change(this.#store.within(session))));
+  #change(
+    action: Exclude<KeyAction, 'trigger'>,
+    key: string,
+    options?: SessionOption,
+    topics?: readonly string[],
+  ): Promise<boolean> {
+    return this.#inSession(options, (store) => store[action](checkName('key', key)), topics);
+  }
+
+  #inSession<T>(
+    options: SessionOption | undefined,
+    change: (store: ScheduleStore) => Promise<T>,
+    topics?: readonly string[],
+  ): Promise<T> {
+    const { store, bus } = this.#open();
+    const session = inTransaction(bus.sessionOf(options?.session));
+    return detach(() => bus.database.sessions.run(session, () => change(store.within(session, topics))));
+  }
+
+  async #trigger(key: string, topics?: readonly string[], report?: TriggerReport): Promise<boolean> {
+    const doc = await this.#open().store.within(undefined, topics).getSound(checkName('key', key));
+    return doc !== null && detach(() => this.#runner.trigger(doc, report));
   }
 
   /** A process may die right after it has committed a message. Schedulers stay up, so they help to empty the outbox. */
   #watchOutbox(): void {
-    const { database, outbox } = this.#bus;
+    const { database, outbox } = this.#context.bus;
     if (this.#closing || this.#unwatchOutbox || database.reached?.kind === 'standalone') return;
     const join = (): void => void detach(() => outbox?.joinIfUsed());
-    this.#unwatchOutbox = this.#notifier.listen(relayTopic(OUTBOX_RELAY), join);
+    this.#unwatchOutbox = this.#context.notifier.listen(relayTopic(OUTBOX_RELAY), join);
     join();
   }
 
-  async #trigger(key: string, within?: TopicList, report?: TriggerReport): Promise<boolean> {
-    const doc = await this.#store.getSound(this.#checkKey(key), within);
-    return doc !== null && detach(() => this.#runner.trigger(doc, report));
-  }
-
-  #checkOpen(): void {
+  #open(): SchedulerContext {
     if (this.#closing) throw closed('Scheduler');
+    return this.#context;
   }
-
-  #checkKey(key: unknown): string {
-    this.#checkOpen();
-    return checkName('key', key);
-  }
-
-  async #register(...request: Parameters<Registrar['register']>): Promise<Schedule[]> {
-    this.#checkOpen();
-    return this.#registrar.register(...request);
-  }
-}
-
-function checkList<Definition>(definitions: readonly Definition[]): readonly Definition[] {
-  if (!Array.isArray(definitions)) throw invalid(`The definitions are ${describe(definitions)}. Pass an array.`);
-  return definitions as Definition[];
 }

@@ -1,19 +1,12 @@
-import type { ClientSession, Document, Filter } from 'mongodb';
+import type { ClientSession, Document } from 'mongodb';
 import { describe } from '../base/checks';
+import { pagesOf } from '../base/collections';
 import { invalid } from '../base/errors';
 import { isRecurring } from '../calendar/timing';
-import type { Transition } from '../leases/claim';
 import type { Notifier } from '../leases/notifier';
-import { both, BY_ID, type Table } from '../leases/table';
-import { withWriteDeadline } from '../leases/write-deadline';
-import {
-  damageOf,
-  DUE_TOPIC,
-  type ScheduleDocument,
-  SCHEDULES,
-  type SchedulesMeta,
-  type ScheduleTable,
-} from './schedule-document';
+import { both, BY_ID, idsOf, type Table, type Transition } from '../tables/table';
+import { withWriteDeadline } from '../tables/write-deadline';
+import { damageOf, DUE_TOPIC, type ScheduleDocument, SCHEDULES, type SchedulesMeta } from './schedule-document';
 import { NOT_BEGUN, scheduleTransition, storeTransition } from './transitions';
 
 /** An older reading of `pauseAll` is repeated before a batch starts, and `pauseAll` waits that long. */
@@ -29,45 +22,44 @@ const RELEASE_MS = 1000;
 const MAX_POLL_MS = 50;
 const IDS_PER_READ = 50_000;
 const IDS_PER_WRITE = 1000;
-
-/** Limits a change to a stored schedule of one of these topics. One of another topic is left as it is. */
-export type Topics = readonly string[] | undefined;
-
-type Query = Filter<ScheduleDocument>;
-
-export function named(key: string, within: Topics): Query {
-  return { _id: key, ...ofTopics(within) };
-}
-
-function ofTopics(within: Topics): Query {
-  return within ? { topic: { $in: within } } : {};
-}
+const META = { _id: SCHEDULES.suffix };
 
 /** Reads and changes stored schedules, beside processes that are firing them. `registry.ts` stores definitions. */
 export class ScheduleStore {
-  readonly #meta: Table<SchedulesMeta>;
-
+  /** With `topics`, a schedule of another topic is neither read nor changed by its key. */
   constructor(
-    readonly table: ScheduleTable,
+    readonly table: Table<ScheduleDocument>,
     private readonly notifier: Notifier,
-  ) {
-    this.#meta = table.meta();
+    readonly topics?: readonly string[],
+  ) {}
+
+  within(session: ClientSession | undefined, topics?: readonly string[]): ScheduleStore {
+    return (session ?? topics) ? new ScheduleStore(this.table.within(session), this.notifier, topics) : this;
   }
 
-  within(session: ClientSession | undefined): ScheduleStore {
-    return session ? new ScheduleStore(this.table.within(session), this.notifier) : this;
+  get ofTopics(): Document {
+    return this.topics ? { topic: { $in: this.topics } } : {};
   }
 
-  async get(key: string, within?: Topics): Promise<ScheduleDocument | null> {
-    const doc = await this.table.findOne(named(key, within));
+  named(key: string): Document {
+    return { _id: key, ...this.ofTopics };
+  }
+
+  /** Says that a schedule is due at `time`. `key` names it, if there is only one. */
+  wakeSchedulers(time: number, key?: string): void {
+    this.notifier.sendDue(DUE_TOPIC, time, this.table.session, key);
+  }
+
+  async get(key: string): Promise<ScheduleDocument | null> {
+    const doc = await this.table.findOne(this.named(key));
     if (doc) this.table.setup.checkVersion(doc);
     return doc;
   }
 
   /** As `get`, for a change that needs the schedule to be whole. */
-  async getSound(key: string, within?: Topics): Promise<ScheduleDocument | null> {
+  async getSound(key: string): Promise<ScheduleDocument | null> {
     await this.table.ready();
-    const doc = await this.get(key, within);
+    const doc = await this.get(key);
     const damage = doc && damageOf(doc);
     if (damage) throw invalid(`The schedule ${describe(key)} cannot run. ${damage} Cancel it, and schedule it again.`);
     return doc;
@@ -75,109 +67,106 @@ export class ScheduleStore {
 
   /** The lease of each of these that is active. */
   async activeLeases(keys: string[]): Promise<Map<string, string | undefined>> {
-    const found = await this.table.find(
-      { _id: { $in: keys }, status: 'active' },
-      { projection: { lease: 1 }, hint: BY_ID },
-    );
+    const filter = { _id: { $in: keys }, status: 'active' };
+    const found = await this.table.find(filter, { projection: { lease: 1 }, hint: BY_ID });
     return new Map(found.map(({ _id, lease }) => [_id, lease]));
   }
 
-  list(query: Query, limit: number): Promise<ScheduleDocument[]> {
-    const sort = { runAt: 1, _id: 1 } as const;
-    return this.table.scan((schedules, options) => schedules.find(query, { ...options, sort, limit }), {
-      what: 'schedules',
-    });
+  list(query: Document, limit: number): Promise<ScheduleDocument[]> {
+    return this.table.scan(query, { sort: { runAt: 1, _id: 1 }, limit, what: 'schedules' });
   }
 
   /** The `hash` of each match, by its key. */
-  async hashes(query: Query): Promise<Map<string, string | undefined>> {
-    const found = await this.table.scan(
-      (schedules, options) => schedules.find(query, { ...options, projection: { hash: 1 } }),
-      {
-        what: 'keys',
-        fix: 'Use a longer keyPrefix',
-      },
-    );
+  async hashes(query: Document): Promise<Map<string, string | undefined>> {
+    const found = await this.table.scan(query, {
+      projection: { hash: 1 },
+      what: 'keys',
+      fix: 'Use a longer keyPrefix',
+    });
     return new Map(found.map(({ _id, hash }) => [_id, hash]));
   }
 
-  async count(query: Query): Promise<number> {
+  async count(query: Document): Promise<number> {
     const pipeline = [{ $match: query }, { $group: { _id: null, count: { $sum: 1 } } }];
-    const [all] = await this.table.scan((schedules, options) =>
-      schedules.aggregate<{ count: number }>(pipeline, options),
-    );
-    return all?.count ?? 0;
+    return (await this.table.scan<{ count: number }>(pipeline))[0]?.count ?? 0;
+  }
+
+  /** Resolves with whether the schedule was still there to change. */
+  async redefine(doc: ScheduleDocument): Promise<boolean> {
+    const isChanged = await this.#update(this.table, this.named(doc._id), storeTransition({ type: 'redefine', doc }));
+    this.wakeSchedulers(0);
+    return isChanged;
   }
 
   purge(): Promise<number> {
     return this.#deleteAll({}, { update: 'delete' });
   }
 
-  async cancel(key: string, within?: Topics): Promise<boolean> {
+  async cancel(key: string): Promise<boolean> {
     const { time } = this.table.database;
     const remove = async (evenIfBusy: boolean): Promise<boolean> =>
-      (await this.#delete([key], storeTransition({ type: 'cancel', evenIfBusy }), ofTopics(within))) > 0;
+      (await this.#delete([key], storeTransition({ type: 'cancel', evenIfBusy }), this.ofTopics)) > 0;
     // A transaction sees one moment, so it would wait in vain for a claim to end.
     if (this.table.session) return remove(true);
     for (const waitMs of CANCEL_WAITS_MS) {
       if (await remove(false)) return true;
-      const doc = await this.get(key, within);
+      const doc = await this.get(key);
       if (!doc) return false;
       if (doc.attempts > 0 && !isRecurring(doc.timing ?? {})) break;
       await time.pause(waitMs);
     }
-    if (!(await remove(true))) return (await this.#cancelReleased(ofTopics(within), [key])) > 0;
+    if (!(await remove(true))) return (await this.#cancelReleased(this.ofTopics, [key])) > 0;
     // A busy schedule is claimed again and again, so the claim that we have passed over may be a new one.
     await time.pause(FRESH_CLAIM_MS + 100);
     return true;
   }
 
-  async cancelMany(query: Query): Promise<number> {
+  async cancelMany(query: Document): Promise<number> {
     const cancelled = await this.#deleteAll(query, storeTransition({ type: 'cancel', evenIfBusy: true }));
     return this.table.session ? cancelled : cancelled + (await this.#cancelReleased(query));
   }
 
-  pause(key: string, within?: Topics): Promise<boolean> {
-    return this.#update(this.table, named(key, within), storeTransition({ type: 'pause' }));
+  pause(key: string): Promise<boolean> {
+    return this.#update(this.table, this.named(key), storeTransition({ type: 'pause' }));
   }
 
-  async resume(key: string, within?: Topics): Promise<boolean> {
+  async resume(key: string): Promise<boolean> {
     for (;;) {
-      const doc = await this.getSound(key, within);
+      const doc = await this.getSound(key);
       if (!doc || doc.status === 'active') return doc !== null;
       const now = this.table.database.clock.now();
       const transition = scheduleTransition(doc, { type: 'resume', now });
       const isDone = await (transition.update === 'delete'
-        ? this.#delete([key], transition, ofTopics(within))
-        : this.#update(this.table, named(key, within), transition));
+        ? this.#delete([key], transition, this.ofTopics)
+        : this.#update(this.table, this.named(key), transition));
       if (!isDone) continue;
-      this.notifier.sendDue(DUE_TOPIC, now, this.table.session);
+      this.wakeSchedulers(now);
       return true;
     }
   }
 
-  readPause(): Promise<SchedulesMeta | null> {
-    return this.#meta.findOne({ _id: SCHEDULES.suffix });
+  async readPause(): Promise<Partial<SchedulesMeta>> {
+    return (await this.table.meta().findOne(META)) ?? {};
   }
 
   async pauseAll(): Promise<void> {
     const when = { $or: [{ pausedAt: { $exists: false } }, { resumedAt: { $exists: true } }] };
     const update = { $currentDate: { pausedAt: true }, $unset: { resumedAt: true } };
-    await this.#update(this.#meta, { _id: SCHEDULES.suffix }, { when, update });
+    await this.#update(this.table.meta(), META, { when, update });
     await this.table.database.time.pause(FRESH_PAUSE_MS + 2);
   }
 
   async resumeAll(): Promise<void> {
     const when = { pausedAt: { $exists: true }, resumedAt: { $exists: false } };
-    await this.#update(this.#meta, { _id: SCHEDULES.suffix }, { when, update: { $currentDate: { resumedAt: true } } });
-    this.notifier.sendDue(DUE_TOPIC, 0);
+    await this.#update(this.table.meta(), META, { when, update: { $currentDate: { resumedAt: true } } });
+    this.wakeSchedulers(0);
   }
 
   /**
    * A one-off can be claimed only to be put off, or to find that all is paused. So this follows the ones that match until
    * each is gone, is released and cancelled, or stays under one claim. It resolves with how many it has cancelled.
    */
-  async #cancelReleased(query: Query, keys?: string[]): Promise<number> {
+  async #cancelReleased(query: Document, keys?: string[]): Promise<number> {
     /** By lease, in milliseconds of waiting. */
     const firstSeenAt = new Map<string, number>();
     const notYetTried = { $or: [NOT_BEGUN, { attempts: 1, lease: { $exists: true } }] };
@@ -185,14 +174,13 @@ export class ScheduleStore {
     let cancelled = 0;
     for (let waitMs = 2; ; waitMs = Math.min(MAX_POLL_MS, 2 * waitMs)) {
       const filter = { ...both(query, notYetTried), ...(keys && { _id: { $in: keys } }) };
-      const projection = { attempts: 1, lease: 1 };
-      const found = await this.table.scan((schedules, options) => schedules.find(filter, { ...options, projection }));
+      const found = await this.table.scan(filter, { projection: { attempts: 1, lease: 1 } });
       for (const { lease } of found) if (lease && !firstSeenAt.has(lease)) firstSeenAt.set(lease, waitedMs);
       const open = found.filter(
         ({ attempts, lease }) => !(attempts > 0) || waitedMs - firstSeenAt.get(lease!)! < RELEASE_MS,
       );
       if (open.length === 0) return cancelled;
-      keys = open.map(({ _id }) => _id);
+      keys = idsOf(open);
       if (open.every(({ attempts }) => attempts > 0)) {
         await this.table.database.time.pause(waitMs);
         waitedMs += waitMs;
@@ -201,36 +189,26 @@ export class ScheduleStore {
     }
   }
 
-  async #deleteAll(query: Query, transition: Transition): Promise<number> {
+  async #deleteAll(query: Document, transition: Transition): Promise<number> {
     const shape = { projection: { _id: 1 }, limit: IDS_PER_READ };
     for (let deleted = 0; ;) {
-      const found = await this.table.scan((schedules, options) =>
-        schedules.find(both(query, transition.when), { ...options, ...shape }),
-      );
-      deleted += await this.#delete(
-        found.map(({ _id }) => _id),
-        transition,
-        query,
-      );
+      const found = await this.table.scan(both(query, transition.when), shape);
+      deleted += await this.#delete(idsOf(found), transition, query);
       if (found.length < IDS_PER_READ) return deleted;
     }
   }
 
   /** A page at a time, so that each write ends within its deadline. */
-  async #delete(keys: string[], transition: Transition, where: Query): Promise<number> {
+  async #delete(keys: string[], transition: Transition, where: Document): Promise<number> {
     let deleted = 0;
-    for (let start = 0; start < keys.length; start += IDS_PER_WRITE)
-      deleted += await this.table.apply(keys.slice(start, start + IDS_PER_WRITE), transition, where, { once: true });
+    for (const page of pagesOf(keys, IDS_PER_WRITE))
+      deleted += await this.table.apply(page, transition, where, { once: true });
     return deleted;
   }
 
-  async #update<Doc extends Document>(
-    table: Table<Doc>,
-    filter: Document,
-    { when, update }: Transition,
-  ): Promise<boolean> {
+  async #update<Doc extends Document>(table: Table<Doc>, filter: Document, change: Transition): Promise<boolean> {
     const { matchedCount } = await withWriteDeadline(table, (collection, options, one) =>
-      collection.updateOne({ ...filter, ...when, $expr: one }, update as Document, options),
+      collection.updateOne({ ...filter, ...change.when, $expr: one }, change.update as Document, options),
     );
     return matchedCount > 0;
   }

@@ -1,92 +1,68 @@
 import { checkText, describe } from '../base/checks';
+import { pagesOf } from '../base/collections';
 import { invalid } from '../base/errors';
 import { firstRun } from '../calendar/timing';
-import type { Codec } from '../payload/codec';
-import { type CheckedDefinition, checkScheduleFilter, hashOf } from './definition';
+import { type CheckedDefinition, hashOf, newDocument, timingHashOf } from './definition';
+import { beginningWith } from './filters';
 import { atIndex, type Registrar } from './registrar';
-import type { ScheduleStore } from './store';
+import type { SchedulerContext } from './scheduler';
 import type { ScheduleDefinition, SyncResult } from './types';
 
 const KEYS_PER_CANCEL = 10_000;
 
-interface SyncServices {
-  store: ScheduleStore;
-  registrar: Registrar;
-  codec: Codec;
-  warn: (message: string) => void;
-}
-
 /** Makes the stored schedules under a prefix match the definitions. It stores before it cancels, and nothing if one is wrong. */
 export async function syncSchedules(
+  { store, warn }: SchedulerContext,
+  registrar: Registrar,
   keyPrefix: string,
   definitions: readonly ScheduleDefinition[],
-  { store, registrar, codec, warn }: SyncServices,
 ): Promise<SyncResult> {
   if (keyPrefix === '')
     throw invalid("keyPrefix is empty, so sync would cancel every other schedule. Pass one such as 'app.'.");
   checkText('keyPrefix', keyPrefix);
-  const keys = new Set<string>();
-  const checked = Array.from(definitions, (definition, index) =>
-    atIndex(index, () => checkDeclared(registrar.check(definition), keyPrefix, keys, warn)),
-  );
-  await store.table.ready();
-  const stored = await store.hashes(checkScheduleFilter({ keyPrefix }, codec));
-
-  const result: SyncResult = { added: [], changed: [], removed: [...stored.keys()].filter((key) => !keys.has(key)) };
-  const toStore: number[] = [];
-  for (const [index, definition] of checked.entries()) {
-    const key = definition.key!;
-    if (await isUnchanged(store, definition, stored)) continue;
-    // A finished schedule is removed, and must not run again at the next start.
-    if (isOver(definition, store.table.database.clock.now())) {
-      if (stored.has(key)) result.removed.push(key);
-    } else {
-      result[stored.has(key) ? 'changed' : 'added'].push(key);
-      toStore.push(index);
-    }
+  const declared = new Map<string, CheckedDefinition>();
+  for (const definition of registrar.checkEach(definitions)) {
+    const { key, timing, index } = definition;
+    atIndex(index, () => {
+      if (!key?.startsWith(keyPrefix))
+        throw invalid(`key is ${describe(key)}. Give each definition a key that begins with ${describe(keyPrefix)}.`);
+      if (declared.has(key)) throw invalid(`The key ${describe(key)} is given twice. Give each definition its own.`);
+      declared.set(key, definition);
+    });
+    if (timing.limit !== undefined || !(timing.at ?? timing.cron ?? timing.everyMs))
+      warn(
+        `The schedule ${describe(key)} is removed when it has finished, and the next sync starts it again. Use at or endAt in place of delayMs or limit.`,
+      );
   }
-  if (toStore.length > 0)
-    await registrar.register(
-      toStore.map((index) => definitions[index]!),
-      { session: null },
-      (at, check) => atIndex(toStore[at]!, check),
-    );
-  for (let start = 0; start < result.removed.length; start += KEYS_PER_CANCEL)
-    await store.cancelMany({ _id: { $in: result.removed.slice(start, start + KEYS_PER_CANCEL) } });
+  await store.table.ready();
+  const { clock } = store.table.database;
+  const hashes = await store.hashes({ _id: beginningWith(keyPrefix) });
+
+  const result: SyncResult = {
+    added: [],
+    changed: [],
+    removed: [...hashes.keys()].filter((key) => !declared.has(key)),
+  };
+  const [toStore, overdue]: [CheckedDefinition[], CheckedDefinition[]] = [[], []];
+  for (const [key, definition] of declared) {
+    const { timing } = definition;
+    // One with a `delayMs` has no stored hash.
+    const doc = hashes.has(key) && hashes.get(key) === undefined ? await store.get(key) : undefined;
+    if ((doc?.timing ? hashOf(doc) : hashes.get(key)) === hashOf(definition)) continue;
+    const isOver = timing.at
+      ? timing.at.getTime() <= clock.now()
+      : timing.endAt && firstRun(timing, clock.now()) === Infinity;
+    if (!isOver) result[hashes.has(key) ? 'changed' : 'added'].push(key);
+    if (!isOver || hashes.has(key)) (isOver ? overdue : toStore).push(definition);
+  }
+  if (toStore.length > 0) await registrar.register(toStore, store);
+  // A finished schedule is removed, and must not run again at the next start. So these only change what has yet to run.
+  for (const definition of overdue) {
+    const stored = await store.get(definition.key!);
+    if (!stored) continue;
+    if (!definition.timing.at && stored.timingHash !== timingHashOf(definition.timing)) result.removed.push(stored._id);
+    else if (await store.redefine(newDocument(definition, clock, stored))) result.changed.push(stored._id);
+  }
+  for (const keys of pagesOf(result.removed, KEYS_PER_CANCEL)) await store.cancelMany({ _id: { $in: keys } });
   return result;
-}
-
-function checkDeclared(
-  definition: CheckedDefinition,
-  keyPrefix: string,
-  keys: Set<string>,
-  warn: SyncServices['warn'],
-): CheckedDefinition {
-  const { key, timing } = definition;
-  if (!key?.startsWith(keyPrefix))
-    throw invalid(`key is ${describe(key)}. Give each definition a key that begins with ${describe(keyPrefix)}.`);
-  if (keys.has(key)) throw invalid(`The key ${describe(key)} is given twice. Give each definition its own.`);
-  keys.add(key);
-  const hasNoFixedEnd = timing.limit !== undefined || !(timing.at ?? timing.cron ?? timing.everyMs);
-  if (hasNoFixedEnd)
-    warn(
-      `The schedule ${describe(key)} is removed when it has finished, and the next sync starts it again. Use at or endAt in place of delayMs or limit.`,
-    );
-  return definition;
-}
-
-async function isUnchanged(
-  store: ScheduleStore,
-  definition: CheckedDefinition,
-  stored: Map<string, string | undefined>,
-): Promise<boolean> {
-  const key = definition.key!;
-  if (!stored.has(key)) return false;
-  // One with a `delayMs` has no stored hash.
-  const doc = stored.get(key) === undefined ? await store.get(key) : undefined;
-  return (doc?.timing ? hashOf(doc) : stored.get(key)) === hashOf(definition);
-}
-
-function isOver({ timing }: CheckedDefinition, now: number): boolean {
-  return timing.at ? timing.at.getTime() <= now : timing.endAt !== undefined && firstRun(timing, now) === Infinity;
 }

@@ -1,12 +1,16 @@
 // The state machine of a schedule. Nothing else decides what a change of state writes. docs/architecture.md has the diagram.
 import type { Document } from 'mongodb';
 import { isRecurring, jittered, runAfter } from '../calendar/timing';
-import { endLease, type Lease, takeLease, type Transition, undoClaim } from '../leases/claim';
+import { endLease, type Lease, takeLease, undoClaim } from '../leases/claim';
+import type { Transition } from '../tables/table';
 import type { DueRuns } from './due-runs';
 import type { ScheduleDocument } from './schedule-document';
 
 /** Its present occurrence has never been claimed, so it cannot have been published. */
 export const NOT_BEGUN = { attempts: { $not: { $gt: 0 } } };
+const IS_RECURRING = [{ 'timing.cron': { $exists: true } }, { 'timing.everyMs': { $exists: true } }];
+/** A one-off that has begun may have been published, so it is too late to change or cancel it. */
+const NOT_TOO_LATE = { $or: [NOT_BEGUN, ...IS_RECURRING] };
 
 /** What happens to a schedule that has been read. All but `resume` come from its holder, and are conditional on the lease. */
 export type ScheduleEvent =
@@ -33,7 +37,8 @@ export type StoreEvent =
   | { type: 'release'; due?: Date }
   | { type: 'countExtraRun'; now: Date }
   | { type: 'pause' }
-  /** A one-off that has begun may have been published, so it is too late to cancel it. */
+  /** A new definition for a schedule that is still stored. */
+  | { type: 'redefine'; doc: ScheduleDocument }
   | { type: 'cancel'; evenIfBusy: boolean };
 
 /** An event of the holder writes only the fields that firing owns, so a pause or a new payload meanwhile stays. */
@@ -103,10 +108,10 @@ export function storeTransition(event: StoreEvent): Transition {
       return { update: { $inc: { runCount: 1 }, $max: { lastRunAt: event.now } } };
     case 'pause':
       return { when: { status: { $ne: 'failed' } }, update: { $set: { status: 'paused' } } };
-    case 'cancel': {
-      const recurring = [{ 'timing.cron': { $exists: true } }, { 'timing.everyMs': { $exists: true } }];
-      return { when: event.evenIfBusy ? { $or: [NOT_BEGUN, ...recurring] } : NOT_BEGUN, update: 'delete' };
-    }
+    case 'redefine':
+      return { when: NOT_TOO_LATE, update: registration(event.doc) };
+    case 'cancel':
+      return { when: event.evenIfBusy ? NOT_TOO_LATE : NOT_BEGUN, update: 'delete' };
   }
 }
 

@@ -1,7 +1,7 @@
 // Counts jobs within a budget of index keys. `queues.stats()` is exact, and reads a key for every job that is stored.
 import type { Document } from 'mongodb';
 import { Semaphore } from '../base/semaphore';
-import type { Table } from '../leases/table';
+import type { Table } from '../tables/table';
 import type { JobDocument } from '../queues/job-document';
 import { ANY_DATE, ANY_TEXT, IN_LINE } from '../queues/store';
 
@@ -99,5 +99,5 @@ async function earliestDue(jobs: Jobs, queue: string): Promise<number> {
 }
 
 function aggregate<T extends Document>(jobs: Jobs, hint: string, pipeline: Document[]): Promise<T[]> {
-  return jobs.scan((collection, options) => collection.aggregate<T>(pipeline, options), { hint });
+  return jobs.scan<T>(pipeline, { hint });
 }

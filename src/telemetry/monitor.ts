@@ -5,7 +5,7 @@ import { toError } from '../base/errors';
 import { type Bus, busOf, type Dependent } from '../bus/bus';
 import type { AnyPayload } from '../bus/types';
 import { Notifier } from '../leases/notifier';
-import { openTable } from '../leases/table';
+import { openTable } from '../tables/table';
 import type { MongodbPubSub } from '../pubsub/pubsub';
 import { JOBS } from '../queues/indexes';
 import type { JobDocument } from '../queues/job-document';

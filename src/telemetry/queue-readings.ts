@@ -1,4 +1,4 @@
-import type { Table } from '../leases/table';
+import type { Table } from '../tables/table';
 import type { JobDocument } from '../queues/job-document';
 import type { Feature, SettingsStore } from '../queues/settings';
 import { BEHIND_IN_GROUP, BLOCKED, CLAIMABLE, countJobs, countRunning, DEAD } from './job-counts';

@@ -8,7 +8,7 @@ import type { Job } from '../../src';
 import { busOf } from '../../src/bus/bus';
 import { takeLease } from '../../src/leases/claim';
 import { LeaseManager } from '../../src/leases/lease-manager';
-import { openTable } from '../../src/leases/table';
+import { openTable } from '../../src/tables/table';
 import { JOBS } from '../../src/queues/indexes';
 import { block } from '../support/block';
 import {

@@ -91,7 +91,7 @@ class Jobs extends Model {
   }
 
   complete(holder: Holder) {
-    this.settle(holder, { type: 'complete', at: this.date, expiresAt: new Date(this.now + 1e6) });
+    this.settle(holder, { type: 'complete', at: this.now, retentionMs: 1e6 });
   }
 
   moveGroupsOn() {

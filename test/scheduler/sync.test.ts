@@ -97,6 +97,27 @@ it('sync does not run again what has finished, nor move what waits', async () =>
   expect(warnings).toMatchObject([{ message: expect.stringContaining('"a.delay" is removed when it has finished') }]);
 });
 
+it('sync changes a schedule that is overdue and has not run, and does not cancel it', async () => {
+  const scheduler = openScheduler(freshDb());
+  const at = Date.now() - HOUR;
+  await scheduler.schedule({ key: 'a.late', topic: 't', at, payload: 'old' });
+
+  const result = await scheduler.sync('a.', [{ key: 'a.late', topic: 't', at, payload: 'new' }]);
+
+  expect(result).toEqual({ added: [], changed: ['a.late'], removed: [] });
+  expect(await scheduler.get('a.late')).toMatchObject({ payload: 'new', nextRunAt: new Date(at) });
+});
+
+it('sync cancels a recurring schedule whose new end has passed', async () => {
+  const { scheduler } = await memory();
+  await scheduler.sync('a.', [daily('a.ended')]);
+
+  const result = await scheduler.sync('a.', [daily('a.ended', { endAt: START - DAY })]);
+
+  expect(result).toEqual({ added: [], changed: [], removed: ['a.ended'] });
+  expect(await scheduler.count()).toBe(0);
+});
+
 it('many processes may sync at once', async () => {
   const db = freshDb(REPLICA_SET);
   const schedulers = range(5).map(() => openScheduler(db));

@@ -1,6 +1,6 @@
 // For model tests: applies a state machine's transitions to documents in an array, as a server would.
 import { seededRandom } from '../../scripts/soak/faults';
-import type { Transition } from '../../src/leases/claim';
+import type { Transition } from '../../src/tables/table';
 import { updated } from '../../src/memory/storage/changes';
 import { compileFilter } from '../../src/memory/storage/language';
 import { received } from '../../src/memory/storage/wire';

@@ -5,10 +5,11 @@ import { invalid } from '../../base/errors';
 import { Zone } from '../../calendar/zone';
 import { findCollection } from '../../database/database';
 import { Notifier } from '../../leases/notifier';
-import { openTable } from '../../leases/table';
-import { producerOf, type WorkQueues } from '../../queues/work-queues';
+import { openTable } from '../../tables/table';
+import { contextOf } from '../../queues/context';
+import type { WorkQueues } from '../../queues/work-queues';
 import { type ScheduleDocument, SCHEDULES } from '../../scheduler/schedule-document';
-import { busOfScheduler } from '../../scheduler/scheduler-bus';
+import { internalsOf } from '../../scheduler/internals';
 import { AgendaCollection, DEFAULT_COLLECTION } from './agenda-collection';
 import { JobCopies, ScheduleCopies } from './copies';
 import { Mover } from './mover';
@@ -33,8 +34,8 @@ export async function importAgendaJobs(
   const lockLifetimeMs = optional(checkNumber, 'lockLifetimeMs', options.lockLifetimeMs, 0) ?? 600_000;
   const zone = checkZone(options.timezone);
   const queues = options.queues as WorkQueues;
-  if (!queues || !producerOf(queues)) throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }).');
-  const bus = busOfScheduler(options.scheduler);
+  if (!queues || !contextOf(queues)) throw invalid('queues is not a WorkQueues. Pass new WorkQueues({ pubsub }).');
+  const { bus } = internalsOf(options.scheduler);
   bus.checkOpen();
   bus.database.needServer('importAgendaJobs');
   if (collection && !(await findCollection(source, collection))) {

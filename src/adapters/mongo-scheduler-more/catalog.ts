@@ -2,7 +2,7 @@ import type { Document } from 'mongodb';
 import type { Bus } from '../../bus/bus';
 import type { Database } from '../../database/database';
 import { idText } from '../../database/id-text';
-import { openTable, type Table } from '../../leases/table';
+import { openTable, type Table } from '../../tables/table';
 import type { Codec } from '../../payload/codec';
 import { forDriver } from '../../payload/foreign-bson';
 import { JOBS } from '../../queues/indexes';
@@ -69,15 +69,13 @@ export class Catalog {
       '$payload.message',
       status,
     );
-    return this.#decode(
-      await this.#schedules.scan((schedules, options) => schedules.aggregate<Row>(stages, options), PAGE),
-    );
+    return this.#decode(await this.#schedules.scan<Row>(stages, PAGE));
   }
 
   async waiting(search: Search): Promise<Found[]> {
     const event = { $ifNull: ['$payload.message.payload', '$payload.message'] };
     const stages = pipeline(await this.#forDriver(search), { state: 'waiting' }, event, 'ready');
-    return this.#decode(await this.#jobs.scan((jobs, options) => jobs.aggregate<Row>(stages, options), PAGE));
+    return this.#decode(await this.#jobs.scan<Row>(stages, PAGE));
   }
 
   async #forDriver(search: Search): Promise<Search> {

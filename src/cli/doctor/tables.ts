@@ -1,5 +1,5 @@
 import { newerFormat } from '../../base/errors';
-import type { Meta, TableSpec } from '../../leases/table-setup';
+import type { Meta, TableSpec } from '../../tables/table-setup';
 import type { Target } from '../target';
 import { some } from '../text';
 import { type Verdict, warning } from './finding';

@@ -1,4 +1,4 @@
-import type { TableSpec } from '../../leases/table-setup';
+import type { TableSpec } from '../../tables/table-setup';
 import * as shared from '../../operations/checks';
 import { counted, type Inspection, type WorkCheck } from '../../operations/checks/verdict';
 import { JOBS } from '../../queues/indexes';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Bus } from '../../bus/bus';
-import { openTable } from '../../leases/table';
-import type { Meta } from '../../leases/table-setup';
+import { openTable } from '../../tables/table';
+import type { Meta } from '../../tables/table-setup';
 
 interface ResumeMeta extends Meta {
   key?: string;

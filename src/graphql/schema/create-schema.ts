@@ -3,9 +3,9 @@ import { busOf } from '../../bus/bus';
 import type { AnyPayload, Message } from '../../bus/types';
 import { needsKey } from '../../calendar/cron-text';
 import { previewRuns } from '../../calendar/preview-runs';
-import { newId } from '../../leases/table';
+import { newId } from '../../tables/table';
 import type { Misfire, Schedule, ScheduleDefinition } from '../../scheduler/types';
-import { type KeyAction, withinTopicsOf } from '../../scheduler/within-topics';
+import { internalsOf, type KeyAction } from '../../scheduler/internals';
 import { toClientError } from '../client-errors';
 import { Access } from './access';
 import { eventStream } from './event-stream';
@@ -26,7 +26,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
   checkOptions('the options of createEventsSchema', options, ['pubsub', 'scheduler', 'authorize', 'limits']);
   const { pubsub, scheduler } = options;
   const { reportError, database } = busOf(pubsub);
-  const withinTopics = withinTopicsOf(scheduler);
+  const internals = internalsOf(scheduler);
   const access = new Access(checkFunction('authorize', options.authorize));
   const limits = checkLimits(options.limits ?? {});
 
@@ -41,7 +41,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
       const stored = await scheduler.get(key);
       if (!stored) return false;
       await access.requireForKey(action, stored, context);
-      return withinTopics([stored.topic])[action](key);
+      return internals.change(action, key, [stored.topic]);
     });
 
   const schedule = field(async ({ key }: { key: string }, context) => {
@@ -91,7 +91,7 @@ export function createEventsSchema<Context = AnyPayload>(options: EventsSchemaOp
     if (key == null) return scheduler.schedule(definition);
     const allowed = [topic];
     for (;;) {
-      const written = await withinTopics(allowed).schedule(definition);
+      const written = await internals.schedule(definition, allowed);
       if (written) return written;
       // The key is on a schedule of another topic. Replacing that needs the permission there too.
       const stored = await scheduler.get(key);

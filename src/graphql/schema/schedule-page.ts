@@ -1,7 +1,7 @@
 import { describe } from '../../base/checks';
 import { invalid } from '../../base/errors';
 import { LAST_INSTANT } from '../../calendar/instant';
-import type { PageTooLarge } from '../../leases/page';
+import type { PageTooLarge } from '../../tables/page';
 import type { Scheduler } from '../../scheduler/scheduler';
 import type { Schedule, ScheduleFilter, SchedulePage } from '../../scheduler/types';
 

@@ -1,7 +1,7 @@
 import type { AnyPayload } from '../../bus/types';
 import type { MongodbPubSub } from '../../pubsub/pubsub';
 import type { Scheduler } from '../../scheduler/scheduler';
-import type { KeyAction } from '../../scheduler/within-topics';
+import type { KeyAction } from '../../scheduler/internals';
 
 export interface AccessRequest {
   action: 'publish' | 'subscribe' | 'schedule' | 'read' | 'cancel' | 'pause' | 'resume' | 'trigger' | 'preview';

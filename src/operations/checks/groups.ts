@@ -1,4 +1,4 @@
-import type { Meta } from '../../leases/table-setup';
+import type { Meta } from '../../tables/table-setup';
 import { JOBS } from '../../queues/indexes';
 import type { JobDocument } from '../../queues/job-document';
 import type { Settings } from '../../queues/settings';

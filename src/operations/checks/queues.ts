@@ -1,5 +1,5 @@
 import type { Document } from 'mongodb';
-import type { Meta } from '../../leases/table-setup';
+import type { Meta } from '../../tables/table-setup';
 import { JOBS } from '../../queues/indexes';
 import type { Settings } from '../../queues/settings';
 import { ANY_DATE, ANY_TEXT } from '../../queues/store';

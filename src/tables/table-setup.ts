@@ -11,7 +11,7 @@ import {
   socketLimit,
 } from '../database/database';
 import { Code, codeOf, explain } from '../database/driver-errors';
-import { isAnyTransactionOpen } from './after-transaction';
+import { isAnyTransactionOpen } from '../tables/after-transaction';
 import { Transactions } from './transactions';
 
 const SET_UP_DEADLINE_MS = 30_000;
@@ -84,7 +84,7 @@ export class TableSetup {
    * Whether an index that only saves time may be built now. A build waits for open transactions and holds up all reads
    * meanwhile, so one that awaits our caller would never end.
    */
-  get mayBuildForSpeed(): boolean {
+  get #mayBuildForSpeed(): boolean {
     return !this.database.skipSetup && !isAnyTransactionOpen();
   }
 
@@ -96,9 +96,21 @@ export class TableSetup {
     await this.#build(list && this.database.skipSetup ? list : [...indexes, ...(list ?? [])]);
   }
 
+  /** As `restoreIndex`, for one that only saves time. Resolves with false if it may not be built. */
+  async restoreForSpeed(name: string): Promise<boolean> {
+    try {
+      if (!this.#mayBuildForSpeed) return false;
+      await this.restoreIndex(name);
+      return true;
+    } catch (error) {
+      if (codeOf(error) === Code.Unauthorized) return false;
+      throw error;
+    }
+  }
+
   /** Builds indexes that only save time, once each. It never fails. */
   async buildForSpeed(indexes: IndexDescription[]): Promise<void> {
-    if (!this.mayBuildForSpeed) return;
+    if (!this.#mayBuildForSpeed) return;
     const missing = indexes.filter(({ name }) => !this.#builds.has(name!));
     if (missing.length > 0) {
       const building = this.#build(missing).then(

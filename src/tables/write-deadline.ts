@@ -2,7 +2,7 @@ import type { Collection, Document } from 'mongodb';
 import { sleep } from '../base/async';
 import { toError } from '../base/errors';
 import { Code, codeOf, isAnswer, isServerMissing, transient } from '../database/driver-errors';
-import type { CommandOptions, Table } from './table';
+import type { CommandOptions, Table } from '../tables/table';
 
 /** Twice this is less than the wait for a reply, so a try that got none is over before the next begins. */
 const FIRST_WINDOW_MS = 2000;

@@ -14,8 +14,13 @@ export class PageTooLarge extends MongodbEventsError {
   }
 }
 
-/** All of a cursor's documents. If `what` names them, they are refused when they would endanger the process. One always fits. */
-export async function readPage<T>(cursor: AsyncIterable<T>, what?: string, fix?: string): Promise<T[]> {
+/** With `what`, which names the documents, a page is refused if it would endanger the process. One document always fits. */
+export interface PageLimit {
+  what?: string | undefined;
+  fix?: string | undefined;
+}
+
+export async function readPage<T>(cursor: AsyncIterable<T>, { what, fix }: PageLimit): Promise<T[]> {
   const page: T[] = [];
   let bytes = 0;
   for await (const document of cursor) {

@@ -1,10 +1,8 @@
 import {
   type AbstractCursor,
-  type AnyBulkWriteOperation,
   type ClientSession,
   type Collection,
   type Document,
-  type Filter,
   type FindOptions,
   ObjectId,
 } from 'mongodb';
@@ -14,8 +12,7 @@ import { delay } from '../base/timers';
 import type { Bus } from '../bus/bus';
 import { type Database, GIVE_UP_MS, limitReads, READ_OPTIONS, socketLimit } from '../database/database';
 import { asAborted, Code, codeOf, explain } from '../database/driver-errors';
-import type { Transition } from './claim';
-import { readPage } from './page';
+import { type PageLimit, readPage } from '../tables/page';
 import { type Handles, type Meta, TableSetup, type TableSpec } from './table-setup';
 
 export const BY_ID = '_id_';
@@ -25,6 +22,8 @@ const MIN_TRANSACTION_SIZE = 4;
 const CONFLICT_WAITS_MS = [10, 50, 0];
 /** The time that the server has for a scan at first. It is less than the wait for a reply. */
 const FIRST_SCAN_MS = 4000;
+const STREAM_DEADLINE_MS = 60_000;
+const AFTER_UPDATE = { returnDocument: 'after', includeResultMetadata: true } as const;
 
 /** What a command has to pass to the driver. It also has the `hint`, if one was given. */
 export interface CommandOptions {
@@ -40,6 +39,14 @@ export interface RunOptions {
   hint?: string;
   /** A write may have to wait for another process's transaction. */
   isWrite?: boolean;
+}
+
+/** A change of state, as a state machine gives it. */
+export interface Transition {
+  /** A filter. A document that does not match it stays as it is. */
+  when?: Document;
+  /** Update operators or a pipeline. */
+  update: Document | Document[] | 'delete';
 }
 
 /** A transition for those of `ids` that match `where`. */
@@ -63,14 +70,20 @@ export interface Changed {
   hasYielded: boolean;
 }
 
-type Query = Pick<FindOptions, 'projection' | 'sort' | 'limit'> & Pick<RunOptions, 'hint'>;
-type Command<Doc extends Document, T> = (collection: Collection<Doc>, options: CommandOptions, on: Handles) => T;
+/** A filter, or a pipeline. */
+export type Query = Document | Document[];
+type QueryOptions = Omit<FindOptions, 'hint' | 'timeoutMode' | 'explain'> & Pick<RunOptions, 'hint'>;
+type Command<T, Doc extends Document = Document> = (
+  collection: Collection<Doc>,
+  options: CommandOptions,
+  on: Handles,
+) => Promise<T>;
 
 export function openTable<Doc extends Document>(bus: Bus, spec: TableSpec, warn?: (text: string) => void): Table<Doc> {
   return new Table(new TableSetup(bus, spec, warn), 'documents');
 }
 
-/** A collection beside the channel. Each command on it goes through `run` or `scan`, and so has a deadline. */
+/** A collection beside the channel. Each command on it has a deadline. */
 export class Table<Doc extends Document> {
   readonly database: Database;
 
@@ -98,7 +111,10 @@ export class Table<Doc extends Document> {
   }
 
   /** Sends a short command, and repeats it through transient failures. */
-  async run<T>(command: Command<Doc, Promise<T>>, { once, hint, isWrite }: RunOptions = {}): Promise<T> {
+  async run<T, Of extends Document = Doc>(
+    command: Command<T, Of>,
+    { once, hint, isWrite }: RunOptions = {},
+  ): Promise<T> {
     const { database, setup, session } = this;
     const send = async (deadlineMs: number): Promise<T> => {
       const on = setup.handles.value ?? (await setup.handles.get());
@@ -107,7 +123,7 @@ export class Table<Doc extends Document> {
         ...(hint && { hint }),
         ...(session && database.sessions.optionsFor(session)),
       };
-      const sent = command(on[this.part] as unknown as Collection<Doc>, options, on);
+      const sent = command(on[this.part] as unknown as Collection<Of>, options, on);
       return (isWrite && on.transactions?.unblocking(sent)) || sent;
     };
     const sendOnce = async (): Promise<T> => {
@@ -132,58 +148,41 @@ export class Table<Doc extends Document> {
    * that this was not enough. So a slow read goes on, and a silent connection is given up. The `hint` only saves time,
    * and is left out if its index may not be built. With `what`, a result that would endanger the process is refused.
    */
-  async scan<T>(
-    open: Command<Doc, AbstractCursor<T>>,
-    options: { hint?: string; what?: string; fix?: string } = {},
-  ): Promise<T[]> {
-    if (this.session) return this.run((collection, given, on) => open(collection, given, on).toArray());
-    let { hint } = options;
+  async scan<T = Doc>(query: Query, { what, fix, hint, ...shape }: QueryOptions & PageLimit = {}): Promise<T[]> {
+    if (this.session) return this.find(query, shape);
     for (let maxTimeMS = FIRST_SCAN_MS; ;) {
-      const read = (deadlineMs: number): Promise<T[]> => {
-        const documents = this.stream(open, deadlineMs + maxTimeMS - FIRST_SCAN_MS, {
-          maxTimeMS,
-          ...(hint && { hint }),
-        });
-        return readPage(documents, options.what, options.fix);
-      };
+      const options = { ...shape, maxTimeMS, ...(hint && { hint }) };
+      const read = (deadlineMs: number): Promise<T[]> =>
+        readPage(this.#read<T>(query, options, deadlineMs + maxTimeMS - FIRST_SCAN_MS), { what, fix });
       try {
         return await this.database.retry(read, { hasOwnDeadlines: true });
       } catch (error) {
         if (codeOf(error) === Code.MaxTimeMSExpired) maxTimeMS *= 8;
         else if (!hint || !lacksIndex(error)) throw error;
-        else if (!(await this.#restoreForSpeed(hint))) hint = undefined;
+        else if (!(await this.setup.restoreForSpeed(hint))) hint = undefined;
       }
     }
   }
 
-  /** A cursor's documents, with a deadline for each reply. Nothing is repeated. */
-  async *stream<T>(
-    open: Command<Doc, AbstractCursor<T>>,
-    deadlineMs: number,
-    options?: { maxTimeMS: number; hint?: string },
-  ): AsyncGenerator<T> {
-    const on = await this.database.reply(this.setup.handles.get());
-    const limit = socketLimit(on.server.db, deadlineMs);
-    const cursor = open(on[this.part] as unknown as Collection<Doc>, { ...options, ...limit }, on);
-    limitReads(cursor, limit);
+  /** The matches one by one, for a reader that takes its time. A failure is not retried. */
+  async *stream<T = Doc>(query: Query, options: QueryOptions & { hint: string }): AsyncGenerator<T> {
     try {
-      while (cursor.bufferedCount() > 0 || (await this.database.reply(cursor.hasNext(), deadlineMs)))
-        yield cursor.readBufferedDocuments(1)[0]!;
-    } finally {
-      cursor.close().catch(ignore);
+      yield* this.#read<T>(query, options, STREAM_DEADLINE_MS);
+    } catch (error) {
+      if (!lacksIndex(error)) throw error;
+      await this.setup.restoreIndex(options.hint);
+      yield* this.#read<T>(query, options, STREAM_DEADLINE_MS);
     }
   }
 
   findOne(filter: Document, projection?: Document): Promise<Doc | null> {
-    return this.run((collection, options) =>
-      collection.findOne<Doc>(filter as Filter<Doc>, { ...options, projection }),
-    );
+    return this.run((collection: Collection, options) => collection.findOne<Doc>(filter, { ...options, projection }));
   }
 
   /** For few matches, or small ones. */
-  find<T extends Document = Doc>(filter: Document, { hint, ...query }: Query = {}): Promise<T[]> {
-    const command: Command<Doc, Promise<T[]>> = (collection, options) =>
-      collection.find<T>(filter as Filter<Doc>, { ...query, batchSize: 100_000, ...options }).toArray();
+  find<T = Doc>(query: Query, { hint, ...shape }: QueryOptions = {}): Promise<T[]> {
+    const command: Command<T[]> = (collection, options) =>
+      openCursor<T>(collection, query, { ...shape, batchSize: 100_000, ...options }).toArray();
     return this.run(command, { hint });
   }
 
@@ -191,9 +190,9 @@ export class Table<Doc extends Document> {
    * Reads as many matches as fit into one reply of 16 MiB. The driver decodes a plain command's reply in one go, where
    * a cursor parses each document twice.
    */
-  findBatch<T = Doc>(filter: Document, query: Query & { hint: string; limit: number }): Promise<T[]> {
+  findBatch<T = Doc>(filter: Document, query: QueryOptions & { hint: string; limit: number }): Promise<T[]> {
     const { readConcern, ...decoding } = READ_OPTIONS;
-    const command: Command<Doc, Promise<T[]>> = async ({ collectionName }, _, { server }) => {
+    const command: Command<T[]> = async ({ collectionName }, _, { server }) => {
       const find = { find: collectionName, filter, ...query, batchSize: query.limit, singleBatch: true, readConcern };
       const options = { ...decoding, signal: this.database.overdue };
       return ((await server.db.command(find, options)).cursor as { firstBatch: T[] }).firstBatch;
@@ -201,12 +200,19 @@ export class Table<Doc extends Document> {
     return this.run(command, { hint: query.hint });
   }
 
+  /** Updates one document and reads it back, in one command. `updateFor` is called for each try. */
+  async findAndUpdate(filter: Document, updateFor: () => Query, more: Document = {}): Promise<Doc | undefined> {
+    const command: Command<{ value: unknown }> = (collection, options) =>
+      collection.findOneAndUpdate(filter, updateFor(), { ...options, ...more, ...AFTER_UPDATE });
+    return ((await this.run(command, { isWrite: true })).value as Doc | null) ?? undefined;
+  }
+
   /** Applies transitions. On a replica set, a batch is one transaction if it can be, and so one replicated write. */
   change(changes: Change[], { once, noTransaction, yieldsToOthers }: ChangeOptions = {}): Promise<Changed> {
-    const statements = changes.map((change) => statementOf(change, once)) as AnyBulkWriteOperation<Doc>[];
+    const statements = changes.map((change) => statementOf(change, once)) as never[];
     const isBatch = !noTransaction && changes.reduce((sum, { ids }) => sum + ids.length, 0) >= MIN_TRANSACTION_SIZE;
     let tries = 0;
-    const command: Command<Doc, Promise<Changed>> = async (collection, options, { transactions }) => {
+    const command: Command<Changed> = async (collection, options, { transactions }) => {
       // A repeat may meet our own first try, and has to wait for it.
       const wasRepeated = ++tries > 1;
       const write = async (session = this.session): Promise<Changed> => {
@@ -231,12 +237,18 @@ export class Table<Doc extends Document> {
     return ids.length === 0 ? 0 : (await this.change([{ ids, where, transition }], options)).count;
   }
 
-  async #restoreForSpeed(hint: string): Promise<boolean> {
-    if (!this.setup.mayBuildForSpeed) return false;
-    return this.setup.restoreIndex(hint).then(
-      () => true,
-      (error: unknown) => (codeOf(error) === Code.Unauthorized ? false : Promise.reject(toError(error))),
-    );
+  /** A cursor's documents, with a deadline for each reply. */
+  async *#read<T>(query: Query, options: QueryOptions, deadlineMs: number): AsyncGenerator<T> {
+    const on = await this.database.reply(this.setup.handles.get());
+    const limit = socketLimit(on.server.db, deadlineMs);
+    const cursor = openCursor<T>(on[this.part], query, { ...options, ...limit });
+    limitReads(cursor, limit);
+    try {
+      while (cursor.bufferedCount() > 0 || (await this.database.reply(cursor.hasNext(), deadlineMs)))
+        yield cursor.readBufferedDocuments(1)[0]!;
+    } finally {
+      cursor.close().catch(ignore);
+    }
   }
 }
 
@@ -248,9 +260,18 @@ export function newId(): string {
   return new ObjectId().toHexString();
 }
 
+export function idsOf(docs: readonly { _id: string }[]): string[] {
+  return docs.map(({ _id }) => _id);
+}
+
 /** A filter that both match. */
 export function both(a: Document | undefined, b: Document | undefined): Document {
   return a && b && Object.keys(a).some((field) => field in b) ? { $and: [a, b] } : { ...a, ...b };
+}
+
+function openCursor<T>(collection: Collection, query: Query, options: QueryOptions): AbstractCursor<T> {
+  const cursor = Array.isArray(query) ? collection.aggregate(query, options) : collection.find(query, options);
+  return cursor as AbstractCursor as AbstractCursor<T>;
 }
 
 function statementOf({ ids, where, transition: { when, update } }: Change, once = false): Document {

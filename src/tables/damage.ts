@@ -10,6 +10,10 @@ export const isNumber: FieldTest = Number.isFinite;
 export const isDate: FieldTest = types.isDate;
 export const isObject: FieldTest = (value) => typeof value === 'object' && value !== null && !Array.isArray(value);
 
+export function oneOf(...choices: unknown[]): FieldTest {
+  return (value) => choices.includes(value);
+}
+
 export function listOf(test: FieldTest): FieldTest {
   return (value) => Array.isArray(value) && value.every(test);
 }
