@@ -50,7 +50,7 @@ export interface WorkerContext extends WorkerSpec {
 export class QueueWorker implements Consumer<JobDocument, JobSelection> {
   readonly #memory = new ClaimedMemory();
   readonly #stopped = new AbortController();
-  readonly closed = this.#stopped.signal;
+  readonly closed: AbortSignal = this.#stopped.signal;
   readonly #worker: WorkerContext;
   readonly #poller: Poller<JobDocument, JobSelection>;
   readonly #outcomes: OutcomeWriter;
