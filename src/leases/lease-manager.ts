@@ -36,6 +36,8 @@ export interface Settlement<Doc> {
 export interface MemoryBound {
   memory: ClaimedMemory;
   release: Transition;
+  /** Leaves out the fields that the holder does not need. */
+  projection: Document;
 }
 
 /** Takes, renews and ends leases on a table's documents, in batches. Every write is conditional on the lease's token. */
@@ -104,7 +106,8 @@ export class LeaseManager<Doc extends Leasable> {
         }
         const { validUntil } = batch;
         const asked = unread.slice(0, memory?.readable);
-        const docs = await this.table.findBatch({ _id: { $in: asked }, lease: token }, { hint: BY_ID, limit: count });
+        const query = { hint: BY_ID, limit: count, ...(this.bound && { projection: this.bound.projection }) };
+        const docs = await this.table.findBatch({ _id: { $in: asked }, lease: token }, query);
         for (const [index, doc] of docs.entries()) {
           if (index > 0 && memory?.room === 0) break;
           claims.set(doc._id, this.#hold(new Claim(doc, token, validUntil)));
