@@ -32,12 +32,12 @@ export interface Settlement<Doc> {
   transition: Transition;
 }
 
-/** For documents whose size is not known before they are read. What does not fit is given back with `release`. */
-export interface MemoryBound {
-  memory: ClaimedMemory;
-  release: Transition;
-  /** Leaves out the fields that the holder does not need. */
-  projection: Document;
+interface ReadOptions {
+  /** Leaves out the fields that the holder does not need. Decoding is much of what a small piece of work costs it. */
+  projection?: Document;
+  /** For documents whose size is not known before they are read. What does not fit is given back with `release`. */
+  memory?: ClaimedMemory;
+  release?: Transition;
 }
 
 /** Takes, renews and ends leases on a table's documents, in batches. Every write is conditional on the lease's token. */
@@ -53,7 +53,7 @@ export class LeaseManager<Doc extends Leasable> {
   constructor(
     readonly table: Table<Doc>,
     readonly leaseMs: number,
-    private readonly bound?: MemoryBound,
+    private readonly reads: ReadOptions = {},
   ) {
     this.heartbeat = new Heartbeat(table.database, leaseMs, {
       holdsAny: () => this.#held.size + this.#unread.size > 0,
@@ -94,19 +94,19 @@ export class LeaseManager<Doc extends Leasable> {
   /** Reads what a claim has won, in the order of its ids, and holds it until it is settled. */
   async read(batch: Batch<Doc>): Promise<Claim<Doc>[]> {
     const { ids, count, token } = batch;
-    const memory = this.bound?.memory;
+    const { memory, release, projection = {} } = this.reads;
     const claims = new Map<string, Claim<Doc>>();
     try {
       if (batch.doc) return [this.#hold(new Claim(batch.doc, token, batch.validUntil))];
       // Large documents take several replies.
       for (let unread = ids; claims.size < count && unread.length > 0;) {
         if (memory?.room === 0) {
-          await this.table.apply(unread, this.bound!.release, { lease: token });
+          await this.table.apply(unread, release!, { lease: token });
           break;
         }
         const { validUntil } = batch;
         const asked = unread.slice(0, memory?.readable);
-        const query = { hint: BY_ID, limit: count, ...(this.bound && { projection: this.bound.projection }) };
+        const query = { hint: BY_ID, limit: count, projection };
         const docs = await this.table.findBatch({ _id: { $in: asked }, lease: token }, query);
         for (const [index, doc] of docs.entries()) {
           if (index > 0 && memory?.room === 0) break;
@@ -162,7 +162,7 @@ export class LeaseManager<Doc extends Leasable> {
     if (this.#held.get(claim.doc._id) !== claim) return false;
     this.#held.delete(claim.doc._id);
     this.#load -= weightOf(claim.doc);
-    this.bound?.memory.release(claim.bytes);
+    this.reads.memory?.release(claim.bytes);
     return true;
   }
 
@@ -179,7 +179,7 @@ export class LeaseManager<Doc extends Leasable> {
     if (earlier) this.#lose(earlier);
     this.#held.set(claim.doc._id, claim);
     this.#load += weightOf(claim.doc);
-    this.bound?.memory.hold((claim.bytes = estimateMemory(claim.doc)));
+    this.reads.memory?.hold((claim.bytes = estimateMemory(claim.doc)));
     return claim;
   }
 

@@ -21,7 +21,6 @@ import type { JobHandler, WorkOptions } from './types';
 const WRITE_DEADLINE_MS = 2000;
 /** How long jobs stay away after their group's line could not be read. */
 const AFTER_FAILURE_MS = 1000;
-/** A worker needs none of these, and decoding is much of what an empty job costs it. */
 const UNREAD = { state: 0, to: 0, createdAt: 0, due: 0, lease: 0, key: 0, dependents: 0 };
 
 /** What `work` was called with. */
@@ -73,8 +72,8 @@ export class QueueWorker implements Consumer<JobDocument, JobSelection> {
     const { sentBy: name } = bus.channel.settings;
     const addresses = name === undefined ? [''] : ['', name];
     const report = (error: unknown): void => void (this.closed.aborted || reporter.error(error));
-    const bound = { memory: this.#memory, release: RELEASE, projection: UNREAD };
-    const leases = new LeaseManager(store.table, options.leaseMs, bound);
+    const reads = { memory: this.#memory, release: RELEASE, projection: UNREAD };
+    const leases = new LeaseManager(store.table, options.leaseMs, reads);
     const limiter = new QueueLimiter(context, queue, addresses);
     const progress = new ProgressWriter(context, report);
     this.#worker = { ...spec, context, leases, limiter, progress, signal: this.closed, report };

@@ -15,7 +15,15 @@ import { faultIn, isLargeCatchUp, overlapOf } from './delivery';
 import { findDueRuns, type PauseTimes } from './due-runs';
 import type { TriggerReport } from './internals';
 import { Publisher } from './publisher';
-import { type Claimed, damageOf, DUE_INDEX, DUE_TOPIC, isAllPaused, type ScheduleDocument } from './schedule-document';
+import {
+  type Claimed,
+  damageOf,
+  DUE_INDEX,
+  DUE_TOPIC,
+  FIRING_SHAPE,
+  isAllPaused,
+  type ScheduleDocument,
+} from './schedule-document';
 import type { SchedulerContext } from './scheduler';
 import { FRESH_CLAIM_MS, FRESH_PAUSE_MS } from './store';
 import { scheduleTransition, storeTransition } from './transitions';
@@ -34,6 +42,7 @@ const MAX_UNWRITTEN = 5000;
 const MAX_ISOLATED_RUNS = 3;
 /** After each further crash, suspected schedules are fired in parts that are so many times smaller. */
 const SPLIT = 8;
+const UNREAD = { status: 0, due: 0, lease: 0, timingHash: 0 };
 const LOCK_POLL_MS = 20;
 const CLOSE_DEADLINE_MS = 3000;
 const RELEASE_DEADLINE_MS = 1000;
@@ -56,7 +65,7 @@ export class Runner implements Consumer<ScheduleDocument> {
   #stopped: Promise<void> | undefined;
 
   constructor(private readonly context: SchedulerContext) {
-    this.#leases = new LeaseManager(context.store.table, context.options.leaseMs);
+    this.#leases = new LeaseManager(context.store.table, context.options.leaseMs, { projection: UNREAD });
     this.#publisher = new Publisher(context, this.#leases, this.#closing.signal);
   }
 
@@ -188,7 +197,7 @@ export class Runner implements Consumer<ScheduleDocument> {
       return void this.#leases.drop(claim);
     }
     try {
-      const damage = damageOf(claim.doc);
+      const damage = damageOf(claim.doc, FIRING_SHAPE);
       if (damage) throw invalid(damage);
       const dueRuns = findDueRuns(claim.doc, now, options.misfireThresholdMs, pause);
       return new ClaimedSchedule(claim, dueRuns, this.#leases, this.#leaving.signal);

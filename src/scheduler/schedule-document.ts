@@ -100,16 +100,15 @@ export const SCHEDULES: TableSpec = {
   ],
 };
 
-const SHAPE: Shape = {
+/** The fields that firing reads. A claim matches only a schedule whose `status` and `due` are sound. */
+export const FIRING_SHAPE: Shape = {
   v: oneOf(SCHEDULES.version),
   topic: isText,
   payload: isObject,
   timing: isObject,
   series: isText,
-  status: oneOf('active', 'paused', 'failed'),
   next: isDate,
   runAt: isDate,
-  due: isDate,
   attempts: isNumber,
   runCount: ifPresent(isNumber),
   remaining: ifPresent(isNumber),
@@ -125,9 +124,11 @@ const SHAPE: Shape = {
   progress: ifPresent((progress) => isDate((progress as ScheduleDocument['progress'])?.run)),
 };
 
+const SHAPE: Shape = { ...FIRING_SHAPE, status: oneOf('active', 'paused', 'failed'), due: isDate };
+
 /** Says why a stored schedule cannot be fired, if it cannot. */
-export function damageOf(doc: ScheduleDocument): string | undefined {
-  return findDamage(doc, SHAPE);
+export function damageOf(doc: ScheduleDocument, shape = SHAPE): string | undefined {
+  return findDamage(doc, shape);
 }
 
 /** A damaged one is shown as failed, so that it can be found and cancelled. */
