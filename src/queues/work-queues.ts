@@ -219,12 +219,18 @@ export class WorkQueues<Jobs extends JobMap = AnyJobs> extends EventEmitter<Work
     return (await store.find(checkFindFilter(filter))).map((doc) => toRecord(doc, bus.codec, store.now));
   }
 
+  // The overloads with one argument let these two be passed to `map` and the like, which add an index.
+
   /** Deletes jobs in any state, and resolves with their number. A running one has its `signal` aborted. */
+  remove(filter: JobFilter, options?: SessionOption): Promise<number>;
+  remove(filter: JobFilter): Promise<number>;
   async remove(filter: JobFilter, options?: SessionOption): Promise<number> {
     return this.#changeJobs(options, (admin) => admin.remove(filter));
   }
 
   /** Makes waiting and running jobs dead, and resolves with their number. A running one has its `signal` aborted. */
+  cancel(filter: JobFilter, options?: SessionOption): Promise<number>;
+  cancel(filter: JobFilter): Promise<number>;
   async cancel(filter: JobFilter, options?: SessionOption): Promise<number> {
     return this.#changeJobs(options, (admin) => admin.cancel(filter));
   }

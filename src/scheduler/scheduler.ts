@@ -155,12 +155,18 @@ export class Scheduler<
     return store.count(checkScheduleFilter(filter, bus.codec));
   }
 
+  // The overloads with one argument let these four be passed to `map` and the like, which add an index.
+
   /** True means that no occurrence starts from now on. False: there is no such schedule, or a one-off has begun. */
+  cancel(key: string, options?: SessionOption): Promise<boolean>;
+  cancel(key: string): Promise<boolean>;
   async cancel(key: string, options?: SessionOption): Promise<boolean> {
     return this.#change('cancel', key, options);
   }
 
   /** Resolves with the number cancelled. */
+  cancelMany(filter: ScheduleFilter, options?: SessionOption): Promise<number>;
+  cancelMany(filter: ScheduleFilter): Promise<number>;
   async cancelMany(filter: ScheduleFilter, options?: SessionOption): Promise<number> {
     const query = checkScheduleFilter(filter, this.#open().bus.codec);
     if (Object.keys(query).length === 0)
@@ -169,11 +175,15 @@ export class Scheduler<
   }
 
   /** Resolves with whether the schedule is now paused. */
+  pause(key: string, options?: SessionOption): Promise<boolean>;
+  pause(key: string): Promise<boolean>;
   async pause(key: string, options?: SessionOption): Promise<boolean> {
     return this.#change('pause', key, options);
   }
 
   /** Makes a paused or failed schedule active. Recurring runs that fell into a pause are skipped. */
+  resume(key: string, options?: SessionOption): Promise<boolean>;
+  resume(key: string): Promise<boolean>;
   async resume(key: string, options?: SessionOption): Promise<boolean> {
     return this.#change('resume', key, options);
   }

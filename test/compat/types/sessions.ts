@@ -39,3 +39,12 @@ void pubsub.publish('t', 1, { session: {} });
 // As a listener, it takes whatever it is given.
 export const listener: (signal: string) => unknown = pubsub.close.bind(pubsub);
 void pubsub.close({ timeoutMs: 1 });
+
+// So do the methods that take a session after a key or a filter.
+void ['k'].map(scheduler.cancel.bind(scheduler));
+void ['k'].map(scheduler.pause.bind(scheduler));
+void ['k'].map(scheduler.resume.bind(scheduler));
+void [{ topic: 't' }].map(scheduler.cancelMany.bind(scheduler));
+void [{ id: 'a' }].map(queues.cancel.bind(queues));
+void [{ id: 'a' }].map(queues.remove.bind(queues));
+void scheduler.cancel.bind(scheduler)('k', { session: sessions[0] });
