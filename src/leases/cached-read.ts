@@ -27,6 +27,11 @@ export class CachedRead<Value extends object> {
     return this.#validUntil - performance.now();
   }
 
+  /** How long ago the value was asked for. */
+  get ageMs(): number {
+    return performance.now() - this.#askedAt;
+  }
+
   /** The value, unless a signal has announced a change that has not been read yet. */
   get undisputed(): Value | undefined {
     return this.#validUntil === -Infinity ? undefined : this.value;

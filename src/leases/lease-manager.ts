@@ -91,7 +91,7 @@ export class LeaseManager<Doc extends Leasable> {
     return batch;
   }
 
-  /** Reads what a claim has won, in the order of its ids, and holds it until it is settled. */
+  /** Reads what a claim has won, in the order of its ids, and holds it until it is dropped. */
   async read(batch: Batch<Doc>): Promise<Claim<Doc>[]> {
     const { ids, count, token } = batch;
     const { memory, release, projection = {} } = this.reads;
@@ -123,7 +123,7 @@ export class LeaseManager<Doc extends Leasable> {
     return ids.flatMap((id) => claims.get(id) ?? []);
   }
 
-  /** Applies transitions to documents that are still ours. Resolves with whether all surely were. */
+  /** Applies transitions to documents that are still ours. Resolves with whether all surely were. `drop` those that it ends. */
   async update(settlements: Settlement<Doc>[]): Promise<boolean> {
     this.#beingWritten.add(settlements);
     try {
@@ -131,11 +131,6 @@ export class LeaseManager<Doc extends Leasable> {
     } finally {
       this.#beingWritten.delete(settlements);
     }
-  }
-
-  /** As `update`, for transitions that end the leases. If it fails, the leases are left to run out. */
-  settle(settlements: Settlement<Doc>[]): Promise<boolean> {
-    return this.update(settlements).finally(() => settlements.forEach(({ claim }) => this.drop(claim)));
   }
 
   /** Renews these now, and marks those that are no longer ours as lost. */

@@ -159,7 +159,7 @@ export class Dispatcher {
     let starting: Promise<Attempt[]> | undefined;
     await runIsolated(ms, signal, async () => {
       const [attempt] = await (starting = this.#startRecorded([job], plan, earlierRuns + 1));
-      await attempt?.outcome.then(() => this.outcomes.written());
+      await attempt?.outcome.then((end) => (end.type === 'lost' ? end.stopped : this.outcomes.written()));
     });
     // Closing ends the wait for the run, but has to wait until the record of its start is taken back.
     if (starting) await starting;

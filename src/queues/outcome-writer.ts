@@ -209,7 +209,9 @@ export class OutcomeWriter {
 
   async #writeAll(writes: Write[]): Promise<boolean[]> {
     const { context, leases, queue } = this.worker;
-    const isSure = await leases.settle(writes);
+    // If this fails they stay held, since the batcher may try them one by one.
+    const isSure = await leases.update(writes);
+    for (const { claim } of writes) leases.drop(claim);
     context.notifier.send(PROGRESS_TOPIC, idsOf(writes.map(({ claim }) => claim.doc)));
     let firstDue = Infinity;
     for (const { claim, due, nextInGroup: next } of writes) {

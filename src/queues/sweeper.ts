@@ -27,21 +27,26 @@ export async function keepSweeping({ context, queue, limiter, signal, report }: 
     void (isOurError(error) || isTransient(error) || isClientClosed(error) || report(error));
 
   const run = async (sweeps: Sweep[]): Promise<void> => {
-    await context.store.table.ready();
-    for (const sweep of sweeps) {
-      let began = performance.now();
-      const repair = async (ids: string[]): Promise<void> => {
-        await sweep.repair(ids);
-        await rest(Math.min(MAX_REST_MS, 10 * leaseMs, REST_FACTOR * (performance.now() - began)));
-        began = performance.now();
-      };
-      const page: string[] = [];
-      for await (const { _id } of context.store.streamIds(sweep.query, sweep.hint)) {
-        if (signal.aborted) return;
-        if (page.push(_id) === PAGE_SIZE) await repair(page.splice(0));
+    let began = performance.now();
+    const restAfterWork = async (): Promise<void> => {
+      await rest(Math.min(MAX_REST_MS, 10 * leaseMs, REST_FACTOR * (performance.now() - began)));
+      began = performance.now();
+    };
+    try {
+      await context.store.table.ready();
+      for (const sweep of sweeps) {
+        const page: string[] = [];
+        for await (const { _id } of context.store.streamIds(sweep.query, sweep.hint)) {
+          if (signal.aborted) return;
+          if (page.push(_id) === PAGE_SIZE) await sweep.repair(page.splice(0)).then(restAfterWork);
+        }
+        if (page.length > 0 && !signal.aborted) await sweep.repair(page);
       }
-      if (page.length > 0 && !signal.aborted) await repair(page);
+    } catch (error) {
+      onError(error);
     }
+    // A search can take long and find nothing.
+    await restAfterWork();
   };
 
   // Dependencies can take minutes, so each kind goes at its own pace.
@@ -52,9 +57,7 @@ export async function keepSweeping({ context, queue, limiter, signal, report }: 
     for (const part of [grouped && context.groups, linked && context.dependencies]) {
       if (!part || running.has(part)) continue;
       running.add(part);
-      void run(part.sweeps(queue))
-        .catch(onError)
-        .then(() => running.delete(part));
+      void run(part.sweeps(queue)).then(() => running.delete(part));
     }
     await rest(Math.min(leaseMs, pollMs(pollIntervalMs, context.notifier.isListening)));
   }

@@ -115,7 +115,7 @@ export class Relay<Event extends StreamEvent, Item extends { payload: Payload }>
     const { signal } = this.#closing;
     const run = new RelayRun(this.bus, this.spec, claim, store, signal);
     const update = endLease({ $set: { position: await run.finished, due: new Date(0), attempts: 0 } });
-    await this.#leases.settle([{ claim, transition: { update } }]);
+    await this.#leases.update([{ claim, transition: { update } }]).finally(() => this.#leases.drop(claim));
     this.#notifier.sendDue(relayTopic(this.spec.id), 0);
     if (run.hasGivenUp) await sleep(this.spec.leaseMs, signal, { keepAlive: false });
   }

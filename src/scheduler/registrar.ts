@@ -59,6 +59,14 @@ export class Registrar {
     for (const [index, definition] of definitions.entries()) yield this.check(definition as ScheduleDefinition, index);
   }
 
+  /** Checks that the payloads fit the channel, whose size only the database knows. */
+  async checkSizes(definitions: CheckedDefinition[]): Promise<void> {
+    const { channel, database } = this.context.bus;
+    const open = channel.current ?? (await database.retry(() => channel.open()));
+    for (const { deliverTo, payload, index } of definitions)
+      if (deliverTo !== 'queues') atIndex(index, () => checkFits(open, fromStored(payload)));
+  }
+
   /** `store` may have a session, or be limited to topics. */
   async register(definitions: Iterable<CheckedDefinition>, store: ScheduleStore): Promise<Schedule[]> {
     const { observer, database } = this.context.bus;
@@ -84,8 +92,8 @@ export class Registrar {
   }
 
   async #write(checked: CheckedDefinition[], store: ScheduleStore, trace: Trace | undefined): Promise<Schedule[]> {
-    const { channel, database, codec } = this.context.bus;
-    const [open] = await Promise.all([channel.current ?? database.retry(() => channel.open()), store.table.ready()]);
+    const { database, codec } = this.context.bus;
+    await Promise.all([this.checkSizes(checked), store.table.ready()]);
     const ending = new Map<string | undefined, ScheduleDocument | null>();
     for (const { key, timing } of checked) {
       const isOver = timing.endAt && firstRun(timing, database.clock.after(1000)) === Infinity;
@@ -93,8 +101,7 @@ export class Registrar {
     }
     const registrations = checked.map((definition) =>
       atIndex(definition.index, () => {
-        const { deliverTo, payload, key, start } = definition;
-        if (deliverTo !== 'queues') checkFits(open, fromStored(payload));
+        const { key, start } = definition;
         const doc = newDocument(definition, database.clock, ending.get(key));
         return { doc: trace ? withTrace(doc, trace) : doc, mayExist: key !== undefined, startsNow: start === 'now' };
       }),

@@ -118,7 +118,7 @@ export class Runner implements Consumer<ScheduleDocument> {
     const [claims] = await Promise.all([reading, this.#pause.read().catch(ignore), earlier]);
     if (claims.length === 0) return;
     // A batch that was held up on its way here may have been paused or cancelled meanwhile.
-    if (this.#pause.validForMs < 0) await this.#pause.read().catch(ignore);
+    if (this.#pause.ageMs > FRESH_PAUSE_MS) await this.#pause.read().catch(ignore);
     const renewedAt = claims[0]!.validUntil - this.#leases.leaseMs;
     if (performance.now() - renewedAt > FRESH_CLAIM_MS)
       await Promise.allSettled([this.#pause.read(), this.#leases.verify(claims)]);
@@ -214,7 +214,7 @@ export class Runner implements Consumer<ScheduleDocument> {
     if (lone && earlierRuns >= MAX_ISOLATED_RUNS)
       return this.#publisher.fail(
         lone,
-        `its process died or stalled in each of the last ${earlierRuns} tries to fire it`,
+        new Error(`its process died or stalled in each of the last ${earlierRuns} tries to fire it`),
       );
     const fire = async (): Promise<void> => {
       const transition = lone && scheduleTransition(lone.doc, { type: 'isolate' });

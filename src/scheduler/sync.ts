@@ -1,7 +1,7 @@
 import { checkText, describe } from '../base/checks';
 import { pagesOf } from '../base/collections';
 import { invalid } from '../base/errors';
-import { firstRun } from '../calendar/timing';
+import { firstRun, isRecurring } from '../calendar/timing';
 import { type CheckedDefinition, hashOf, newDocument, timingHashOf } from './definition';
 import { beginningWith } from './filters';
 import { atIndex, type Registrar } from './registrar';
@@ -55,12 +55,14 @@ export async function syncSchedules(
     if (!isOver) result[hashes.has(key) ? 'changed' : 'added'].push(key);
     if (!isOver || hashes.has(key)) (isOver ? overdue : toStore).push(definition);
   }
+  await registrar.checkSizes(overdue);
   if (toStore.length > 0) await registrar.register(toStore, store);
   // A finished schedule is removed, and must not run again at the next start. So these only change what has yet to run.
   for (const definition of overdue) {
     const stored = await store.get(definition.key!);
     if (!stored) continue;
-    if (!definition.timing.at && stored.timingHash !== timingHashOf(definition.timing)) result.removed.push(stored._id);
+    const areOneOffs = definition.timing.at && !isRecurring(stored.timing ?? {});
+    if (!areOneOffs && stored.timingHash !== timingHashOf(definition.timing)) result.removed.push(stored._id);
     else if (await store.redefine(newDocument(definition, clock, stored))) result.changed.push(stored._id);
   }
   for (const keys of pagesOf(result.removed, KEYS_PER_CANCEL)) await store.cancelMany({ _id: { $in: keys } });

@@ -4,6 +4,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setImmediate as turn } from 'node:timers/promises';
+import { ObjectId } from 'mongodb';
 import type { Job } from '../../src';
 import { busOf } from '../../src/bus/bus';
 import { takeLease } from '../../src/leases/claim';
@@ -159,6 +160,31 @@ it('starts the long jobs of a dead process together, with no trial before a seco
   expect(await queues.request('t', 'fresh')).toBe('fresh');
 });
 
+it('starts nothing beside an isolated job that was cancelled, until its handler has stopped', async () => {
+  const { db, queues, publish } = await setUp();
+  const [[suspect]] = (await publish([{ name: 'suspect' }])) as any;
+  await claimAndDie(db);
+  await claimAndDie(db);
+  await db.collection('mubsub_jobs').updateMany({}, { $set: { trial: { attempt: 2, count: 1 } } });
+  await queues.publish('t', { name: 'next' });
+  queues.work('other', () => 'pong');
+  const events: string[] = [];
+  const handler = async ({ payload, signal }: Job) => {
+    events.push(payload.name);
+    if (payload.name !== 'suspect') return;
+    await new Promise((resolve) => signal.addEventListener('abort', resolve));
+    await queues.request('other');
+    events.push('stopped');
+  };
+  queues.work('q', handler, { concurrency: 2 });
+  await until(() => events.length > 0);
+
+  await queues.cancel({ id: suspect.id });
+
+  await until(() => events.length === 3);
+  expect(events).toEqual(['suspect', 'stopped', 'next']);
+});
+
 it('hands back a job whose worker closes while its last attempt is being recorded', async () => {
   const { db, queues, publish } = await setUp();
   const [[handle]] = (await publish([{}])) as any;
@@ -241,6 +267,29 @@ it('renews a lease while its jobs are still being read', async () => {
 
   await until(async () => (await queues.find({ state: 'done' })).length === 3);
   expect(await queues.find()).toMatchObject(range(3).map(() => ({ result: 'slow', attempts: 1 })));
+});
+
+it('renews the leases of a batch whose results are written one by one, since the driver refuses one [slow]', async () => {
+  const { db, queues, publish } = await setUp();
+  await publish(innocents(20));
+  const finishers: (() => void)[] = [];
+  const unknown = Object.create(new ObjectId(), { _bsontype: { value: 'Int16' } });
+  const handler = ({ payload, attempt }: Job) =>
+    attempt > 1 ? 'again' : new Promise((resolve) => finishers.push(() => resolve(payload.name || { unknown })));
+  const slow = openQueues(connect(STANDALONE, db.databaseName, { appName: 'slow' }), { leaseMs: 1500 });
+  const warnings = record(slow, 'warning');
+  slow.work('q', handler, { concurrency: 20 });
+  await until(() => finishers.length === 20);
+  queues.work('q', () => 'stolen', { concurrency: 20 });
+  const data = { failCommands: ['update'], appName: 'slow', blockConnection: true, blockTimeMS: 150 };
+  await db.admin().command({ configureFailPoint: 'failCommand', mode: 'alwaysOn', data });
+  cleanUp(() => db.admin().command({ configureFailPoint: 'failCommand', mode: 'off' }));
+
+  for (const finish of finishers) finish();
+
+  await until(async () => (await queues.find({ state: 'done' })).length === 20);
+  expect(await queues.find()).toMatchObject(range(20).map(() => ({ attempts: 1 })));
+  expect(warnings).toMatchObject([{ message: expect.stringContaining('its result cannot be stored') }]);
 });
 
 it('runs handlers that block once each, though together they outlast the lease', async () => {

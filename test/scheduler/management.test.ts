@@ -230,15 +230,19 @@ it('lists, counts and cancels by topic, status, source and time, in pages', asyn
 });
 
 describe('a process whose replies are held up after its claim', () => {
-  async function setUpHeld(timing: object, beforeStart?: (db: Db) => Promise<unknown>) {
+  type Step = (db: Db) => Promise<unknown>;
+
+  async function setUpHeld(timing: object, beforeStart?: Step, afterStart?: Step) {
     const { db, scheduler, pubsub, messages } = await setUpScheduler();
     await beforeStart?.(db);
-    const { proxy, db: proxied } = await throughProxy(STANDALONE, db, { monitorCommands: true, minPoolSize: 6 });
+    const options = { appName: 'held', monitorCommands: true, minPoolSize: 6 };
+    const { proxy, db: proxied } = await throughProxy(STANDALONE, db, options);
     const connections = record(proxied.client, 'connectionReady');
     const firing = openScheduler(proxied);
     await firing.start();
     // A read that had to open a connection would reach the server only after the hold.
     await until(() => connections.length >= 6);
+    await afterStart?.(db);
     const claimed = new Promise<void>((resolve) => {
       proxied.client.on('commandSucceeded', function onReply({ commandName }) {
         if (commandName !== 'findAndModify') return;
@@ -257,8 +261,17 @@ describe('a process whose replies are held up after its claim', () => {
     return { scheduler, published, proxy, client: proxied.client };
   }
 
-  it('publishes nothing once pauseAll has resolved', async () => {
-    const { scheduler, published } = await setUpHeld({});
+  const slowRead: Step = (db) => {
+    const namespace = `${db.databaseName}.mubsub_meta`;
+    const data = { failCommands: ['find'], appName: 'held', namespace, blockConnection: true, blockTimeMS: 400 };
+    return db.admin().command({ configureFailPoint: 'failCommand', mode: { times: 1 }, data });
+  };
+
+  it.each([
+    ['', undefined],
+    [', also if its last read of the pause was slow too', slowRead],
+  ])('publishes nothing once pauseAll has resolved%s', async (_, afterStart) => {
+    const { scheduler, published } = await setUpHeld({}, undefined, afterStart);
     await scheduler.pauseAll();
 
     expect(await published()).toEqual([]);

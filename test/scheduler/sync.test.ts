@@ -1,5 +1,5 @@
 import { DAY, HOUR, memory, START, STORAGES } from '../memory/support';
-import { failure, freshDb, nextEvent, range, record, REPLICA_SET } from '../support/harness';
+import { failure, freshDb, nextEvent, open, range, record, REPLICA_SET } from '../support/harness';
 import { openScheduler } from '../support/scheduling';
 
 const daily = (key: string, more = {}) => ({ key, topic: 't', cron: '0 9 * * *', ...more });
@@ -108,11 +108,26 @@ it('sync changes a schedule that is overdue and has not run, and does not cancel
   expect(await scheduler.get('a.late')).toMatchObject({ payload: 'new', nextRunAt: new Date(at) });
 });
 
-it('sync cancels a recurring schedule whose new end has passed', async () => {
+it('sync stores nothing if the new payload of an overdue schedule does not fit the channel', async () => {
+  const db = freshDb();
+  const scheduler = openScheduler(db, { pubsub: open(db, { channelOptions: { size: 1024 * 1024 } }) });
+  const late = { key: 'a.late', topic: 't', at: Date.now() - HOUR };
+  await scheduler.schedule({ ...late, payload: 'old' });
+
+  const syncing = scheduler.sync('a.', [daily('a.new'), { ...late, payload: 'x'.repeat(2e6) }]);
+
+  await expect(syncing).rejects.toEqual(failure('PAYLOAD_TOO_LARGE', 'definitions[1]'));
+  expect(await scheduler.list()).toMatchObject([{ payload: 'old' }]);
+});
+
+it.each([
+  ['end', daily('a.ended', { endAt: START - DAY })],
+  ['only time', { key: 'a.ended', topic: 't', at: START - DAY }],
+])('sync cancels a recurring schedule whose new %s has passed', async (_, definition) => {
   const { scheduler } = await memory();
   await scheduler.sync('a.', [daily('a.ended')]);
 
-  const result = await scheduler.sync('a.', [daily('a.ended', { endAt: START - DAY })]);
+  const result = await scheduler.sync('a.', [definition]);
 
   expect(result).toEqual({ added: [], changed: [], removed: ['a.ended'] });
   expect(await scheduler.count()).toBe(0);
