@@ -168,8 +168,24 @@ export class Runner implements Consumer<ScheduleDocument> {
       // Some of the rest may have been cancelled meanwhile.
       await this.#leases.verify(claims.slice(index + 1));
     }
-    for (const part of splitSuspects(suspects)) this.#trackSlow(part, this.#fireIsolated(part, now));
+    for (const part of this.#split(suspects)) this.#trackSlow(part, this.#fireIsolated(part, now));
     await Promise.all([publisher.publish(together, now), publisher.release(putOff, this.#putOffMs)]);
+  }
+
+  /** Most suspects have only met unrelated crashes, and thousands would take long one at a time. */
+  #split(suspects: ClaimedSchedule[]): ClaimedSchedule[][] {
+    if (suspects.length === 0) return [];
+    // All that are held count. Otherwise each part that ends would let in a few more, to be split again.
+    const maxSize = this.#leases.held().filter(({ doc }) => isSuspected(doc)).length / SPLIT;
+    const sizeFor = ({ claim: { doc } }: ClaimedSchedule): number =>
+      doc.trial ? 1 : Math.min(maxSize, MAX_SLOW_WEIGHT / SPLIT ** (doc.claims! - 2));
+    const parts: ClaimedSchedule[][] = [];
+    for (const suspect of suspects.toSorted((a, b) => sizeFor(b) - sizeFor(a))) {
+      const last = parts.at(-1);
+      if (last && last.length + 1 <= sizeFor(suspect)) last.push(suspect);
+      else parts.push([suspect]);
+    }
+    return parts;
   }
 
   #trackSlow(schedules: ClaimedSchedule[], firing: Promise<unknown>): void {
@@ -281,17 +297,4 @@ export class Runner implements Consumer<ScheduleDocument> {
 /** After one crash a batch is simply fired again. */
 function isSuspected({ claims = 1, trial }: ScheduleDocument): boolean {
   return claims > 2 || trial !== undefined;
-}
-
-/** Most suspects have only met unrelated crashes, and thousands would take long one at a time. */
-function splitSuspects(suspects: ClaimedSchedule[]): ClaimedSchedule[][] {
-  const sizeFor = ({ claim: { doc } }: ClaimedSchedule): number =>
-    doc.trial ? 1 : Math.min(suspects.length / SPLIT, MAX_SLOW_WEIGHT / SPLIT ** (doc.claims! - 2));
-  const parts: ClaimedSchedule[][] = [];
-  for (const suspect of suspects.toSorted((a, b) => sizeFor(b) - sizeFor(a))) {
-    const last = parts.at(-1);
-    if (last && last.length + 1 <= sizeFor(suspect)) last.push(suspect);
-    else parts.push([suspect]);
-  }
-  return parts;
 }
