@@ -9,13 +9,11 @@ import { type Fields, type JobDocument, NO_EXPIRY, resultOf } from './job-docume
 import { Links } from './links';
 import { ANY_TEXT, PAGE_SIZE, VISIBLE } from './store';
 import type { Sweep } from './sweeper';
-import { storeTransition, UNFINISHED } from './transitions';
+import { STORED_WITHIN_MS, storeTransition, UNFINISHED } from './transitions';
 import type { DependencyResult } from './types';
 
 /** The states of so many dependencies are read at once, or those of one job. */
 const STATES_PER_READ = 10_000;
-/** A link is written before its dependent is stored. If that is still missing after so long, its publisher has died. */
-const STORED_WITHIN_MS = 10 * 60_000;
 
 /**
  * A job with dependencies is stored `blocked`, with no `due`, so claims never meet it. Whoever stores, ends or removes

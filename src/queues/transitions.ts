@@ -7,6 +7,8 @@ import type { FailedAttempt } from './types';
 
 export const KEPT_FAILURES = 5;
 export const MAX_DEPENDENTS = 10_000;
+/** A link is written before its dependent is stored. If that is still missing after so long, its publisher has died. */
+export const STORED_WITHIN_MS = 10 * 60_000;
 export const UNFINISHED = { $in: ['waiting', 'running'] };
 export const ENDED = { $in: ['done', 'dead'] };
 
@@ -154,7 +156,9 @@ export function storeTransition(event: StoreEvent): Transition {
       return { when, update: 'delete' };
     }
     case 'hide': {
-      const expiry = { $set: { expiresAt: { $ifNull: ['$heldUntil', event.now] } } };
+      // A dependent stays for the sweep of its links, which would take a missing one to be on its way.
+      const keptUntil = ifElse(has('$dependsOn'), new Date(event.now.getTime() + STORED_WITHIN_MS), event.now);
+      const expiry = { $set: { expiresAt: { $ifNull: ['$heldUntil', keptUntil] } } };
       const contents = { $unset: ['key', 'payload', 'result', 'progress', 'failures', 'finishedAt'] };
       return { update: [...stopped({ cancelled: true, removed: true }), expiry, contents] };
     }

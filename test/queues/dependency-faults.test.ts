@@ -68,13 +68,16 @@ it('lets go of a job whose dependent was never stored, but not while that may be
 });
 
 it('leaves a long list of dependents to the sweep, which shortens it in one write', async () => {
-  const queues = openQueues(freshDb(), { leaseMs: 500 });
+  const db = freshDb();
+  const queues = openQueues(db, { leaseMs: 500 });
   await queues.bind('q', 't');
   const dependsOn = await queues.publish('t', 'part', { delayMs: 1e7 });
   const [[first]] = (await Promise.all(range(150).map(() => queues.publish('t', null, { dependsOn })))) as any;
 
   await queues.remove({ id: first.id });
   expect(await queues.find({ neededBy: first.id })).toHaveLength(1);
+  // The server's TTL monitor may do this at any time.
+  await db.collection('mubsub_jobs').deleteMany({ expiresAt: { $lte: new Date(Date.now() + 1000) } });
   queues.work('q', () => {});
 
   await until(async () => (await queues.find({ neededBy: first.id })).length === 0);
