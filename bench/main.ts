@@ -9,6 +9,7 @@ import { resumingCases } from './cases/resuming';
 import { robustnessCases } from './cases/robustness';
 import { socketCases } from './cases/sockets';
 import { thriftCases } from './cases/thrift';
+import { workerCases } from './cases/workers';
 import type { Case } from './support/case';
 import { publish } from './support/publish';
 import { startRedis } from './support/redis';
@@ -71,6 +72,7 @@ try {
     messageCases,
     changeCases,
     dueWorkCases,
+    workerCases,
     thriftCases,
     socketCases,
     resumingCases,

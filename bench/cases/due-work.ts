@@ -1,9 +1,7 @@
-import { MongoClient } from 'mongodb';
 import type { DrainConfig, Drained } from '../programs/drain';
 import { type Case, measureIn, type Setting, sharingRuns, withDatabase, withPrograms } from '../support/case';
-import { keepInFlight, now } from '../support/measure';
+import { keepInFlight } from '../support/measure';
 import { MongodbPubSub, Scheduler } from '../support/ours';
-import { untilNoneDue } from '../support/server';
 
 type Work = Partial<DrainConfig> & Pick<DrainConfig, 'kind' | 'count'>;
 
@@ -55,25 +53,6 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
     Object.fromEntries(Object.entries(jobRuns).map(([name, runs]) => [name, runs((drained) => drained[figure])]));
   const { Agenda, ...ourRates } = ofJobRuns('perSecond');
 
-  const competing = (processes: number) => (): Promise<number> =>
-    withDatabase(replicaSet, (uri) =>
-      withPrograms(async (start) => {
-        const count = scaled(40_000);
-        await start('drain', { engine: 'ours', kind: 'jobs', count, storing: true, uri }).next();
-        const workers = Array.from({ length: processes }, () => start('worker', { uri }));
-        const client = await MongoClient.connect(uri);
-        await Promise.all(workers.map((worker) => worker.next()));
-        const began = now();
-        for (const worker of workers) worker.send('go');
-        await untilNoneDue(client, 'bench').finally(() => client.close());
-        const perSecond = (count * 1000) / (now() - began);
-        for (const worker of workers) worker.send('count');
-        const handled = (await Promise.all(workers.map((worker) => worker.next<number>()))).reduce((a, b) => a + b);
-        if (handled !== count) throw new Error(`${handled} handlers ran for ${count} jobs.`);
-        return perSecond;
-      }),
-    );
-
   const underRateLimit = (isRelease: boolean, concurrency: number) => (): Promise<number> =>
     measureIn(replicaSet, 'rate-limit', { isRelease, concurrency, seconds: quick ? 1 : 10 });
 
@@ -113,10 +92,6 @@ export function dueWorkCases({ replicaSet, standalone, redisPort, quick }: Setti
     againstRelease('jobs-limit', 'Jobs under a shared concurrency of 100', { ...fewer, sharedLimit: true }),
     againstRelease('jobs-groups', 'Jobs in 1,000 groups', { ...fewer, groups: 1000 }),
     againstRelease('jobs-once', 'Jobs with maxAttempts: 1', { ...fewer, maxAttempts: 1 }, 600),
-    {
-      ...{ id: 'jobs-competing', title: 'Jobs, by the number of worker processes', unit: 'jobs/s' },
-      contestants: { three: competing(3), one: competing(1) },
-    },
     {
       ...{ id: 'jobs-ballast', title: 'Jobs beside finished and future ones', unit: 'jobs/s', rounds: 1 },
       contestants: {

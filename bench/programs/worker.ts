@@ -1,26 +1,22 @@
-// One of several processes that work a stored backlog together. At the end it says how many jobs it has run.
+// A process that works each stored backlog that it is told of, and then says how many jobs it has run.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { childConfig, hearParent, tellParent } from '../../scripts/child';
-import { Counter } from '../support/measure';
 import { MongodbPubSub, WorkQueues } from '../support/ours';
 
-const WARM_UP_JOBS = 2000;
-
-const queues = new WorkQueues({ pubsub: new MongodbPubSub({ uri: childConfig<{ uri: string }>().uri }) });
+const { handlerMs } = childConfig<{ handlerMs: number }>();
 let handled = 0;
-await warmUp();
-await tellParent('ready');
-await hearParent();
-queues.work('bench', async () => void handled++, { concurrency: 100 });
-await hearParent();
-await tellParent(handled);
 
-/** Each process compiles its own code, which would count three times against three of them. */
-async function warmUp(): Promise<void> {
-  const queue = `warm-up ${process.pid}`;
-  const counter = new Counter();
-  await queues.bind(queue, queue);
-  await Promise.all(Array.from({ length: WARM_UP_JOBS }, () => queues.publish(queue)));
-  const worker = queues.work(queue, () => counter.add(), { concurrency: 100 });
-  await counter.reach(WARM_UP_JOBS);
-  await worker.close();
+async function handle(): Promise<void> {
+  if (handlerMs > 0) await sleep(handlerMs);
+  handled++;
+}
+
+for (;;) {
+  const uri = hearParent<string>();
+  await tellParent(handled);
+  handled = 0;
+  const pubsub = new MongodbPubSub({ uri: await uri });
+  new WorkQueues({ pubsub }).work('bench', handle, { concurrency: 100 });
+  await hearParent();
+  await pubsub.close();
 }
