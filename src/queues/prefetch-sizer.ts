@@ -6,8 +6,11 @@ const QUICK_MS = 5;
 const PROOF = 100;
 const MAX_PER_SLOT = 10;
 const MAX_PREFETCH = 1000;
-/** After so long with no job ended, the backlog is over or the handlers have changed. */
-const MEMORY_MS = 750;
+/**
+ * After so long with no job ended, the backlog is over or the handlers have changed. It must outlast a few waits for
+ * other workers' claims, or competing workers keep falling back to small batches.
+ */
+const MEMORY_MS = 5000;
 
 /**
  * Tells from a worker's handlers how many jobs it may prefetch. Much of a quick job's cost is its share of four round

@@ -4,6 +4,7 @@ import type { Db } from 'mongodb';
 import type { Job } from '../../src';
 import { deferred } from '../../src/base/async';
 import { realTime } from '../../src/base/time';
+import { Contention } from '../../src/leases/contention';
 import { PrefetchSizer } from '../../src/queues/prefetch-sizer';
 import { cleanUp, range, until } from '../support/harness';
 import { openQueues } from '../support/scheduling';
@@ -179,9 +180,20 @@ it('forgets the pace after a rest', () => {
   let now = 0;
   const sizer = new PrefetchSizer(10, { now: () => now });
   for (let n = 0; n < 500; n++) sizer.handlerTook(0);
-  now = 1000;
+  now = 6000;
   const afterRest = sizer.count;
   sizer.handlerTook(0);
 
   expect([afterRest, sizer.count]).toEqual([0, 0]);
+});
+
+it("keeps prefetching across the longest waits for other workers' claims", () => {
+  const contention = new Contention(30_000);
+  const waits = range(100).map(() => contention.yielded(range(1000).map(String)));
+  let now = 0;
+  const sizer = new PrefetchSizer(10, { now: () => now });
+  for (let n = 0; n < 500; n++) sizer.handlerTook(0);
+  now = 3 * Math.max(...waits);
+
+  expect(sizer.count).toBe(100);
 });
