@@ -114,6 +114,7 @@ it('changes the status of a worker by itself when the server stops answering [sl
   await queues.bind('q', 't');
   queues.work('q', () => 'done');
   await queues.request('t');
+  await pubsub.ready();
 
   proxy.hold();
   expect(await nextEvent(pubsub, 'status')).toBe('reconnecting');

@@ -121,7 +121,9 @@ it('still answers with the backlog while the database is away, and says that the
   const { pubsub, queues, scheduler, scrape } = await setUp(db);
   for (const emitter of [pubsub, queues, scheduler]) record(emitter, 'error');
   const warnings = record(pubsub, 'warning');
-  expect(await scrape()).toMatchObject({ scrape_success: 1, backlog: 0 });
+  // A scrape does not wait for the channel, and an instance that was never ready stays 'connecting' in an outage.
+  await pubsub.ready();
+  expect(await scrape()).toMatchObject({ scrape_success: 1, backlog: 0, ready: 1 });
 
   proxy.cut({ refuse: true });
   const published = Promise.all(range(3).map((n) => pubsub.publish('t', n)));
