@@ -29,8 +29,6 @@ export class Transactions {
   readonly #marker = new CachedPromise(() => this.#probe());
   /** By `performance.now()`. */
   #searchedAt = -Infinity;
-  /** When the first of the conflicts since the last commit was. Competing workers meet many brief ones. */
-  #conflictAt: number | undefined;
 
   constructor(
     private readonly database: Database,
@@ -50,13 +48,12 @@ export class Transactions {
       session.startTransaction(OPTIONS);
       result = await write(session);
       await session.commitTransaction();
-      this.#conflictAt = undefined;
       return result;
     } catch (error) {
       if (result && !isAborted(error)) throw transient(toError(error).message);
       if (isTransient(error) && !isAnswer(error)) throw error;
       if (!result && codeOf(error) !== Code.WriteConflict) return 'failed';
-      if (performance.now() - (this.#conflictAt ??= began) > STALLED_MS) this.#endStalled();
+      this.#endStalled();
       return 'conflict';
     } finally {
       if (session.inTransaction()) await session.abortTransaction().catch(ignore);

@@ -89,6 +89,20 @@ describe.each(['SIGSTOP', 'SIGKILL'])('a process that gets %s', (signal) => {
   });
 });
 
+it("ends a frozen process's claim while another queue of this process keeps committing [slow]", async () => {
+  const { db, queues, handles } = await backlog(30);
+  await queues.bind('busy', 'busy');
+  const refill = async () => void (await queues.publish('busy'));
+  await Promise.all(range(300).map(refill));
+  await startChild('halting-worker', { uri: uriOf(REPLICA_SET, db), state: 'running', signal: 'SIGSTOP' }).next();
+
+  queues.work('busy', refill, { concurrency: 20 });
+  queues.work('q', () => 'healthy', { concurrency: 10 });
+
+  const all = await Promise.all(handles.map((handle) => handle.result({ timeoutMs: 20_000 })));
+  expect(new Set(all)).toEqual(new Set(['healthy']));
+});
+
 it('lets cancel through to jobs that a frozen process is claiming [slow]', async () => {
   const { db, queues } = await backlog(30);
   await startChild('halting-worker', { uri: uriOf(REPLICA_SET, db), state: 'running', signal: 'SIGSTOP' }).next();
