@@ -23,8 +23,9 @@ process.on('message', () => {
 client.on('commandStarted', ({ command, requestId }) => {
   if (freezing && command.startTransaction) freezing.requestId = requestId;
 });
-client.on('commandSucceeded', ({ requestId }) => {
-  if (freezing?.requestId !== requestId) return;
+client.on('commandSucceeded', ({ requestId, reply }) => {
+  // A claim that another worker has won locks nothing, so nobody would have a reason to end it.
+  if (freezing?.requestId !== requestId || !(reply as { nModified?: number }).nModified) return;
   clearTimeout(freezing.timer);
   freezing = undefined;
   void tellParent('frozen');
