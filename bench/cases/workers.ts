@@ -26,7 +26,7 @@ export function workerCases({ replicaSet, quick }: Setting): Case[] {
       withPrograms(async (start) => {
         const all = [0, 1, 2].map(() => start('worker', { handlerMs }));
         await Promise.all(all.map((worker) => worker.next()));
-        // Each process compiles its own code, which would count three times against three of them.
+        // Warm each one up, or three processes would pay for JIT compilation three times.
         for (const worker of all) await drain([worker], count);
         // In this order, a steady drift of the machine's speed hits both alike.
         const rates: number[] = [];

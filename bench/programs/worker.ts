@@ -12,10 +12,11 @@ async function handle(): Promise<void> {
 }
 
 for (;;) {
-  const uri = hearParent<string>();
+  // The parent may answer at once, so listen first. The first count, 0, tells it that this process is ready.
+  const nextUri = hearParent<string>();
   await tellParent(handled);
   handled = 0;
-  const pubsub = new MongodbPubSub({ uri: await uri });
+  const pubsub = new MongodbPubSub({ uri: await nextUri });
   new WorkQueues({ pubsub }).work('bench', handle, { concurrency: 100 });
   await hearParent();
   await pubsub.close();
